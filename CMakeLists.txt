@@ -1,0 +1,41 @@
+cmake_minimum_required(VERSION 3.18)
+project(nkm_gpu LANGUAGES CXX)
+
+if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang" OR WIN32)
+  message(FATAL_ERROR "nkm-gpu needs GCC or Clang on a POSIX system. On Windows, build it under WSL.")
+endif()
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+
+find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(nanobind CONFIG REQUIRED)
+find_package(Threads REQUIRED)
+
+nanobind_add_module(_native kernels/cpu/module.cpp)
+target_link_libraries(_native PRIVATE Threads::Threads)
+
+# The kernels are built for each instruction set, and module.cpp picks one at run time.
+set(targets generic)
+set(flags_generic -DNKM_COMPACT -O1)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+  list(APPEND targets avx2 avx512)
+  set(flags_avx2 -mavx2 -mfma -mbmi -mbmi2 -mpopcnt)
+  set(flags_avx512 ${flags_avx2} -mavx512f -mavx512dq -mavx512vl -mavx512bw)
+endif()
+# Without this GCC puts the interleaved exponentials back into one chain after another.
+if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)
+  set(keep_order -fno-tree-ter)
+endif()
+foreach(target ${targets})
+  foreach(real float double)
+    set(name kernels_${target}_${real})
+    add_library(${name} OBJECT kernels/cpu/kernels.cpp)
+    target_compile_definitions(${name} PRIVATE NKM_TARGET=${target} NKM_REAL=${real})
+    target_compile_options(${name} PRIVATE -O2 ${keep_order} -fno-math-errno -ffp-contract=fast -Wno-psabi ${flags_${target}})
+    target_sources(_native PRIVATE $<TARGET_OBJECTS:${name}>)
+  endforeach()
+endforeach()
+
+install(TARGETS _native LIBRARY DESTINATION nkm_gpu)
+install(DIRECTORY kernels DESTINATION nkm_gpu PATTERN cpu EXCLUDE)

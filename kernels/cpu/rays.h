@@ -1,0 +1,92 @@
+// The per-ray kernels on a CPU: a vector of rays at a time.
+#pragma once
+#include "../per_ray.h"
+#include "threads.h"
+
+NKM_BEGIN
+
+constexpr long long RAYS_A_TURN = 1024;
+
+// Up to a vector of rays. Spare lanes repeat the last ray and are never stored.
+template <class V> struct RayBatch {
+    using Real = RealOf<V>;
+    static constexpr int width = Lanes<V>::count;
+    long long rays[width];
+    int count = 0, column = 0;
+
+    bool consecutive() const { return count == width && rays[width - 1] - rays[0] == width - 1; }
+    NKM_CALLED V gather(const Real* array, long long period) const {
+        return each_lane<V>([&](int lane) { return array[rays[lesser(lane, count - 1)] % period]; });
+    }
+    NKM_FN V get(const Real* array) const { return consecutive() ? load<V>(array + rays[0]) : gather(array, 1ll << 62); }
+    NKM_CALLED V photons(const Real* array, long long period) const {
+        if (period == 1) return splat<V>(*array);
+        const long long start = rays[0] % period;
+        return consecutive() && start + width <= period ? load<V>(array + start) : gather(array, period);
+    }
+    NKM_CALLED void put(Real* array, V value) const {
+        if (consecutive()) return store(array + rays[0], value);
+        for (int lane = 0; lane < count; ++lane) array[rays[lane]] = value[lane];
+    }
+    NKM_CALLED void put_status(unsigned char* array, V value) const {
+        for (int lane = 0; lane < count; ++lane) array[rays[lane]] = (unsigned char)value[lane];
+    }
+};
+
+// Calls solve(batch) over the rays, or over those that are PENDING if a status is given.
+template <class Real, class Solve>
+void for_each_batch(long long first, long long last, int columns, const unsigned char* status, int threads, Solve solve) {
+    in_parallel(threads, first, last, status ? 64 * RAYS_A_TURN : RAYS_A_TURN, [&](int, long long ray, long long end) {
+        RayBatch<Simd<Real>> batch;
+        while (ray < end) {
+            for (batch.count = 0; ray < end && batch.count < batch.width; ++ray) {
+                if (status && status[ray] != PENDING) {
+                    auto next = static_cast<const unsigned char*>(__builtin_memchr(status + ray, PENDING, end - ray));
+                    if ((ray = next ? next - status : end) == end) break;
+                }
+                batch.rays[batch.count++] = ray;
+            }
+            if (!batch.count) break;
+            batch.column = columns > 1 ? int(batch.rays[0] % columns) : 0;
+            solve(batch);
+        }
+    });
+}
+
+template <int D> constexpr int CHANNELS_A_PASS = D <= 2 ? 2 : 4;
+
+template <int D, class Real> void launch(const Evaluate<Real>& a, int threads) {
+    using V = Simd<Real>;
+    for_each_batch<Real>(a.first, a.last, a.model.columns, nullptr, threads, [&](const RayBatch<V>& batch) {
+        if (a.model.columns > 1) evaluate_rays<V, D, CHANNELS_A_PASS<D>, true>(a, a.model, batch);
+        else evaluate_rays<V, D, CHANNELS_A_PASS<D>, false>(a, a.model, batch);
+    });
+}
+
+template <int D, class Real> void launch(const Decompose<Real>& a, int threads) {
+    using V = Simd<Real>;
+    const unsigned char* pending = a.pending_only ? a.status : nullptr;
+    for_each_batch<Real>(a.first, a.last, a.model.columns, pending, threads, [&](const RayBatch<V>& batch) {
+        if (a.model.columns > 1) RaySolver<V, D, CHANNELS_A_PASS<D>, true, RayBatch<V>>{a, a.model, batch}.run();
+        else RaySolver<V, D, CHANNELS_A_PASS<D>, false, RayBatch<V>>{a, a.model, batch}.run();
+    });
+}
+
+template <int TERMS, class Real> void invert_rays(const FittedInverse<Real>& shared, long long ray, long long end) {
+    using V = Simd<Real>;
+    constexpr int width = Lanes<V>::count;
+    const FittedInverse<Real> a = shared;
+    for (; ray + width <= end; ray += width) apply_inverse<V, TERMS>(a, a.data + ray, a.paths + ray, a.status + ray, a.rays);
+    // The last few are left to the full solver.
+    for (; ray < end; ++ray) a.paths[ray] = a.paths[a.rays + ray] = 0, a.status[ray] = PENDING;
+}
+
+template <int D, class Real> void launch(const FittedInverse<Real>& a, int threads) {
+    in_parallel(threads, a.first, a.last, 256 * RAYS_A_TURN, [&](int, long long begin, long long end) {
+        if (a.across == ACROSS / 2) invert_rays<ACROSS / 2>(a, begin, end);
+        else if (a.across == ACROSS * 3 / 4) invert_rays<ACROSS * 3 / 4>(a, begin, end);
+        else invert_rays<ACROSS>(a, begin, end);
+    });
+}
+
+NKM_END

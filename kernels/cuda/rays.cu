@@ -1,0 +1,59 @@
+// The per-ray kernels: a thread for each ray. Neighbouring threads read neighbouring rays and columns.
+#include "../per_ray.h"
+#include "teams.cuh"
+
+using namespace nkm;
+
+template <class Real> struct OneRay {
+    long long ray;
+    int column;
+    NKM_FN Real get(const Real* array) const { return array[ray]; }
+    NKM_FN Real photons(const Real* array, long long period) const { return array[period == 1 ? 0 : ray % period]; }
+    NKM_FN void put(Real* array, Real value) const { array[ray] = value; }
+    NKM_FN void put_status(unsigned char* array, Real value) const { array[ray] = (unsigned char)value; }
+};
+
+NKM_FN long long thread_index() { return (long long)blockIdx.x * BLOCK_THREADS + threadIdx.x; }
+
+// Copies the tables that every thread reads alike to shared memory. Per-column weights stay in global memory, where
+// a warp's reads of them coalesce.
+template <bool STAGED, bool PER_COLUMN, class Real> NKM_FN Model<Real> staged(Model<Real> model) {
+    if (!STAGED) return model;
+    Real* attenuation = reinterpret_cast<Real*>(shared_memory);
+    Real* weights = attenuation + model.materials * model.bins;
+    for (int i = threadIdx.x; i < model.materials * model.bins; i += BLOCK_THREADS) attenuation[i] = model.attenuation[i];
+    model.attenuation = attenuation;
+    if (!PER_COLUMN) {
+        for (int i = threadIdx.x; i < model.channels * model.bins; i += BLOCK_THREADS) weights[i] = model.weights[i];
+        model.weights = weights;
+    }
+    __syncthreads();
+    return model;
+}
+
+// N channels are evaluated in one pass over the bins. STAGED is off for tables too large for shared memory.
+template <class Real, int D, int N, bool PER_COLUMN, bool STAGED>
+__global__ void __launch_bounds__(BLOCK_THREADS) evaluate(const Evaluate<Real> a) {
+    const Model<Real> model = staged<STAGED, PER_COLUMN>(a.model);
+    const long long ray = a.first + thread_index();
+    if (ray >= a.last) return;
+    evaluate_rays<Real, D, N, PER_COLUMN>(a, model, OneRay<Real>{ray, PER_COLUMN ? int(ray % model.columns) : 0});
+}
+
+template <class Real, int D, int N, bool PER_COLUMN, bool STAGED>
+__global__ void __launch_bounds__(BLOCK_THREADS) decompose(const Decompose<Real> a) {
+    const Model<Real> model = staged<STAGED, PER_COLUMN>(a.model);
+    const long long ray = a.first + thread_index();
+    if (ray >= a.last || (a.pending_only && a.status[ray] != PENDING)) return;
+    const OneRay<Real> batch = {ray, PER_COLUMN ? int(ray % model.columns) : 0};
+    RaySolver<Real, D, N, PER_COLUMN, OneRay<Real>>{a, model, batch}.run();
+}
+
+template <class Real, int TERMS> __global__ void __launch_bounds__(BLOCK_THREADS) fitted_inverse(FittedInverse<Real> a) {
+    Real* coefficients = reinterpret_cast<Real*>(shared_memory);
+    for (int i = threadIdx.x; i < a.along * TERMS * 2; i += BLOCK_THREADS) coefficients[i] = a.coefficients[i];
+    __syncthreads();
+    a.coefficients = coefficients;
+    const long long ray = a.first + thread_index();
+    if (ray < a.last) apply_inverse<Real, TERMS>(a, a.data + ray, a.paths + ray, a.status + ray, a.rays);
+}
