@@ -1,0 +1,81 @@
+"""The one exception for bad input, and the checks that every layer shares."""
+
+from __future__ import annotations
+
+import difflib
+import importlib
+import math
+import numbers
+from collections.abc import Iterable
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class InputError(ValueError):
+    """The input cannot be used. The message names the cause and the remedy."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence naming the closest known word, or nothing."""
+    close = difflib.get_close_matches(word.lower(), list(known), n=1)
+    return f" Did you mean '{close[0]}'?" if close else ""
+
+
+def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.{suggestion(str(value), choices)}")
+    return value
+
+
+def number(name: str, value: Any, *, above: float | None = None, least: float | None = None) -> float:
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    result = float(value)
+    if above is not None and result <= above:
+        raise InputError(f"{name} must be greater than {above:g}, not {result:g}.")
+    if least is not None and result < least:
+        raise InputError(f"{name} must be at least {least:g}, not {result:g}.")
+    return result
+
+
+def whole(name: str, value: Any, *, least: int = 1, most: int = 2**31 - 1) -> int:
+    result = number(name, value)
+    if not result.is_integer() or not least <= result <= most:
+        raise InputError(f"{name} must be a whole number from {least} to {most}, not {value!r}.")
+    return int(value)
+
+
+def real_array(name: str, value: Any) -> NDArray[Any]:
+    """`value` as an array of real numbers, without a copy where it already is one."""
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "fiub":
+        raise InputError(f"{name} must hold real numbers, not {array.dtype}.")
+    return array
+
+
+def frozen_array(name: str, value: Any, *dimensions: int) -> NDArray[np.float64]:
+    """A finite, non-empty, read-only float64 copy."""
+    array = np.array(real_array(name, value), dtype=np.float64, order="C")
+    if (dimensions and array.ndim not in dimensions) or array.size == 0:
+        wanted = " or ".join(map(str, dimensions)) or "any number of"
+        raise InputError(f"{name} must be a non-empty array of {wanted} dimension(s), not one of shape {array.shape}.")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds NaN or infinity. Remove or replace those values.")
+    array.flags.writeable = False
+    return array
+
+
+def optional_module(name: str, purpose: str, remedy: str) -> ModuleType:
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise InputError(f"{purpose} needs the module {name}, which cannot be imported ({error}). {remedy}") from None

@@ -1,0 +1,1 @@
+"""Beams, grids, and their ASTRA counterparts."""

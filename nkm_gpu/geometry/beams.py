@@ -1,0 +1,273 @@
+"""Where the rays go. The conventions are ASTRA's; docs/conventions.md draws them."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from nkm_gpu.errors import InputError, frozen_array, number, whole
+from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.values import Value
+
+Floats = NDArray[np.float64]
+
+# Angles that span more than four turns of radians, but no more than about two of degrees, are taken for a slip.
+LIKE_DEGREES = (8 * math.pi, 740.0)
+
+
+class Beam(Value, ABC):
+    """The rays of one channel. A beam with `rows` is 3D; a 2D beam also serves every slice of a stack."""
+
+    columns: int
+    rows: int | None = None
+    divergent: bool = False
+
+    @abstractmethod
+    def frames(self) -> Floats:
+        """(views, 5, 3): the source or the rays' direction, the detector's center, and its column, row and sag vectors."""
+
+    @property
+    @abstractmethod
+    def views(self) -> int: ...
+
+    def column_places(self) -> Floats:
+        """(columns, 2): each column's multiples of the column and sag vectors."""
+        return np.stack([np.arange(self.columns) - (self.columns - 1) / 2, np.zeros(self.columns)], axis=1)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.views, self.columns) if self.rows is None else (self.views, self.rows, self.columns)
+
+    def axis_distances(self) -> Floats:
+        """(views, 2): the signed distances in the plane from the axis to each view's first and last ray."""
+        frames, places = self.frames()[:, None, :, :2], self.column_places()[[0, -1]]
+        points = frames[..., 1, :] + places[:, :1] * frames[..., 2, :] + places[:, 1:] * frames[..., 4, :]
+        along = points - frames[..., 0, :] if self.divergent else frames[..., 0, :]
+        length = np.maximum(np.linalg.norm(along, axis=-1), 1e-300)
+        return (points[..., 0] * along[..., 1] - points[..., 1] * along[..., 0]) / length
+
+    def same_rays(self, other: Beam) -> bool:
+        """True to within the rounding of float32 angles and lengths."""
+        if (self.shape, self.divergent) != (other.shape, other.divergent):
+            return False
+        pairs = [(self.frames(), other.frames()), (self.column_places(), other.column_places())]
+        return all(np.abs(a - b).max() <= 1e-6 * np.abs(a).max() for a, b in pairs)
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class CircularBeam(Beam):
+    """A beam that turns about the z axis."""
+
+    angles: Floats
+    columns: int
+    pitch: float
+    offset: float
+
+    def __init__(self, angles: ArrayLike, columns: int, pitch: float, offset: float = 0.0) -> None:
+        angles = frozen_array("angles", angles, 1)
+        if LIKE_DEGREES[0] < np.ptp(angles) < LIKE_DEGREES[1]:
+            raise InputError(
+                f"The angles run from {angles.min():g} to {angles.max():g}, which looks like degrees, but radians are "
+                "expected. Convert them (numpy.radians, or units 'deg' in a file); if they are radians, wrap them to "
+                "one turn."
+            )
+        self._set(
+            angles=angles,
+            columns=whole("columns", columns),
+            pitch=number("pitch", pitch, above=0),
+            offset=number("offset", offset),
+        )
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.views} views, {self.columns} columns of {self.pitch:g} cm)"
+
+    @property
+    def views(self) -> int:
+        return self.angles.size
+
+    def frames(self) -> Floats:
+        frames = np.zeros((self.views, 5, 3))
+        frames[:, 0, 0], frames[:, 0, 1] = np.sin(self.angles), -np.cos(self.angles)
+        frames[:, 2, 0], frames[:, 2, 1] = np.cos(self.angles), np.sin(self.angles)
+        return frames
+
+    def positions(self) -> Floats:
+        """Each column's place on the detector, in cm."""
+        return (np.arange(self.columns) - (self.columns - 1) / 2) * self.pitch + self.offset
+
+    def column_places(self) -> Floats:
+        return np.stack([self.positions(), np.zeros(self.columns)], axis=1)
+
+
+class ParallelBeam(CircularBeam):
+    """Parallel rays at `angles` (radians), `pitch` cm apart. `offset` shifts the detector along its columns."""
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class FanBeam(CircularBeam):
+    """Rays from a point source. On a `curved` detector, `pitch` and `offset` are arc lengths about the source."""
+
+    source_to_axis: float
+    source_to_detector: float
+    curved: bool
+    divergent = True
+
+    def __init__(
+        self,
+        angles: ArrayLike,
+        columns: int,
+        pitch: float,
+        source_to_axis: float,
+        source_to_detector: float,
+        offset: float = 0.0,
+        curved: bool = False,
+    ) -> None:
+        super().__init__(angles, columns, pitch, offset)
+        self._set(
+            source_to_axis=number("source_to_axis", source_to_axis, above=0),
+            source_to_detector=number("source_to_detector", source_to_detector, above=0),
+            curved=bool(curved),
+        )
+        if self.source_to_detector < self.source_to_axis:
+            raise InputError(
+                f"source_to_detector ({source_to_detector:g} cm) is less than source_to_axis ({source_to_axis:g} cm). "
+                "Measure both from the source, and check that they are not swapped."
+            )
+        if (
+            self.curved
+            and (self.columns - 1) / 2 * self.pitch + abs(self.offset) >= self.source_to_detector * math.pi / 2
+        ):
+            raise InputError("The curved detector wraps 90 degrees or more round the source. Give its pitch in cm.")
+
+    def fan_angles(self) -> Floats:
+        relative = self.positions() / self.source_to_detector
+        return relative if self.curved else np.arctan(relative)
+
+    def frames(self) -> Floats:
+        frames = super().frames()
+        frames[:, 4] = frames[:, 0]
+        frames[:, 1] = (self.source_to_axis - self.source_to_detector) * frames[:, 0]
+        frames[:, 0] *= self.source_to_axis
+        return frames
+
+    def column_places(self) -> Floats:
+        if not self.curved:
+            return super().column_places()
+        return self.source_to_detector * np.stack([np.sin(self.fan_angles()), 1 - np.cos(self.fan_angles())], axis=1)
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class ConeBeam(FanBeam):
+    """A circular cone beam: a fan with `rows` along +z, `row_pitch` apart (as `pitch` unless given)."""
+
+    rows: int
+    row_pitch: float
+    row_offset: float
+
+    def __init__(
+        self,
+        angles: ArrayLike,
+        columns: int,
+        pitch: float,
+        source_to_axis: float,
+        source_to_detector: float,
+        offset: float = 0.0,
+        curved: bool = False,
+        *,
+        rows: int,
+        row_pitch: float | None = None,
+        row_offset: float = 0.0,
+    ) -> None:
+        super().__init__(angles, columns, pitch, source_to_axis, source_to_detector, offset, curved)
+        self._set(
+            rows=whole("rows", rows),
+            row_pitch=number("row_pitch", pitch if row_pitch is None else row_pitch, above=0),
+            row_offset=number("row_offset", row_offset),
+        )
+
+    def frames(self) -> Floats:
+        frames = super().frames()
+        frames[:, 1, 2], frames[:, 3, 2] = self.row_offset, self.row_pitch
+        return frames
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class VectorBeam(Beam):
+    """ASTRA's vector geometries: six numbers a view in 2D, and twelve with `rows`. Made by `from_astra`."""
+
+    vectors: Floats
+    columns: int
+    rows: int | None
+    divergent: bool
+
+    def __init__(self, vectors: ArrayLike, columns: int, rows: int | None, divergent: bool) -> None:
+        vectors = frozen_array("A geometry's vectors", vectors, 2)
+        if vectors.shape[1] != (width := 6 if rows is None else 12):
+            raise InputError(f"This geometry needs {width} numbers for each view, not {vectors.shape[1]}.")
+        rows = None if rows is None else whole("rows", rows)
+        self._set(vectors=vectors, columns=whole("columns", columns), rows=rows, divergent=bool(divergent))
+        origin, center, column, row, _ = self.frames().swapaxes(0, 1)
+        normal = np.cross(column, row if rows else [0, 0, 1])
+        flat = np.abs(((center - origin if divergent else origin) * normal).sum(axis=1)) < 1e-30
+        if flat.any():
+            raise InputError(
+                f"In view {flat.argmax()} a vector is zero, or the rays run along the detector. Correct it."
+            )
+
+    def __repr__(self) -> str:
+        return f"VectorBeam({'divergent' if self.divergent else 'parallel'}, shape {self.shape})"
+
+    @property
+    def views(self) -> int:
+        return len(self.vectors)
+
+    def frames(self) -> Floats:
+        frames = np.zeros((self.views, 5, 3))
+        count, size = (3, 2) if self.rows is None else (4, 3)
+        frames[:, :count, :size] = self.vectors.reshape(-1, count, size)
+        return frames
+
+
+def as_beam(geometry: Any) -> Beam:
+    if not isinstance(geometry, Beam):
+        raise InputError(
+            f"A geometry must be a ParallelBeam, FanBeam or ConeBeam, not {type(geometry).__name__}. "
+            "Pass ASTRA's through from_astra."
+        )
+    return geometry
+
+
+def covering_grid(beams: Sequence[Beam], size: int | None = None, pixel_size: float | None = None) -> Grid:
+    """A grid over the widest field of view, with pixels the size of the rays' spacing unless told otherwise."""
+    distances = [beam.axis_distances() for beam in beams]
+    spacings = [np.abs(np.diff(d)).mean() / max(beam.columns - 1, 1) for beam, d in zip(beams, distances, strict=True)]
+    if not min(spacings) > 0:
+        raise InputError("The field of view cannot be worked out from one detector column. Give a grid.")
+    width = max(2 * np.abs(d).max() + spacing for d, spacing in zip(distances, spacings, strict=True))
+    if size is None:
+        size = math.ceil(
+            width / number("pixel_size", min(spacings) if pixel_size is None else pixel_size, above=0) - 1e-6
+        )
+    size = whole("size", size)
+    pixel_size = number("pixel_size", width / size if pixel_size is None else pixel_size, above=0)
+    if beams[0].rows is None:
+        return Grid(size, pixel_size)
+    heights = np.concatenate([_axis_heights(beam) for beam in beams])
+    slices = max(1, round(np.ptp(heights) / pixel_size))
+    return Grid((slices, size, size), pixel_size, center=(0, 0, (heights.min() + heights.max()) / 2))
+
+
+def _axis_heights(beam: Beam) -> Floats:
+    """The z at which the detector's lower and upper edges are seen on the axis."""
+    origin, center, _, row, _ = beam.frames().swapaxes(0, 1)
+    edges = center[:, 2:] + row[:, 2:] * np.array([-0.5, 0.5]) * (beam.rows or 1)
+    if not beam.divergent:
+        return edges.ravel()
+    reach = np.linalg.norm(origin[:, :2], axis=1) / np.maximum(np.linalg.norm((center - origin)[:, :2], axis=1), 1e-300)
+    return (origin[:, 2:] + reach[:, None] * (edges - origin[:, 2:])).ravel()

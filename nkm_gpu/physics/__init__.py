@@ -1,0 +1,1 @@
+"""Spectra, materials, detectors and phantoms."""

@@ -1,0 +1,51 @@
+"""What people read off basis images. `images` is (materials, ...) in g/cm3, on the host or a device."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from nkm_gpu.errors import InputError, number, one_of
+from nkm_gpu.physics.compositions import atom
+from nkm_gpu.physics.material import Material
+
+# Mayneord's exponent for the effective atomic number.
+EXPONENT = 2.94
+# Below this electron density, relative to water's, an atomic number would be a ratio of noise.
+EMPTY = 0.1
+
+
+def _combine(images: Any, factors: Sequence[float]) -> Any:
+    return sum(float(factor) * images[index] for index, factor in enumerate(factors))
+
+
+def monochromatic(
+    images: Any, materials: Sequence[Material], energy: float, unit: str, without: int | None = None
+) -> Any:
+    """The VMI at `energy` keV in "1/cm" or "HU", optionally leaving out one material."""
+    energy = number("energy", energy, above=0)
+    linear = _combine(images, [0 if index == without else m.at(energy) for index, m in enumerate(materials)])
+    if one_of("unit", unit, ("1/cm", "HU")) == "1/cm":
+        return linear
+    return linear * (1000 / float(Material.named("water").at(energy))) - 1000
+
+
+def _electrons(material: Material, power: float) -> float:
+    """Moles of electrons in a gram, each weighted by its atom's number to `power`."""
+    if not material.composition:
+        raise InputError(f"The composition of {material.name} is not known. Make it with Material(..., composition=).")
+    return sum(share * atom(element)[0] ** (1 + power) / atom(element)[1] for element, share in material.composition)
+
+
+def electron_density(images: Any, materials: Sequence[Material]) -> Any:
+    """Relative to water."""
+    return _combine(images, [_electrons(m, 0) / _electrons(Material.named("water"), 0) for m in materials])
+
+
+def effective_atomic_number(images: Any, materials: Sequence[Material]) -> Any:
+    """0 where there is next to no matter, or where noise leaves no positive value."""
+    density = electron_density(images, materials)
+    water = _electrons(Material.named("water"), 0)
+    moment = _combine(images, [_electrons(m, EXPONENT) / water for m in materials])
+    defined = (density > EMPTY) & (moment > 0)
+    return (abs(moment) / (abs(density) + ~defined)) ** (1 / EXPONENT) * defined
