@@ -1,0 +1,56 @@
+"""Arrays from other libraries, by DLPack."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nkm_gpu.errors import InputError, real_array
+
+DLPACK_CUDA, DLPACK_MANAGED = 2, 13
+
+
+def cuda_index(array: Any) -> int | None:
+    """The CUDA device that holds `array`, if one does."""
+    if isinstance(array, np.ndarray) or not hasattr(array, "__dlpack_device__"):
+        return None
+    kind, index = array.__dlpack_device__()
+    return int(index) if kind in (DLPACK_CUDA, DLPACK_MANAGED) else None
+
+
+def accept(name: str, value: Any) -> Any:
+    """`value` as a NumPy array, or as a CuPy array if it is on a GPU. Nothing is copied that need not be."""
+    if hasattr(value, "detach"):
+        value = value.detach()
+    if isinstance(value, np.ma.MaskedArray):
+        return value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+    if isinstance(value, list | tuple) and value and all(hasattr(part, "__dlpack__") for part in value):
+        parts = [accept(name, part) for part in value]
+        if len({part.shape for part in parts}) > 1:
+            raise InputError(f"{name} must all have one shape, not {[part.shape for part in parts]}.")
+        if all(cuda_index(part) is not None for part in parts):
+            from nkm_gpu.backends.cuda import stacked
+
+            return stacked(parts)
+        value = [to_host(part) for part in parts]
+    if cuda_index(value) is not None:
+        from nkm_gpu.backends.cuda import adopt
+
+        value = adopt(value)
+        if value.dtype.kind not in "fiub":
+            raise InputError(f"{name} must hold real numbers, not {value.dtype}.")
+        return value
+    if hasattr(value, "__dlpack__") and not isinstance(value, np.ndarray):
+        try:
+            value = np.from_dlpack(value)
+        except (BufferError, RuntimeError, TypeError) as error:
+            raise InputError(
+                f"{name} cannot be read by DLPack ({error}). Convert it to a float32 NumPy array."
+            ) from None
+    return real_array(name, value)
+
+
+def to_host(array: Any) -> NDArray[Any]:
+    return np.asarray(array) if cuda_index(array) is None else array.get()

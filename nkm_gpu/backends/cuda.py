@@ -1,0 +1,218 @@
+"""The CUDA back end. Every call into CuPy is in this file."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from nkm_gpu.backends.arrays import cuda_index, to_host
+from nkm_gpu.backends.cpu import usable_cores
+from nkm_gpu.backends.cuda_kernels import OPTIONS, Kernel, kernel_for, source
+from nkm_gpu.backends.protocol import Array, Launch, Shape, pieces
+from nkm_gpu.backends.signatures import Call
+from nkm_gpu.errors import InputError
+
+INSTALL = (
+    "It needs an NVIDIA driver and CuPy: in the nkm-gpu checkout run pip install '.[cuda12]', or '.[cuda13]' for a "
+    "CUDA 13 driver, then nkm-gpu doctor."
+)
+# Operations between two waits for the device. By estimate, a tenth of a second in float64 on a small display GPU.
+LAUNCH_BUDGET = 2**32
+# Kernels that keep one block or one warp busy get this much less.
+NARROW = 256
+GRAPH_NODES = 256
+# Rays in one piece of a host array: enough to fill any GPU, and few enough for copies and kernels to overlap.
+PIECE_RAYS = 2**22
+ARGUMENT_BYTES = 1024
+
+
+def _cupy() -> Any:
+    import cupy
+
+    return cupy
+
+
+def adopt(array: Any) -> Array:
+    """A GPU array of any library as a CuPy array over the same memory."""
+    try:
+        cupy = _cupy()
+    except ImportError as error:
+        raise InputError(f"An array on a GPU cannot be used: {error}. {INSTALL}") from None
+    return array if isinstance(array, cupy.ndarray) else cupy.from_dlpack(array)
+
+
+def stacked(arrays: Sequence[Array]) -> Array:
+    return _cupy().stack(arrays)
+
+
+def describe_devices() -> list[str]:
+    runtime = _cupy().cuda.runtime
+    devices = [runtime.getDeviceProperties(index) for index in range(runtime.getDeviceCount())]
+    return [
+        f"{device['name'].decode()}, sm_{device['major']}{device['minor']}, {device['totalGlobalMem'] / 2**30:.1f} GiB"
+        for device in devices
+    ]
+
+
+@functools.cache
+def probe(index: int) -> str | None:
+    """Compiles and runs a tiny kernel on a device. Returns why that failed, or None."""
+    try:
+        count = _cupy().cuda.runtime.getDeviceCount()
+        if index >= count:
+            return f"there is no device {index}; {count} found."
+        with CudaBackend(index) as backend:
+            values, partial = backend.upload(np.array([3.0, -4.0]), np.float32), backend.zeros(3, np.float32)
+            backend.bind("Reduce", np.float32, 1, count=2, chunks=1, slices=1, values=values, partial=partial)()
+            answer = backend.download(partial).tolist()
+        return None if answer == [25, 9, 2] else f"a test kernel gave {answer} instead of [25, 9, 2]."
+    except ImportError as error:
+        return f"CuPy cannot be imported ({error})."
+    # Driver, NVRTC and compiler failures have no common base class.
+    except Exception as error:
+        return f"{type(error).__name__}: {str(error).strip().rstrip('.')}."
+
+
+@functools.cache
+def _function(index: int, file: str, expression: str) -> Any:
+    module = _cupy().RawModule(code=source(file), options=OPTIONS, name_expressions=[expression])
+    return module.get_function(expression)
+
+
+class CudaBackend:
+    """Works on a stream of its own, so graphs can be captured and several threads can share a device."""
+
+    def __init__(self, index: int, threads: int | None = None) -> None:
+        self.name, self.threads = f"cuda:{index}", threads or usable_cores()
+        self._cupy, self._index = _cupy(), index
+        self._graphs: dict[tuple[Kernel, int], Any] = {}
+        self._unfinished = 0.0
+
+    def __enter__(self) -> CudaBackend:
+        cuda = self._cupy.cuda
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(cuda.Device(self._index))
+            # The caller's arrays may still be being written on the caller's stream.
+            cuda.get_current_stream().synchronize()
+            self._stream = stack.enter_context(cuda.Stream(non_blocking=True))
+            stack.callback(self._stream.synchronize)
+            self._arguments = self.zeros(ARGUMENT_BYTES, np.uint8)
+            self._exits = stack.pop_all()
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._exits.close()
+        self._graphs.clear()
+        if isinstance(error, self._cupy.cuda.memory.OutOfMemoryError):
+            raise InputError(
+                f"{self.name} ran out of memory ({error}). Free the GPU, use float32, a coarser grid or "
+                "projector='exact', or use device='cpu'."
+            ) from None
+
+    def lanes(self, real: DTypeLike, materials: int, slices: int) -> int:
+        return 1
+
+    def free_bytes(self) -> int:
+        return int(self._cupy.cuda.runtime.memGetInfo()[0] + self._cupy.get_default_memory_pool().free_bytes())
+
+    def zeros(self, shape: Shape, dtype: DTypeLike) -> Array:
+        return self._cupy.zeros(shape, dtype=dtype)
+
+    def upload(self, array: Array, dtype: DTypeLike) -> Array:
+        if cuda_index(array) is None:
+            # Converted on the host: CuPy refuses foreign byte orders, and fewer bytes may have to cross.
+            with np.errstate(over="ignore"):
+                array = np.ascontiguousarray(array, dtype)
+        return self._cupy.asarray(array, dtype=dtype, order="C")
+
+    def download(self, array: Array) -> NDArray[Any]:
+        return to_host(array)
+
+    def _address(self, array: Any) -> int:
+        if not isinstance(array, self._cupy.ndarray) or cuda_index(array) != self._index:
+            raise TypeError(f"A CUDA kernel takes CuPy arrays on {self.name}, not {type(array).__name__}")
+        return int(array.data.ptr)
+
+    def bind(self, kernel: str, real: DTypeLike, cost: float, /, **arguments: Any) -> Launch:
+        call = Call(kernel, real, arguments, self._address)
+        chosen = kernel_for(call)
+        function = _function(self._index, chosen.file, chosen.expression)
+        cost = max(cost, 1) * (NARROW if kernel == "ResidualRule" or arguments.get("serial") else 1)
+        size = min(LAUNCH_BUDGET / cost, GRAPH_NODES if kernel == "RowAction" else math.inf)
+
+        def launch(first: int = 0, last: int | None = None) -> None:
+            for begin, end in pieces(first, call.items if last is None else last, size):
+                # A short queue lets Ctrl-C through.
+                self._unfinished += (end - begin) * cost
+                if self._unfinished > 4 * LAUNCH_BUDGET:
+                    self._cupy.cuda.get_current_stream().synchronize()
+                    self._unfinished = 0
+                packed = call.packed(begin, end)
+                if kernel == "RowAction":
+                    self._replay(chosen, function, packed, end - begin)
+                else:
+                    function((chosen.blocks(end - begin),), (chosen.block,), (packed,), shared_mem=chosen.shared_bytes)
+
+        return launch
+
+    def _replay(self, kernel: Kernel, function: Any, packed: NDArray[Any], waves: int) -> None:
+        """Runs up to GRAPH_NODES waves with one call. Nodes past the last wave return at once."""
+        nodes = 1 << (waves - 1).bit_length()
+        if (kernel, nodes) not in self._graphs:
+            self._stream.begin_capture()
+            try:
+                for node in range(nodes):
+                    function((kernel.blocks(1),), (kernel.block,), (self._arguments, np.int32(node)))
+            finally:
+                graph = self._stream.end_capture()
+            self._graphs[kernel, nodes] = graph
+        self._arguments[: packed.nbytes].set(packed.view(np.uint8), stream=self._stream)
+        self._graphs[kernel, nodes].launch(stream=self._stream)
+
+    def map_rays(
+        self, solve: Callable[..., Sequence[Array]], inputs: Sequence[Array], period: int, real: DTypeLike
+    ) -> list[Array]:
+        if cuda_index(inputs[0]) is not None:
+            return list(solve(*(self.upload(array, real) for array in inputs)))
+        import cupyx
+
+        rays = inputs[0].shape[-1]
+        # Two pieces are in flight, and outputs may be a few times the inputs.
+        bytes_per_ray = 8 * np.dtype(real).itemsize * sum(array.size // rays for array in inputs)
+        size = max(1, min(PIECE_RAYS, self.free_bytes() // bytes_per_ray) // period) * period
+        self._stream.synchronize()
+        streams = [self._cupy.cuda.Stream(non_blocking=True) for _ in range(2)]
+        in_flight: list[tuple[Any, slice, list[Any], list[Any]]] = []
+        outputs: list[NDArray[Any]] = []
+
+        def finish() -> None:
+            stream, part, results, _ = in_flight.pop(0)
+            stream.synchronize()
+            if not outputs:
+                outputs.extend(np.empty((*result.shape[:-1], rays), result.dtype) for result in results)
+            for output, result in zip(outputs, results, strict=True):
+                output[..., part] = result
+
+        for number, (begin, end) in enumerate(pieces(0, rays, size)):
+            with streams[number % 2] as stream:
+                staged = [cupyx.empty_pinned((*array.shape[:-1], end - begin), dtype=real) for array in inputs]
+                sent = [self.zeros(buffer.shape, real) for buffer in staged]
+                for array, buffer, target in zip(inputs, staged, sent, strict=True):
+                    buffer[...] = array[..., begin:end]
+                    target.set(buffer, stream=stream)
+                solved = solve(*sent)
+                results = [cupyx.empty_pinned(array.shape, dtype=array.dtype) for array in solved]
+                for array, result in zip(solved, results, strict=True):
+                    array.get(stream=stream, out=result, blocking=False)
+            in_flight.append((stream, slice(begin, end), results, [staged, sent, solved]))
+            if len(in_flight) == 2:
+                finish()
+        while in_flight:
+            finish()
+        return outputs

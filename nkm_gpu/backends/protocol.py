@@ -1,0 +1,61 @@
+"""What a device offers the solvers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Protocol
+
+from numpy.typing import DTypeLike, NDArray
+
+# A NumPy or CuPy array. Solvers only reshape, transpose, slice, assign and copy these; kernels do the arithmetic.
+Array = Any
+Shape = int | tuple[int, ...]
+
+
+class Launch(Protocol):
+    def __call__(self, first: int = 0, last: int | None = None) -> None:
+        """Runs the kernel on a range of its items, all of them by default."""
+
+
+class Backend(Protocol):
+    """One run's use of one device, as a context manager. Its arrays outlive it."""
+
+    name: str
+    threads: int
+
+    def __enter__(self) -> Backend: ...
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None: ...
+
+    def lanes(self, real: DTypeLike, materials: int, slices: int) -> int:
+        """How many slices to interleave in an image."""
+
+    def free_bytes(self) -> int: ...
+
+    def zeros(self, shape: Shape, dtype: DTypeLike) -> Array: ...
+
+    def upload(self, array: Array, dtype: DTypeLike) -> Array:
+        """A contiguous array on this device, which may be the very one given."""
+
+    def download(self, array: Array) -> NDArray[Any]: ...
+
+    def bind(self, kernel: str, real: DTypeLike, cost: float, /, **arguments: Any) -> Launch:
+        """Checks the arguments of a kernel in arguments.h.
+
+        `cost` is roughly the arithmetic operations in one item. Launches are cut to stay short, so that Ctrl-C and
+        a display's watchdog get their turn.
+        """
+
+    def map_rays(
+        self, solve: Callable[..., Sequence[Array]], inputs: Sequence[Array], period: int, real: DTypeLike
+    ) -> list[Array]:
+        """Applies `solve` to arrays whose last axis is rays, in pieces that fit and are multiples of `period`.
+
+        The outputs are where the first input is: on the host or on the device.
+        """
+
+
+def pieces(first: int, last: int, size: float) -> Iterator[tuple[int, int]]:
+    step = max(1, int(size))
+    for begin in range(first, last, step):
+        yield begin, min(begin + step, last)
