@@ -1,0 +1,1 @@
+"""The public functions: they choose, check and report."""

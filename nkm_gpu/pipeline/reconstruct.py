@@ -1,0 +1,328 @@
+"""From a scan to basis images."""
+
+from __future__ import annotations
+
+import dataclasses
+import logging
+import math
+import threading
+import time
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Protocol
+
+import numpy as np
+
+from nkm_gpu.backends import open_backend
+from nkm_gpu.backends.arrays import accept, cuda_index
+from nkm_gpu.backends.protocol import Array, Backend, pieces
+from nkm_gpu.errors import InputError
+from nkm_gpu.geometry.astra import require_astra_rows
+from nkm_gpu.geometry.beams import covering_grid
+from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.physics.material import MaterialLike, as_materials
+from nkm_gpu.physics.model import SpectralModel
+from nkm_gpu.pipeline.memory import footprint, require_few_materials, require_memory
+from nkm_gpu.pipeline.result import Result, joined
+from nkm_gpu.pipeline.scan import Scan, as_scan, slab_of
+from nkm_gpu.pipeline.settings import DEFAULT_EPOCHS, Settings, check_theta
+from nkm_gpu.pipeline.simulate import SLAB, plane_or_volume, require_finite
+from nkm_gpu.pipeline.slab import Slab
+from nkm_gpu.pipeline.slips import check_scan
+from nkm_gpu.solvers.fbp import view_weights
+from nkm_gpu.solvers.iteration import REASONS, Epoch, Iteration
+from nkm_gpu.solvers.rows import RowSet
+from nkm_gpu.solvers.strategies import BLIND, EXACT_RULES
+
+log = logging.getLogger(__name__)
+
+DEFAULT_MATERIALS = ("water", "bone")
+SMALLER = "Use a coarser grid, binned data, float32 or projector='exact'."
+
+
+@dataclasses.dataclass(frozen=True)
+class Progress:
+    """What a callback sees after each epoch. It is valid only during the call."""
+
+    epoch: int
+    residual: float
+    slices: range | None
+    """The part of a stack that is being solved."""
+    _images: Callable[[], Any] = dataclasses.field(repr=False)
+
+    @property
+    def images(self) -> Any:
+        return self._images()
+
+
+Callback = Callable[[Progress], object]
+
+
+class Checkpoint(Protocol):
+    def load(self) -> Mapping[str, Any] | None: ...
+
+    def offer(self, state: Callable[[], Mapping[str, Any]]) -> None:
+        """Called after each epoch; saves the state when it is time to."""
+
+
+@dataclasses.dataclass(frozen=True)
+class _Run:
+    initial: Array = None
+    support: Array = None
+    progress: bool = False
+    callback: Callback | None = None
+    checkpoint: Checkpoint | None = None
+    check: bool = True
+
+
+class Reconstructor:
+    """Reconstructs many scans with the geometry of `like`, paying for the rows and their waves once.
+
+    The options are those of `reconstruct`. It may be called from several threads at once, and pickled.
+    """
+
+    def __init__(
+        self,
+        like: Scan,
+        materials: Iterable[MaterialLike] = DEFAULT_MATERIALS,
+        grid: Grid | None = None,
+        **options: Any,
+    ) -> None:
+        like = as_scan(like)
+        self._beams = tuple(channel.geometry for channel in like.channels)
+        self._materials = as_materials(materials)
+        require_few_materials(len(self._materials))
+        settings = self._settings = Settings.of(options).resolved(like.matched, self._materials)
+        self._grid = plane_or_volume(covering_grid(self._beams) if grid is None else grid, self._beams[0], like.slices)
+        one_step = settings.method == "one-step"
+        check_theta(
+            settings.theta, sum(math.prod(beam.shape) for beam in self._beams) if one_step else len(self._beams)
+        )
+        if settings.projector != "exact":
+            for beam in self._beams:
+                require_astra_rows(beam, self._grid, settings.projector.removeprefix("astra-"))
+        transposed = one_step and settings.strategy in EXACT_RULES
+        sizes = len(self._materials), settings.precision, settings.projector, transposed
+        self._footprint = footprint(self._beams, self._grid, *sizes)
+        if settings.inversion == "fbp":
+            view_weights(self._beams[0])
+        self._rows: RowSet | None = None
+        self._lock = threading.Lock()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_rows": None, "_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _lock=threading.Lock())
+
+    def __call__(
+        self,
+        scan: Scan,
+        *,
+        initial: Any = None,
+        support: Any = None,
+        progress: bool = False,
+        callback: Callback | None = None,
+    ) -> Result:
+        return self._reconstruct(as_scan(scan), _Run(initial, support, progress, callback))
+
+    def _planned(self) -> RowSet:
+        settings = self._settings
+        with self._lock:
+            if self._rows is None:
+                require_memory("Planning this reconstruction", self._footprint.shared, SMALLER)
+                beams = self._beams[:1] if settings.method == "two-step" else self._beams
+                self._rows = RowSet(beams, self._grid, settings.projector, settings.precision, settings.threads)
+            return self._rows
+
+    def _slab_size(self, backend: Backend) -> int:
+        free = backend.free_bytes() - (self._footprint.shared if self._rows is None else 0)
+        needed = sum(self._footprint) if self._rows is None else self._footprint.per_slice
+        require_memory(f"This reconstruction on {backend.name}", needed, SMALLER, backend.free_bytes())
+        if self._settings.method == "one-step" and self._settings.strategy not in BLIND:
+            return 1
+        fitting = int(free / self._footprint.per_slice)
+        # Short slabs are padded to whole vectors, so when a full one does not fit, slices go one at a time.
+        return SLAB if fitting >= SLAB else max(1, fitting) if backend.name != "cpu" else 1
+
+    def _stacked(self, name: str, given: Any, leading: tuple[int, ...], slices: int | None) -> Array:
+        """An image argument as (materials or 1, slices, *grid.shape)."""
+        if given is None:
+            return None
+        if self._settings.inversion == "fbp":
+            raise InputError(f"FBP takes no {name}. Use inversion='kaczmarz'.")
+        array, plane = accept(name, given.images if isinstance(given, Result) else given), self._grid.shape
+        if array.shape not in ((*leading, *plane), wanted := (*leading, *([slices] if slices else []), *plane)):
+            raise InputError(f"{name} has shape {array.shape}, but this reconstruction needs {wanted}.")
+        require_finite(name, array)
+        array = array.reshape(math.prod(leading), -1, *plane)
+        array = array if leading else array != 0
+        return array.repeat(slices, axis=1) if slices and array.shape[1] < slices else array
+
+    def _reconstruct(self, scan: Scan, run: _Run) -> Result:
+        settings, slices = self._settings, scan.slices
+        beams = [channel.geometry for channel in scan.channels]
+        if len(beams) != len(self._beams) or not all(map(lambda a, b: a is b or a.same_rays(b), beams, self._beams)):
+            raise InputError(
+                "This scan's geometry is not the one that the Reconstructor was made for. Make another for it."
+            )
+        model = SpectralModel.of([channel.spectrum for channel in scan.channels], self._materials)
+        model.require_separable()
+        initial = self._stacked("initial", run.initial, (len(self._materials),), slices)
+        run = dataclasses.replace(run, initial=initial, support=self._stacked("support", run.support, (), slices))
+        suspicions = check_scan(scan, model) if settings.check_data and run.check else []
+        for warning in suspicions:
+            log.warning("%s", warning)
+        on_gpu = cuda_index(scan.channels[0].sinogram) is not None
+
+        with open_backend(settings.device, settings.threads, near=scan.channels[0].sinogram) as backend:
+            log.info("Using the %s method on %s.", settings.method, backend.name)
+            size, keep = self._slab_size(backend), on_gpu and backend.name != "cpu"
+            if slices is None:
+                result = self._solve(backend, scan, model, run, None, keep)
+            else:
+                shape = (len(self._materials), slices, *self._grid.shape)
+                needed = math.prod(shape) * np.dtype(settings.precision).itemsize
+                require_memory("The result", needed, "Use reconstruct_file, which streams a stack by slices.")
+                images, parts = (backend.zeros if keep else np.empty)(shape, settings.precision), []
+                for first, end in pieces(0, slices, size):
+                    part = self._solve(backend, slab_of(scan, slice(first, end)), model, run, range(first, end), keep)
+                    images[:, first:end] = part.images
+                    parts.append(dataclasses.replace(part, images=None))
+                result = joined(parts, images)
+        for warning in result.warnings:
+            log.warning("%s", warning)
+        return dataclasses.replace(result, warnings=(*suspicions, *result.warnings))
+
+    def _solve(
+        self, backend: Backend, scan: Scan, model: SpectralModel, run: _Run, slices: range | None, keep: bool
+    ) -> Result:
+        settings, slab = self._settings, Slab(backend, scan, model, self._planned(), self._settings)
+
+        def shaped(images: Array) -> Array:
+            images = images if slices else images[:, 0]
+            return images if keep else backend.download(images)
+
+        history: list[Epoch] = []
+        if settings.inversion == "fbp":
+            images, reason = slab.filtered_backprojection(), "direct"
+        else:
+            part = slice(slices.start, slices.stop) if slices else slice(None)
+            solver = slab.solver(*(None if given is None else given[:, part] for given in (run.initial, run.support)))
+            history = _iterate(solver, settings.max_epochs, run, slices, lambda: shaped(solver.images()))
+            images, reason = solver.images(), REASONS[solver.reasons.max()]
+        if reason == "divergence":
+            slab.warnings.append("The iteration diverged; these are its last sound images. Lower the relaxation.")
+        residual = slab.residual(images)
+        if not (math.isfinite(residual) and bool((abs(images) < 1e30).all())):
+            raise InputError(
+                "The data lie so far outside the model's range that the images overflow. They must be -ln(I/I0)."
+            )
+        return Result(
+            images=shaped(images),
+            materials=self._materials,
+            grid=self._grid.with_slices(len(slices)) if slices else self._grid,
+            stop_reason=reason,
+            residual=residual,
+            history=tuple(history),
+            settings=dataclasses.asdict(settings) | {"device": backend.name},
+            warnings=tuple(slab.warnings),
+        )
+
+
+def _iterate(
+    solver: Iteration, max_epochs: int, run: _Run, slices: range | None, images: Callable[[], Any]
+) -> list[Epoch]:
+    from tqdm import tqdm
+
+    history: list[Epoch] = []
+    if run.checkpoint and (state := run.checkpoint.load()):
+        solver.restore(state)
+        history = [Epoch(int(line[0]), *line[1:]) for line in state["history"].tolist()]
+    label = f"slices {slices.start}-{slices.stop - 1}" if slices else "reconstruct"
+    with tqdm(
+        total=max_epochs, initial=len(history), desc=label, unit="epoch", disable=None if run.progress else True
+    ) as bar:
+        while solver.running.any():
+            started = time.perf_counter()
+            residual, change = solver.step()
+            history.append(Epoch(solver.epoch, residual, change, time.perf_counter() - started))
+            bar.set_postfix(residual=f"{residual:.2e}", refresh=False)
+            bar.update()
+            if run.callback:
+                answer = run.callback(Progress(solver.epoch, residual, slices, images))
+                solver.finish("callback", isinstance(answer, bool | np.bool_) and answer)
+            solver.finish("epoch limit", solver.epoch >= max_epochs)
+            if run.checkpoint and solver.running.any():
+                run.checkpoint.offer(lambda: solver.state() | {"history": np.array(history)})
+        bar.total = len(history)
+    return history
+
+
+def reconstruct_part(reconstructor: Reconstructor, scan: Scan, checkpoint: Checkpoint, **run: Any) -> Result:
+    """A slab of a file, whose data were checked as a whole."""
+    return reconstructor._reconstruct(scan, _Run(checkpoint=checkpoint, check=False, **run))
+
+
+def reconstruct(
+    scan: Scan,
+    materials: Iterable[MaterialLike] = DEFAULT_MATERIALS,
+    grid: Grid | None = None,
+    *,
+    method: str = "auto",
+    regularization: float | str = "auto",
+    max_epochs: int = DEFAULT_EPOCHS,
+    tolerance: float | None = None,
+    inversion: str = "kaczmarz",
+    solver: str = "safeguarded",
+    strategy: str = "auto",
+    theta: float | None = None,
+    relaxation: float | None = None,
+    noise: float | None = None,
+    bounds: Any = None,
+    initial: Any = None,
+    support: Any = None,
+    projector: str = "exact",
+    precision: str = "float32",
+    device: str = "auto",
+    threads: int | None = None,
+    seed: int = 0,
+    check_data: bool = True,
+    progress: bool = False,
+    callback: Callback | None = None,
+) -> Result:
+    """Basis images of `materials` on `grid`, which covers the field of view unless given.
+
+    Parameters
+    ----------
+    method
+        "two-step" decomposes matched rays and then inverts; "one-step" takes any rays; "auto" picks two-step where it can.
+    regularization
+        "auto" sets the edge-preserving prior from the noise, a number scales that, and 0 solves the equations as they stand.
+    tolerance
+        Ends the run when the relative residual, or with a prior the change in units of noise, is this small.
+        0 runs all `max_epochs`.
+    inversion
+        The second of two steps: "kaczmarz" or "fbp".
+    solver, strategy, theta
+        "plain" takes the paper's steps, in the order that `strategy` names (docs/methods.md).
+    relaxation
+        Scales the steps.
+    noise
+        The sinograms' standard deviation, in place of what `photons` or the data imply.
+    bounds
+        (low, high) in g/cm3, or a pair for each material; None leaves a side open.
+    initial, support
+        Starting images or an earlier Result; a mask outside which the images are zero.
+    projector
+        "exact", or ASTRA's rows: "astra-line", "astra-strip", "astra-linear".
+    precision, device, threads
+        "float32" or "float64"; "auto", "cpu" or "cuda[:N]"; all usable cores by default.
+    check_data
+        Whether to look for the usual slips in the data.
+    progress, callback
+        A progress bar, on a terminal only; a function that gets a `Progress` after each epoch and returns True to stop.
+    """
+    given = locals()
+    options = {field.name: given[field.name] for field in dataclasses.fields(Settings)}
+    reconstructor = Reconstructor(scan, materials, grid, **options)
+    return reconstructor(scan, initial=initial, support=support, progress=progress, callback=callback)

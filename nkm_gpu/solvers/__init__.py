@@ -1,0 +1,1 @@
+"""The methods, written once for every device."""

@@ -1,0 +1,86 @@
+"""What the iterative solvers share: epochs, stopping slice by slice, constraints and saved state."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nkm_gpu.backends.protocol import Array
+from nkm_gpu.solvers.equations import Equations
+
+# From best to worst; a stack reports the worst of its slices.
+REASONS = ("direct", "tolerance", "stagnation", "epoch limit", "callback", "divergence")
+RUNNING = -1
+
+
+class Epoch(NamedTuple):
+    """One line of a history. For a stack, the worst slice's values."""
+
+    epoch: int
+    residual: float
+    """As the rays were visited: relative to the data, or with a prior, in standard deviations."""
+    change: float
+    """What the tolerance is compared with: the residual, or with a prior, the images' change in units of noise."""
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """`limits` is (2, materials); `support` is an image of one material, as bytes."""
+
+    limits: Array = None
+    support: Array = None
+
+
+class Iteration(ABC):
+    """Every slice has its own step sizes and ends in its own time, so its result does not depend on its neighbours."""
+
+    # The attributes that make up the state between two epochs.
+    on_device: ClassVar[tuple[str, ...]] = ("image", "finished")
+    on_host: ClassVar[tuple[str, ...]] = ("epoch", "reasons")
+
+    def __init__(self, equations: Equations, image: Array, seed: int) -> None:
+        self.equations, self.space, self.image, self.seed = equations, equations.space, image, seed
+        self.backend = self.space.backend
+        self.finished, self.residuals = self.space.zeros(), equations.per_ray()
+        self.reasons = np.full(self.space.slices, RUNNING)
+        self.epoch = 0
+
+    @abstractmethod
+    def step(self) -> tuple[float, float]:
+        """Runs one epoch. Returns the residual and the change."""
+
+    @property
+    def running(self) -> NDArray[np.bool_]:
+        return self.reasons == RUNNING
+
+    def random(self) -> np.random.Generator:
+        """The same for an epoch whether or not the run was interrupted before it."""
+        return np.random.default_rng([self.seed, self.epoch])
+
+    def finish(self, reason: str, where: Any = True) -> None:
+        ending = self.running & where
+        self.space.assign(self.finished, self.image, ending)
+        self.reasons[ending] = REASONS.index(reason)
+
+    def images(self) -> Array:
+        """(materials, count, *grid.shape) as they stand."""
+        self.space.assign(self.finished, self.image, self.running)
+        return self.space.unpack(self.finished)
+
+    def state(self) -> dict[str, Any]:
+        arrays = {name: getattr(self, name) for name in self.on_device}
+        saved = {name: self.backend.download(array) for name, array in arrays.items() if array is not None}
+        return saved | {name: np.asarray(getattr(self, name)) for name in self.on_host}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        for name in self.on_device:
+            if (array := getattr(self, name)) is not None:
+                array[...] = self.backend.upload(state[name], array.dtype)
+        for name in self.on_host:
+            setattr(self, name, np.array(state[name]) if np.ndim(state[name]) else state[name].item())

@@ -1,0 +1,124 @@
+"""Solves the equations as they stand: the paper's Algorithm 3, and linear Kaczmarz for the two-step method."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nkm_gpu.backends.protocol import Array
+from nkm_gpu.backends.signatures import constant
+from nkm_gpu.physics.model import whitening
+from nkm_gpu.solvers.equations import Equations
+from nkm_gpu.solvers.iteration import Constraints, Iteration
+from nkm_gpu.solvers.strategies import STRATEGIES, Stepping
+
+TOLERANCE = {"float32": 5e-7, "float64": 2e-14}
+# A step in a ray's own metric is oblique in the common one, and such steps can amplify one another, most of all from
+# a cold start. So their length is bounded, by a multiple of the orthogonal step's that grows with each epoch.
+OBLIQUITY_GROWTH, MOST_OBLIQUITY = 1.3, 4.0
+# Rays that only clip a corner would turn their rounding or noise into huge steps. In pixels.
+SHORTEST_ROW = 0.5
+# Residual ratios from one epoch to the next: over the first the epoch is undone, over the second steps shrink.
+BLOW_UP, STALL = 2.0, 0.9
+# Stagnation is less than this gain on the best residual, in this many epochs.
+LEAST_GAIN, PATIENCE = 0.01, 4
+
+
+@dataclass(frozen=True)
+class KaczmarzOptions:
+    strategy: str = "waves"
+    plain: bool = False
+    relaxation: float | None = None
+    tolerance: float | None = None
+    theta: float | None = None
+    seed: int = 0
+
+
+class Kaczmarz(Iteration):
+    """Unless `plain`, steps are taken in a whitened material basis and the residual is watched.
+
+    `jacobians` is (slices, channels, materials) at a typical ray of each slice.
+    """
+
+    on_device = (*Iteration.on_device, "trusted", "residuals")
+    on_host = (*Iteration.on_host, "relaxation", "previous", "best", "idle")
+
+    def __init__(
+        self,
+        equations: Equations,
+        image: Array,
+        jacobians: NDArray[np.float64],
+        options: KaczmarzOptions,
+        constraints: Constraints,
+    ) -> None:
+        super().__init__(equations, image, options.seed)
+        space, self.options, self.constraints = self.space, options, constraints
+        self.tolerance = TOLERANCE[space.real.name] if options.tolerance is None else options.tolerance
+        whitened = equations.model is not None and not options.plain
+        frames = whitening(jacobians.swapaxes(1, 2) @ jacobians)[1]
+        self.frames = space.per_slice(frames if whitened else np.broadcast_to(np.eye(space.materials), frames.shape))
+        self.relaxation = np.full(space.slices, options.relaxation or 1.0)
+        self.trusted, self.start = image.copy(), space.zeros()
+        self.previous, self.best = np.full(space.slices, np.inf), np.full(space.slices, np.inf)
+        self.idle = np.zeros(space.slices, int)
+        self.scale = np.maximum(equations.data_norm(), 1e-30)
+        fixed = {
+            "frames": self.frames,
+            "metric": constant("OWN_METRIC" if whitened else "FIXED_METRIC"),
+            "least_norm": 0.0 if options.plain else (SHORTEST_ROW * space.grid.pixel_size) ** 2,
+        }
+        stepping = Stepping(equations, image, self.residuals, options.relaxation or 1.0, options.theta, fixed)
+        self.strategy = STRATEGIES[options.strategy](stepping)
+
+    def step(self) -> tuple[float, float]:
+        space, was_running = self.space, self.running
+        self.start[...] = self.image
+        obliquity = min(OBLIQUITY_GROWTH ** min(self.epoch, 100), MOST_OBLIQUITY)
+        self.strategy.epoch(self.random(), obliquity=obliquity, relaxation=space.per_slice(self.relaxation))
+        self._constrain()
+        self.epoch += 1
+        residual = np.sqrt(self.equations.sums(self.residuals).squares) / self.scale
+        self._judge(residual)
+        worst = float(np.minimum(self.previous, 1e30)[was_running].max())
+        return worst, worst
+
+    def _judge(self, residual: NDArray[np.float64]) -> None:
+        plain = self.options.plain
+        sound = np.isfinite(residual) & np.isfinite(self._image_sizes())
+        failed = ~sound if plain else ~(sound & (residual <= BLOW_UP * self.previous))
+        # An epoch's residuals vouch for the image that it started from, not for the one that it left.
+        self.space.assign(self.trusted, self.start, ~failed)
+        self.space.assign(self.image, self.trusted, failed)
+        if not plain:
+            stalled = ~failed & (residual > STALL * self.previous)
+            self.relaxation = self.relaxation * np.where(failed, 0.5, np.where(stalled, 0.8, 1.0))
+        self.previous = np.where(failed, BLOW_UP * self.previous, residual)
+        gained = ~failed & (residual < (1 - LEAST_GAIN) * self.best)
+        self.best, self.idle = np.where(gained, residual, self.best), np.where(gained, 0, self.idle + ~failed)
+        self.finish("divergence", failed & (plain | (self.relaxation < 1e-3)))
+        if self.tolerance > 0:
+            self.finish("tolerance", ~failed & (residual <= self.tolerance))
+            self.finish("stagnation", self.idle >= PATIENCE * (4 if plain else 1))
+
+    def _image_sizes(self) -> NDArray[np.float64]:
+        return np.concatenate([self.equations.sums(self.image[group]).squares for group in range(self.image.shape[0])])
+
+    def _constrain(self) -> None:
+        space, limits, support = self.space, self.constraints.limits, self.constraints.support
+        if limits is None and support is None:
+            return
+        sizes = {
+            "materials": space.materials,
+            "slices": space.slices,
+            "axes": 2,
+            "step": 0,
+            "knee": 0,
+            "depth_weight": 0,
+        }
+        prior = sizes | {"whiten": self.frames, "frames": self.frames, "strength": space.per_slice(0.0)}
+        arrays = {"limits": limits, "support": support, "center": self.image, "image": self.image}
+        self.backend.bind(
+            "PriorPrimal", space.real, space.row_cost, drift=0, layout=space.layout, prior=prior, **arrays
+        )()
