@@ -25,7 +25,7 @@ def accept(name: str, value: Any) -> Any:
     if hasattr(value, "detach"):
         value = value.detach()
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+        return np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
     if isinstance(value, list | tuple) and value and all(hasattr(part, "__dlpack__") for part in value):
         parts = [accept(name, part) for part in value]
         if len({part.shape for part in parts}) > 1:

@@ -51,6 +51,14 @@ def stacked(arrays: Sequence[Array]) -> Array:
     return _cupy().stack(arrays)
 
 
+def device_count() -> int:
+    """Without starting a context on any device."""
+    try:
+        return int(_cupy().cuda.runtime.getDeviceCount())
+    except (ImportError, RuntimeError):
+        return 0
+
+
 def describe_devices() -> list[str]:
     runtime = _cupy().cuda.runtime
     devices = [runtime.getDeviceProperties(index) for index in range(runtime.getDeviceCount())]

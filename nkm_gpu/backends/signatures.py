@@ -106,7 +106,7 @@ def _flatten(
         elif field.size is None:
             if not isinstance(value, numbers.Real if field.type == "Real" else numbers.Integral):
                 raise TypeError(f"{name}.{key} must be a {field.type}, not {value!r}")
-            flat.append(float(value) if field.type == "Real" else int(value))
+            flat.append(value)
         elif value is None:
             if not field.optional:
                 raise TypeError(f"{name}.{key} must be an array")

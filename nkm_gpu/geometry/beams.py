@@ -234,6 +234,23 @@ class VectorBeam(Beam):
         return frames
 
 
+def circular_beam(
+    kind: str, angles: Any, columns: int, pitch: float, *, rows: int | None, row_pitch: float | None, **fan: Any
+) -> Beam:
+    distances = fan["source_to_axis"], fan["source_to_detector"]
+    if kind == "parallel":
+        if any(distances) or fan["curved"]:
+            raise InputError("A parallel beam has no source distances or curvature. Make the geometry 'fan' or 'cone'.")
+        return ParallelBeam(angles, columns, pitch, fan["offset"])
+    if None in distances:
+        raise InputError(f"A {kind} beam needs source_to_axis and source_to_detector.")
+    if kind == "fan":
+        return FanBeam(angles, columns, pitch, **fan)
+    if rows is None:
+        raise InputError("A cone beam needs detector rows.")
+    return ConeBeam(angles, columns, pitch, **fan, rows=rows, row_pitch=row_pitch)
+
+
 def as_beam(geometry: Any) -> Beam:
     if not isinstance(geometry, Beam):
         raise InputError(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import logging
 import math
+import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -21,11 +22,12 @@ from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.physics.spectrum import Spectrum, as_spectra
 from nkm_gpu.pipeline.memory import require_few_materials, require_memory
 from nkm_gpu.pipeline.scan import check_columns, check_photons
-from nkm_gpu.pipeline.settings import PRECISIONS, check_seed, check_theta, check_threads
+from nkm_gpu.pipeline.settings import PRECISIONS, check_seed, check_threads
 from nkm_gpu.pipeline.simulate import per_channel, require_finite
 from nkm_gpu.pipeline.slips import wrong_values
 from nkm_gpu.solvers.inverse_fit import fit_if_worthwhile
 from nkm_gpu.solvers.per_ray import RAY_STRATEGIES, RayModel, RayOptions, Status
+from nkm_gpu.solvers.strategies import check_theta
 
 log = logging.getLogger(__name__)
 
@@ -41,6 +43,18 @@ class Decomposition:
     @functools.cached_property
     def converged(self) -> Any:
         return self.status == int(Status.CONVERGED)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = True) -> None:
+        """Writes a decomposition file, whole or not at all."""
+        from nkm_gpu.io.result_file import write_decomposition
+
+        write_decomposition(path, self, overwrite)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> Decomposition:
+        from nkm_gpu.io.result_file import read_decomposition
+
+        return read_decomposition(path)
 
 
 def failures(status: Array) -> str | None:

@@ -30,7 +30,10 @@ class Footprint(NamedTuple):
 
 
 def require_memory(what: str, needed: float, remedy: str, free: float | None = None) -> None:
-    if needed > SMALL and needed > (free := free_host_bytes() if free is None else free):
+    if needed <= SMALL:
+        return
+    free = free_host_bytes() if free is None else free
+    if needed > free:
         raise InputError(
             f"{what} needs about {needed / 1e9:,.2f} GB of memory, and {free / 1e9:,.2f} GB is free. {remedy}"
         )
@@ -48,7 +51,7 @@ def footprint(
     size, dimensions = np.dtype(real).itemsize, len(grid.shape)
     rays, pixels = sum(math.prod(beam.shape) for beam in beams), layout_of(grid)["pixels"]
     entries = rays * max(grid.shape) * ENTRIES[projector]
-    shared = rays * (40 + size * (3 * dimensions - 1))
+    shared: float = rays * (40 + size * (3 * dimensions - 1))
     shared += entries * (4 + size) * (2 * (projector != "exact") + 3 * transposed)
     per_slice = size * (rays * (6 + 3 * materials + materials**2 / 2) + pixels * materials * (10 + dimensions))
     if max(rays, pixels) > MOST_INDICES:

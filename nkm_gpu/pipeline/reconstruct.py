@@ -24,14 +24,14 @@ from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.pipeline.memory import footprint, require_few_materials, require_memory
 from nkm_gpu.pipeline.result import Result, joined
 from nkm_gpu.pipeline.scan import Scan, as_scan, slab_of
-from nkm_gpu.pipeline.settings import DEFAULT_EPOCHS, Settings, check_theta
+from nkm_gpu.pipeline.settings import DEFAULT_EPOCHS, Settings
 from nkm_gpu.pipeline.simulate import SLAB, plane_or_volume, require_finite
 from nkm_gpu.pipeline.slab import Slab
 from nkm_gpu.pipeline.slips import check_scan
 from nkm_gpu.solvers.fbp import view_weights
 from nkm_gpu.solvers.iteration import REASONS, Epoch, Iteration
 from nkm_gpu.solvers.rows import RowSet
-from nkm_gpu.solvers.strategies import BLIND, EXACT_RULES
+from nkm_gpu.solvers.strategies import BLIND, EXACT_RULES, check_theta
 
 log = logging.getLogger(__name__)
 
@@ -183,6 +183,7 @@ class Reconstructor:
                 shape = (len(self._materials), slices, *self._grid.shape)
                 needed = math.prod(shape) * np.dtype(settings.precision).itemsize
                 require_memory("The result", needed, "Use reconstruct_file, which streams a stack by slices.")
+                run = run if slices <= size else dataclasses.replace(run, checkpoint=None)
                 images, parts = (backend.zeros if keep else np.empty)(shape, settings.precision), []
                 for first, end in pieces(0, slices, size):
                     part = self._solve(backend, slab_of(scan, slice(first, end)), model, run, range(first, end), keep)
@@ -256,6 +257,12 @@ def _iterate(
                 run.checkpoint.offer(lambda: solver.state() | {"history": np.array(history)})
         bar.total = len(history)
     return history
+
+
+def slab_size(reconstructor: Reconstructor) -> int:
+    """How many slices of a stack go together. Refuses a job that cannot fit."""
+    with open_backend(reconstructor._settings.device, reconstructor._settings.threads) as backend:
+        return reconstructor._slab_size(backend)
 
 
 def reconstruct_part(reconstructor: Reconstructor, scan: Scan, checkpoint: Checkpoint, **run: Any) -> Result:

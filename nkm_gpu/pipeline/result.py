@@ -73,6 +73,18 @@ class Result:
 
         write_result(path, self, vmis, overwrite)
 
+    def save_tiff(self, path: str | os.PathLike[str], *, vmi: float | None = None, overwrite: bool = True) -> None:
+        """Writes the basis images, or the VMI at `vmi` keV in HU, as a float32 ImageJ TIFF with its pixel size."""
+        from nkm_gpu.io.export import write_tiff
+
+        write_tiff(path, self, vmi, overwrite)
+
+    def save_dicom(self, folder: str | os.PathLike[str], vmi: float, *, overwrite: bool = False) -> None:
+        """Writes the VMI at `vmi` keV as a DICOM CT series in HU, a file for each slice."""
+        from nkm_gpu.io.export import write_dicom
+
+        write_dicom(folder, self, vmi, overwrite)
+
     @staticmethod
     def load(path: str | os.PathLike[str]) -> Result:
         from nkm_gpu.io.result_file import read_result

@@ -26,15 +26,16 @@ def check_shape(shape: tuple[int, ...], geometry: Beam) -> None:
     raise InputError(f"The sinogram has shape {shape}, but its geometry needs {axes} with {wanted}. {remedy}")
 
 
+def check_photon_shape(given: tuple[int, ...], shape: tuple[int, ...]) -> None:
+    if len(given) > len(shape) or any(
+        size not in (1, full) for size, full in zip(given[::-1], shape[::-1], strict=False)
+    ):
+        raise InputError(f"photons has shape {given}. Give one number, one for each column, or the shape {shape}.")
+
+
 def check_photons(photons: Any, shape: tuple[int, ...]) -> NDArray[Any]:
     counts = to_host(accept("photons", photons))
-    trailing = shape[len(shape) - counts.ndim :]
-    if counts.ndim > len(shape) or any(
-        size not in (1, full) for size, full in zip(counts.shape, trailing, strict=True)
-    ):
-        raise InputError(
-            f"photons has shape {counts.shape}. Give one number, one for each column, or the shape {shape}."
-        )
+    check_photon_shape(counts.shape, shape)
     if not (np.isfinite(counts).all() and (counts >= 0).all() and counts.any()):
         raise InputError("photons must be the finite, positive counts in air; 0 may mark single dead cells.")
     return counts

@@ -13,7 +13,7 @@ from nkm_gpu.backends import check_device
 from nkm_gpu.errors import InputError, number, one_of, suggestion, whole
 from nkm_gpu.solvers.per_ray import RAY_STRATEGIES
 from nkm_gpu.solvers.rows import PROJECTORS
-from nkm_gpu.solvers.strategies import EXACT_RULES, STRATEGIES
+from nkm_gpu.solvers.strategies import EXACT_RULES, STRATEGIES, check_theta
 
 PRECISIONS = ("float32", "float64")
 MOST_THREADS = 1024
@@ -28,14 +28,6 @@ def check_threads(threads: Any) -> int | None:
 
 def check_seed(seed: Any) -> int:
     return whole("seed", seed, least=0, most=2**53)
-
-
-def check_theta(theta: Any, rows: int) -> float | None:
-    if theta is not None and number("theta", theta, above=0) > (1 + 1e-9) / math.sqrt(rows):
-        raise InputError(
-            f"theta must be at most 1/sqrt({rows}) = {1 / math.sqrt(rows):.3g}, or no row need meet the rule."
-        )
-    return None if theta is None else float(theta)
 
 
 def _check_bounds(bounds: Any) -> tuple[tuple[Limit, Limit], ...]:

@@ -37,7 +37,7 @@ def sample_of(channel: Channel) -> Floats:
     return np.where(np.abs(lines) < 1e20, lines, 0.0)
 
 
-def wrong_values(values: Floats) -> str | None:
+def wrong_values(values: NDArray[np.floating]) -> str | None:
     """Why these cannot be -ln(I/I0), if they cannot."""
     low, middle, high = np.percentile(values, [2, 50, 98])
     if middle > IMPOSSIBLE:
@@ -62,7 +62,8 @@ def _wrong_sinogram(lines: Floats, beam: Beam) -> str | None:
 
 
 def _column_distances(beam: Beam) -> Floats:
-    return np.linspace(*beam.axis_distances().mean(axis=0), beam.columns)
+    first, last = beam.axis_distances().mean(axis=0)
+    return np.linspace(first, last, beam.columns)
 
 
 def _require_order(samples: Sequence[Floats], beams: Sequence[Beam], model: SpectralModel) -> None:

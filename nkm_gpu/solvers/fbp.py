@@ -84,7 +84,7 @@ def filtered_backprojection(backend: Backend, real: DTypeLike, sinograms: Array,
 
     lags = np.arange(columns + padded) - columns - 1 - before
     spacing, cells = lags.astype(float), np.ones((rows, columns)) / beam.pitch
-    placing = {
+    placing: dict[str, float] = {
         "beam": constant("PARALLEL"),
         "source_to_axis": 0,
         "source_to_detector": 0,

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nkm_gpu.backends.protocol import Array
+from nkm_gpu.errors import InputError
 from nkm_gpu.solvers.equations import Equations
 
 # From best to worst; a stack reports the worst of its slices.
@@ -81,6 +82,10 @@ class Iteration(ABC):
     def restore(self, state: Mapping[str, Any]) -> None:
         for name in self.on_device:
             if (array := getattr(self, name)) is not None:
+                if state[name].shape != array.shape:
+                    raise InputError(
+                        "The checkpoint was made on another kind of device. Resume it there, or start again with --overwrite."
+                    )
                 array[...] = self.backend.upload(state[name], array.dtype)
         for name in self.on_host:
             setattr(self, name, np.array(state[name]) if np.ndim(state[name]) else state[name].item())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -81,7 +82,7 @@ def dead_cells(sample: Floats) -> NDArray[np.bool_]:
         # Runs of stuck cells with one value, between two live cells.
         values = np.where(stuck[row], sample[0, row], np.nan)
         bounds = np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1], [True]]))
-        for first, end in zip(bounds, bounds[1:], strict=False):
+        for first, end in itertools.pairwise(bounds):
             if stuck[row, first] and first > 1 and end < values.size - 1 and end - first <= 8:
                 left, right, outer_left, outer_right = np.median(
                     sample[:, row, [first - 1, end, first - 2, end + 1]], axis=0

@@ -11,6 +11,7 @@ import numpy as np
 
 from nkm_gpu.backends.protocol import Array
 from nkm_gpu.backends.signatures import constant
+from nkm_gpu.errors import InputError, number
 from nkm_gpu.solvers.equations import RUN, Equations, runs
 
 # Strategy 1 gives way once the positive residuals are under this share of the whole.
@@ -18,6 +19,14 @@ NEGLIGIBLE = 0.01
 # The greedy variant takes the rows whose residual is over this multiple of the RMS.
 GREEDY_LEVEL = 1.5
 MOST_REFRESHES = 32
+
+
+def check_theta(theta: Any, rows: int) -> float | None:
+    if theta is not None and number("theta", theta, above=0) > (1 + 1e-9) / math.sqrt(rows):
+        raise InputError(
+            f"theta must be at most 1/sqrt({rows}) = {1 / math.sqrt(rows):.3g}, or no row need meet the rule."
+        )
+    return None if theta is None else float(theta)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,4 @@
+from nkm_gpu.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,47 @@
+"""The nkm-gpu command. Exit status: 0 done, 2 bad input, 1 any other failure."""
+
+from __future__ import annotations
+
+import logging
+import sys
+
+import typer
+
+from nkm_gpu.cli import data, doctor, solve
+from nkm_gpu.errors import InputError
+from nkm_gpu.io.figures import printable
+
+app = typer.Typer(
+    help="Dual-energy and multi-spectral CT reconstruction. Lengths are in cm and energies in keV.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+for _command in (solve.reconstruct, solve.batch, solve.decompose, solve.simulate, solve.demo):
+    app.command()(_command)
+app.command("import")(data.import_)
+for _command in (data.show, data.export, data.check, doctor.doctor):
+    app.command()(_command)
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return ("warning: " if record.levelno >= logging.WARNING else "") + printable(record.getMessage())
+
+
+def main(arguments: list[str] | None = None) -> None:
+    handler, log = logging.StreamHandler(), logging.getLogger("nkm_gpu")
+    handler.setFormatter(_Formatter())
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        app(arguments, prog_name="nkm-gpu")
+    except (InputError, OSError, MemoryError) as error:
+        print(f"error: {printable(str(error)) or 'out of memory'}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)

@@ -1,0 +1,165 @@
+"""Flags that several commands share, and how they override a config."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import inspect
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from nkm_gpu.errors import InputError
+from nkm_gpu.io.figures import printable
+from nkm_gpu.physics.material import Material, as_materials
+from nkm_gpu.physics.spectrum import Spectrum
+from nkm_gpu.pipeline.reconstruct import DEFAULT_MATERIALS
+from nkm_gpu.solvers.rows import PROJECTORS
+
+if TYPE_CHECKING:
+    from nkm_gpu.io.config import Config
+
+Output = Annotated[Path, typer.Option("--output", "-o", help="Where to write.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing output.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Go on from the checkpoint of an interrupted run.")]
+Spectra = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--spectrum", help="One for each channel: a table file, or a tube such as 140 or 140,Al=2.5,Cu=1 (mm)."
+    ),
+]
+
+FLAGS: dict[str, tuple[Any, str]] = {
+    "config": (Path, "A YAML config. Flags override it."),
+    "materials": (str, "Names, formulas or table files, with commas between. Default: water,bone."),
+    "size": (int, "Pixels along each side. Default: enough for the field of view."),
+    "pixel_size": (float, "In cm. Default: the field of view over the size, or the spacing of the rays."),
+    "vmis": (str, "Energies of VMIs to store, such as 60,100."),
+    "method": (str, "auto, two-step (matched rays) or one-step (any rays)."),
+    "regularization": (str, "auto, a multiple of it, or 0 for no prior."),
+    "max_epochs": (int, "Default: 60."),
+    "tolerance": (float, "Stop at this residual, or with a prior this change; 0 never stops early."),
+    "inversion": (str, "The second of two steps: kaczmarz or fbp."),
+    "solver": (str, "safeguarded, or plain for the paper's steps."),
+    "strategy": (str, "cyclic, positive, theta, max-residual, random, weighted-random; block; waves, greedy."),
+    "theta": (float, "Of the theta rule."),
+    "relaxation": (float, "Scales the steps."),
+    "noise": (float, "The sinograms' standard deviation. Default: from the photons or the data."),
+    "bounds": (str, "LOW:HIGH in g/cm3, such as 0: for no negative values, or one for each material."),
+    "projector": (str, ", ".join(PROJECTORS) + "."),
+    "precision": (str, "float32 or float64."),
+    "device": (str, "auto, cpu or cuda[:N]."),
+    "threads": (int, "Default: all usable cores."),
+    "seed": (int, "Of the random order, or of simulated noise."),
+    "check_data": (bool, "Look for the usual slips in the data. Default: yes."),
+    "checkpoint_seconds": (float, "Time between checkpoints. Default: 10."),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Choices:
+    """The config with the flags laid over it, and the files that they came from."""
+
+    config: Config | None
+    flags: dict[str, Any]
+    materials: tuple[Material, ...]
+    options: dict[str, Any]
+    files: list[Path]
+
+    def only(self, *names: str) -> dict[str, Any]:
+        return {name: self.options[name] for name in names if name in self.options}
+
+
+def say(text: object) -> None:
+    typer.echo(printable(str(text)))
+
+
+def parse_number(flag: str, text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{flag} needs a number where it has {text!r}.") from None
+
+
+def parse_numbers(flag: str, text: str) -> list[float]:
+    return [parse_number(flag, part) for part in text.split(",")]
+
+
+def number_or_text(text: str) -> float | str:
+    try:
+        return text if os.path.exists(text) else float(text)
+    except ValueError:
+        return text
+
+
+def parse_spectra(texts: Sequence[str]) -> list[Spectrum]:
+    spectra = []
+    for text in texts:
+        kvp, *sheets = text.split(",")
+        if os.path.exists(text) or isinstance(voltage := number_or_text(kvp), str):
+            spectra.append(Spectrum.read(text))
+        else:
+            filters = {
+                name.strip(): parse_number("--spectrum", mm) for name, _, mm in (s.partition("=") for s in sheets)
+            }
+            spectra.append(Spectrum.tube(voltage, filters or None))
+    return spectra
+
+
+def _parse_bounds(text: str) -> list[list[float | None]]:
+    return [
+        [parse_number("--bounds", end) if end.strip() else None for end in pair.split(":")] for pair in text.split(",")
+    ]
+
+
+def _choices(flags: dict[str, Any]) -> Choices:
+    flags = {name: value for name, value in flags.items() if value is not None}
+    config, materials = None, None
+    files: list[Path] = []
+    if "config" in flags:
+        from nkm_gpu.io.config import Config, read_config
+
+        config, files = read_config(flags.pop("config"), Config)
+    if "materials" in flags:
+        names = [name.strip() for name in flags.pop("materials").split(",")]
+        tables = [name for name in names if os.sep in name or (Path(name).suffix and os.path.isfile(name))]
+        materials, files = (
+            [Material.read(name) if name in tables else name for name in names],
+            files + [*map(Path, tables)],
+        )
+    elif config and config.materials is not None:
+        materials = [entry.build() for entry in config.materials]
+    parsers = {
+        "vmis": functools.partial(parse_numbers, "--vmis"),
+        "regularization": number_or_text,
+        "bounds": _parse_bounds,
+    }
+    flags |= {name: parse(flags[name]) for name, parse in parsers.items() if name in flags}  # type: ignore[operator]
+    basis = as_materials(DEFAULT_MATERIALS if materials is None else materials)
+    return Choices(config, flags, basis, (config.options() if config else {}) | flags, files)
+
+
+def with_flags(*names: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Gives a command the named FLAGS, or all of them, and hands them to it as its first argument, `Choices`."""
+    chosen = names or tuple(FLAGS)
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        def run(**given: Any) -> None:
+            choices = _choices({name: given.pop(name) for name in chosen})
+            command(choices, **given)
+
+        parameters = list(inspect.signature(command, eval_str=True).parameters.values())[1:]
+        for name in chosen:
+            annotation = Annotated[FLAGS[name][0] | None, typer.Option(help=FLAGS[name][1], show_default=False)]  # type: ignore[valid-type]
+            parameters.append(
+                inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+            )
+        run.__name__, run.__doc__ = command.__name__, command.__doc__
+        run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return run
+
+    return decorate

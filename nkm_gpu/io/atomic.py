@@ -1,0 +1,96 @@
+"""Writing so that a file is either whole or untouched."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+import secrets
+import shutil
+import socket
+import tempfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from nkm_gpu.errors import InputError
+from nkm_gpu.values import digest
+
+PathLike = str | os.PathLike[str]
+
+
+def as_path(path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike) or "\0" in os.fspath(path):
+        raise InputError(f"{path!r} is not a path.")
+    return Path(path).expanduser()
+
+
+def check_destination(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = (), size: float = 0) -> Path:
+    """Finds out now, not after the work, whether `size` bytes can and may be written there. Makes the folder."""
+    path = as_path(path)
+    try:
+        if path.exists():
+            if any(os.path.exists(source) and path.samefile(source) for source in inputs):
+                raise InputError(f"{path} is an input, and inputs are never overwritten. Choose another output.")
+            if not path.is_file():
+                raise InputError(f"{path} is a folder or a device. Name a file to write.")
+            if not overwrite:
+                raise InputError(
+                    f"{path} exists. Choose another name, or replace it with --overwrite (overwrite=True)."
+                )
+        folder = path.resolve().parent
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+        if size > (free := shutil.disk_usage(folder).free):
+            raise InputError(
+                f"{path} needs about {size / 1e6:,.1f} MB, and its disk has {free / 1e6:,.1f} MB free. Make room."
+            )
+    except (OSError, RuntimeError) as error:
+        raise InputError(
+            f"{path} cannot be written: {getattr(error, 'strerror', error)}. Choose another place."
+        ) from None
+    return path
+
+
+def temporary_beside(path: Path) -> Path:
+    """A new name in the same folder. Removes what killed writers of `path` on this host left there."""
+    import psutil
+
+    prefix = f".nkm-{digest(path.name, socket.gethostname())[:12]}-"
+    for stale in path.parent.glob(f"{prefix}*.tmp"):
+        if (writer := re.match(r"(\d+)-", stale.name.removeprefix(prefix))) and not psutil.pid_exists(int(writer[1])):
+            discard(stale)
+    return path.with_name(f"{prefix}{os.getpid()}-{secrets.token_hex(4)}.tmp")
+
+
+def discard(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def flush(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike, overwrite: bool = True) -> Iterator[Path]:
+    """Yields a temporary path, which becomes `path` if the block ends well."""
+    target = check_destination(path, overwrite).resolve()
+    temporary = temporary_beside(target)
+    try:
+        yield temporary
+        flush(temporary)
+        if not overwrite and target.exists():
+            raise InputError(f"{path} appeared while this one was being written, and was left alone.")
+        os.replace(temporary, target)
+    except OSError as error:
+        raise OSError(
+            error.errno, f"{path} was not written, and any earlier file is intact: {error.strerror or error}"
+        ) from None
+    finally:
+        discard(temporary)

@@ -1,0 +1,150 @@
+"""The convergence conditions for a set of spectra and materials, in numbers and in words."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import textwrap
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nkm_gpu.errors import InputError, frozen_array, one_of
+from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.physics.material import MaterialLike, as_materials
+from nkm_gpu.physics.model import WORST_CONDITION, SpectralModel
+from nkm_gpu.physics.spectrum import Spectrum, as_spectra
+from nkm_gpu.pipeline.decompose import forward_model
+from nkm_gpu.pipeline.memory import require_memory
+from nkm_gpu.pipeline.scan import Scan, as_scan
+from nkm_gpu.pipeline.simulate import plane_or_volume
+from nkm_gpu.pipeline.slips import sample_of
+from nkm_gpu.solvers import conditions
+from nkm_gpu.solvers.rows import PROJECTORS, RowSet
+
+# Without a scan, paths run up to this reading in the least attenuating material, and a third of it in the others.
+DEFAULT_LEVEL = 6.0
+SAMPLED_PATHS = 400
+# Verdicts by condition number, which is about how many times noisier the worst mixture is than the best.
+SEPARATION = ((20, "well"), (60, "fairly well"), (1000, "poorly"), (WORST_CONDITION, "barely"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """`print` it for the verdict. `kappa_f` is the least and the greatest over the paths."""
+
+    materials: tuple[str, ...]
+    mean_energies: tuple[float, ...]
+    gamma_b: float
+    gamma_bound: float
+    empirical_gamma: float
+    kappa_f: tuple[float, float]
+    sign_condition: conditions.SignCondition | None
+    strictly_convex: bool
+    least_curvature: float
+    rate: float | None
+    """The theorem's factor for each step of the maximum residual rule; None where it gives no guarantee."""
+    condition: float
+    """Of the Jacobian at a typical ray, each material scaled to unit attenuation."""
+
+    def __str__(self) -> str:
+        sign, theta = self.sign_condition, 1 / math.sqrt(len(self.mean_energies))
+        signs = "does not apply: it needs as many spectra as materials"
+        if sign:
+            signs = (
+                f"{'holds' if sign.holds else 'fails'}: {sign.positive:,} products positive, {sign.negative:,} negative"
+            )
+            signs += "" if sign.exhaustive else ", in a random sample"
+        curved = self.least_curvature > 1e-12
+        rows = {
+            "spectra (mean keV)": ", ".join(f"{energy:.1f}" for energy in self.mean_energies),
+            "materials": ", ".join(self.materials),
+            "gamma_B": f"{'at least ' if self.gamma_b >= 1 else ''}{self.gamma_b:.3g}; simple bound {self.gamma_bound:.3g}",
+            "gamma on these paths": f"{self.empirical_gamma:.3g}",
+            "kappa_F per ray": f"{self.kappa_f[0]:.3g} to {self.kappa_f[1]:.3g}",
+            "sign condition": signs,
+            "strictly convex": "yes" if self.strictly_convex else "no",
+            "level sets": f"mean curvature at least {self.least_curvature:.2g}"
+            + (", which rules out the tangential cone condition" if curved else ""),
+            "theorem's condition": f"gamma_B kappa_F < {theta / (2 + theta):.3g}; here {self.gamma_b * self.kappa_f[1]:.3g}",
+        }
+        guarantee = (
+            "The paper's guarantee does not hold. That is usual for real spectra: the condition is sufficient, not "
+            "necessary, and NKM usually converges all the same."
+            if self.rate is None
+            else f"The paper's guarantee holds: each maximum-residual step leaves at most {self.rate:.6g} of the error."
+        )
+        how = next((word for limit, word in SEPARATION if self.condition <= limit), None)
+        separation = (
+            f"These spectra separate these materials {how}: the least visible mixture is about {self.condition:.0f} times "
+            "noisier than the most visible."
+            if how
+            else "These spectra cannot separate these materials. Use fewer materials, or spectra that differ more."
+        )
+        table = "\n".join(f"{name:<22}{value}" for name, value in rows.items())
+        return "\n\n".join([table, textwrap.fill(guarantee, 100), textwrap.fill(separation, 100)])
+
+
+def _box_of_paths(model: SpectralModel, level: float) -> Any:
+    longest = level / model.jacobian(model.typical_paths(np.array(level / 2))).mean(axis=0)
+    longest[longest < longest.max()] /= 3
+    steps = np.linspace(0, 1, max(2, min(20, round(SAMPLED_PATHS ** (1 / longest.size))))) ** 2
+    return (np.array(list(itertools.product(steps, repeat=longest.size))) * longest).T
+
+
+def check(
+    scan_or_spectra: Scan | Iterable[Spectrum],
+    materials: Iterable[MaterialLike] = ("water", "bone"),
+    *,
+    paths: ArrayLike | None = None,
+) -> Report:
+    """Every per-ray condition of the paper, over `paths` or else over paths as long as the scan's."""
+    scan = scan_or_spectra if isinstance(scan_or_spectra, Scan) else None
+    spectra = as_spectra(
+        [c.spectrum for c in scan_or_spectra.channels] if isinstance(scan_or_spectra, Scan) else scan_or_spectra
+    )
+    basis = as_materials(materials)
+    model = SpectralModel.of(spectra, basis)
+    if paths is None:
+        level = np.mean([np.percentile(sample_of(c), 99) for c in scan.channels]) if scan else DEFAULT_LEVEL
+        paths = _box_of_paths(model, float(np.clip(level, 0.01, 20)))
+    kappa, gamma = conditions.kappa_f(spectra, basis, paths), conditions.gamma_b(spectra, basis)
+    sign = conditions.sign_condition(spectra, basis) if model.channels == len(basis) else None
+    rate = conditions.guaranteed_rate(gamma, float(kappa.max()), 1 / math.sqrt(model.channels))
+    return Report(
+        materials=tuple(material.name for material in basis),
+        mean_energies=tuple(spectrum.mean_energy for spectrum in spectra),
+        gamma_b=gamma,
+        gamma_bound=conditions.gamma_bound(spectra, basis),
+        empirical_gamma=conditions.empirical_gamma(spectra, basis, paths),
+        kappa_f=(float(kappa.min()), float(kappa.max())),
+        sign_condition=sign,
+        strictly_convex=conditions.strictly_convex(spectra, basis),
+        least_curvature=float(conditions.level_set_curvature(spectra, basis, paths).min()),
+        rate=rate if sign is None or sign.holds else None,
+        condition=model.condition(),
+    )
+
+
+def system_kappa_f(
+    scan: Scan, materials: Iterable[MaterialLike], grid: Grid, images: ArrayLike, *, projector: str = "exact"
+) -> float:
+    """kappa_F of the whole system's Jacobian K' at `images`. It takes a dense SVD, so only for small systems."""
+    basis, channels = as_materials(materials), as_scan(scan).channels
+    grid, values = plane_or_volume(grid, channels[0].geometry, None), frozen_array("images", images)
+    if values.shape != (len(basis), *grid.shape):
+        raise InputError(f"images has shape {values.shape}, but must be {(len(basis), *grid.shape)}.")
+    entries = values.size * sum(math.prod(channel.geometry.shape) for channel in channels)
+    require_memory("The dense Jacobian", 32 * entries, "Use a smaller grid and fewer rays.")
+    blocks = []
+    for channel in channels:
+        rows = (
+            RowSet([channel.geometry], grid, one_of("projector", projector, PROJECTORS), np.float64).matrix().toarray()
+        )
+        paths = (values.reshape(len(basis), -1) @ rows.T).reshape(len(basis), -1, channel.geometry.columns)
+        gradients = forward_model(paths, [channel.spectrum], basis, gradient=True, device="cpu")[1]
+        blocks.append(np.hstack([slopes.reshape(-1, 1) * rows for slopes in gradients[0]]))
+    return float(conditions.scaled_condition(np.vstack(blocks)))
