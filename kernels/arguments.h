@@ -14,7 +14,7 @@ enum Action { PROJECT, BACKPROJECT, SPECTRAL, LINEAR };
 enum Metric { FIXED_METRIC, OWN_METRIC };
 enum Filter { EVERY_ROW, POSITIVE_ROWS, LARGE_ROWS, MEASURE_ONLY };
 enum Beam { PARALLEL, FLAT, CURVED };
-enum Sizes { WIDEST = 16, CHUNK = 2048, STATISTICS = 3, ENVELOPE = 5, ACROSS = 12 };
+enum Sizes { WIDEST = 16, CHUNK = 2048, STATISTICS = 3, ENVELOPE = 5 };
 enum Materials { TUNED_MATERIALS = 4, ANY_MATERIALS = 8 };
 
 // Images are (slices / lanes, depth, height, pitch, materials, lanes); per-ray arrays are (rays, slices).

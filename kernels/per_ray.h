@@ -175,41 +175,4 @@ template <class T, int D, int N, bool PER_COLUMN, class Batch> struct RaySolver 
     }
 };
 
-// The fitted inverse at the rays from `ray` on. Rays outside its band are left PENDING, with a start of zero.
-template <class T, int TERMS>
-NKM_FN void apply_inverse(const FittedInverse<RealOf<T>>& a, const RealOf<T>* data, RealOf<T>* paths,
-                          unsigned char* status, long long stride) {
-    using Real = RealOf<T>;
-    T low = load<T>(data), high = load<T>(data + stride);
-    T t = root(greater(low + a.shift, T{})) * a.scale + a.origin;
-    T middle = {}, width = {};
-    NKM_FOR(i, ENVELOPE) {
-        middle = middle * t + a.envelope[i];
-        width = width * t + a.envelope[ENVELOPE + i];
-    }
-    T v = ((high - a.shear * low) - middle) / width;
-    auto inside = (magnitude(t) <= Real(1)) & (magnitude(v) <= Real(1));
-
-    // Chebyshev polynomials along the band, powers across it.
-    T first[TERMS] = {}, second[TERMS] = {}, now = t, before = splat<T>(1), twice = t + t;
-    for (int i = 1; i < a.along; ++i) {
-        const Real* row = a.coefficients + i * TERMS * 2;
-        NKM_UNROLL for (int j = 0; j < TERMS; ++j) {
-            first[j] += row[2 * j] * now;
-            second[j] += row[2 * j + 1] * now;
-        }
-        T next = twice * now - before;
-        before = now;
-        now = next;
-    }
-    T x = {}, y = {};
-    NKM_UNROLL for (int j = TERMS - 1; j >= 0; --j) {
-        x = x * v + (first[j] + a.coefficients[2 * j]);
-        y = y * v + (second[j] + a.coefficients[2 * j + 1]);
-    }
-    store(paths, inside ? x : T{});
-    store(paths + stride, inside ? y : T{});
-    Lanes<T>::store_bytes(status, inside ? splat<T>(a.trusted ? CONVERGED : PENDING) : splat<T>(PENDING));
-}
-
 NKM_END

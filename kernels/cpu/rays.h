@@ -1,5 +1,6 @@
 // The per-ray kernels on a CPU: a vector of rays at a time.
 #pragma once
+#include "../fitted_inverse.h"
 #include "../per_ray.h"
 #include "threads.h"
 
@@ -76,16 +77,27 @@ template <int TERMS, class Real> void invert_rays(const FittedInverse<Real>& sha
     using V = Simd<Real>;
     constexpr int width = Lanes<V>::count;
     const FittedInverse<Real> a = shared;
-    for (; ray + width <= end; ray += width) apply_inverse<V, TERMS>(a, a.data + ray, a.paths + ray, a.status + ray, a.rays);
+    // Placing a ray waits on memory, a root and a division, so a run of them is placed before any is used.
+    constexpr int RUN = 8;
+    for (Place<V> places[RUN]; ray + RUN * width <= end; ray += RUN * width) {
+        for (int k = 0; k < RUN; ++k) places[k] = place_in_band<V>(a, ray + k * width);
+        for (int k = 0; k < RUN; ++k) {
+            NKM_FOR(channel, 2) __builtin_prefetch(a.data + channel * a.rays + lesser(ray + (2 * RUN + k) * width, end - 1));
+            apply_inverse<TERMS>(a, ray + k * width, places[k]);
+        }
+    }
     // The last few are left to the full solver.
     for (; ray < end; ++ray) a.paths[ray] = a.paths[a.rays + ray] = 0, a.status[ray] = PENDING;
 }
 
 template <int D, class Real> void launch(const FittedInverse<Real>& a, int threads) {
     in_parallel(threads, a.first, a.last, 256 * RAYS_A_TURN, [&](int, long long begin, long long end) {
-        if (a.across == ACROSS / 2) invert_rays<ACROSS / 2>(a, begin, end);
-        else if (a.across == ACROSS * 3 / 4) invert_rays<ACROSS * 3 / 4>(a, begin, end);
-        else invert_rays<ACROSS>(a, begin, end);
+        switch (a.across) {
+        case 6: return invert_rays<6>(a, begin, end);
+        case 7: return invert_rays<7>(a, begin, end);
+        case 8: return invert_rays<8>(a, begin, end);
+        case 12: return invert_rays<12>(a, begin, end);
+        }
     });
 }
 

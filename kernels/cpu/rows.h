@@ -50,17 +50,26 @@ template <int D, class Real> void launch(const RowAction<Real>& a, int threads) 
             for (long long w = a.first; w < a.last; ++w) act(thread, int(group) * a.layout.lanes, a.waves[2 * w], a.waves[2 * w + 1]);
         });
     }
-    const bool independent = a.action == PROJECT || a.filter == MEASURE_ONLY;
     const int team = clamped(a.widest_wave / LEAST_SHARE, 1, threads);
+    // How far each thread's share of a wave has been taken. Two sets alternate, so one can be reset during the other.
+    const Scratch<int> taken(2 * team, 1);
     Barrier barrier;
     on_threads(team, [&](int thread) {
         long long passed = 0;
         for (int slice = 0; slice < a.layout.slices; slice += a.layout.lanes) {
             for (long long w = a.first; w < a.last; ++w) {
-                // Neighbouring rays stay on one thread, so its part of the image stays in its cache for a whole view.
+                // Neighbouring rays are one thread's share, so its part of the image stays in its cache for a whole
+                // view. Having finished, it helps the next thread, since cores are seldom equally fast.
                 const long long begin = a.waves[2 * w], size = a.waves[2 * w + 1] - begin;
-                act(thread, slice, begin + size * thread / team, begin + size * (thread + 1) / team);
-                if (!independent) barrier.wait(passed += team);
+                const int set = int(passed / team % 2) * team, bite = int(1 + size / (32 * team));
+                for (int owner = thread; owner < thread + 2; ++owner) {
+                    const long long start = begin + size * (owner % team) / team, end = begin + size * (owner % team + 1) / team;
+                    for (long long k; (k = start + __atomic_fetch_add(taken[set + owner % team], bite, __ATOMIC_RELAXED)) < end;) {
+                        act(thread, slice, k, lesser(k + bite, end));
+                    }
+                }
+                *taken[team - set + thread] = 0;
+                barrier.wait(passed += team);
             }
         }
     });

@@ -36,7 +36,7 @@ struct Barrier {
     void wait(long long expected) {
         __atomic_add_fetch(&arrived, 1, __ATOMIC_RELEASE);
         for (int spins = 0; __atomic_load_n(&arrived, __ATOMIC_ACQUIRE) < expected; ++spins) {
-            if (spins > 2000) sched_yield();
+            if (spins > 10000) sched_yield();
         }
     }
 };

@@ -1,4 +1,5 @@
 // The per-ray kernels: a thread for each ray. Neighbouring threads read neighbouring rays and columns.
+#include "../fitted_inverse.h"
 #include "../per_ray.h"
 #include "teams.cuh"
 
@@ -55,5 +56,5 @@ template <class Real, int TERMS> __global__ void __launch_bounds__(BLOCK_THREADS
     __syncthreads();
     a.coefficients = coefficients;
     const long long ray = a.first + thread_index();
-    if (ray < a.last) apply_inverse<Real, TERMS>(a, a.data + ray, a.paths + ray, a.status + ray, a.rays);
+    if (ray < a.last) apply_inverse<TERMS>(a, ray, place_in_band<Real>(a, ray));
 }

@@ -18,7 +18,7 @@ from nkm_gpu.backends.signatures import Call, constant
 from nkm_gpu.errors import one_of
 
 # Operations for one thread in one native call: a few tenths of a second.
-CALL_BUDGET = 2**30
+CALL_BUDGET = 2**31
 CACHE_LINE = 64
 
 

@@ -31,9 +31,22 @@ class _Formatter(logging.Formatter):
         return ("warning: " if record.levelno >= logging.WARNING else "") + printable(record.getMessage())
 
 
+class _Once(logging.Filter):
+    """Each part of a stack would say the same things again."""
+
+    def __init__(self) -> None:
+        self.said: set[str] = set()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        fresh = record.getMessage() not in self.said
+        self.said.add(record.getMessage())
+        return fresh
+
+
 def main(arguments: list[str] | None = None) -> None:
     handler, log = logging.StreamHandler(), logging.getLogger("nkm_gpu")
     handler.setFormatter(_Formatter())
+    handler.addFilter(_Once())
     level = log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO)

@@ -139,7 +139,9 @@ def demo(
     import importlib.util
 
     paths = [check_destination(output / name, overwrite) for name in ("scan.h5", "result.h5", "demo.png")]
-    options: dict[str, Any] = {"projector": "astra-line" if importlib.util.find_spec("astra") else "exact"} | choices.flags
+    options: dict[str, Any] = {
+        "projector": "astra-line" if importlib.util.find_spec("astra") else "exact"
+    } | choices.flags
     say(f"Simulating the FORBILD head at 80 and 140 kVp, with {options['projector']} rows.")
     scan, truth, grid = _paper_scan(**options)
     scan.save(paths[0])

@@ -114,10 +114,14 @@ class SpectralModel:
             )
 
 
-def whitening(information: Floats) -> tuple[Floats, Floats]:
-    """W and its inverse, with W'W the given (..., D, D) matrices."""
+def whitening(information: Floats, emphasis: float = 1.0) -> tuple[Floats, Floats]:
+    """W and its inverse, with W'W the given (..., D, D) matrices.
+
+    `emphasis` stretches all directions but the strongest, though none past it.
+    """
     scale = np.sqrt(np.diagonal(information, axis1=-2, axis2=-1))[..., None, :]
     values, vectors = np.linalg.eigh(information / scale / np.swapaxes(scale, -1, -2))
     roots = np.sqrt(np.maximum(values, 1e-14))[..., None]
+    roots = np.minimum(emphasis * roots, roots[..., -1:, :])
     whiten = roots * np.swapaxes(vectors, -1, -2) * scale
     return whiten, np.linalg.inv(whiten)

@@ -7,12 +7,13 @@ leaves every other ray to the full solver.
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import chebyshev, polynomial
+from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 
 from nkm_gpu.backends.cpu import CpuBackend
@@ -28,8 +29,8 @@ LEAST_RAYS = 200_000
 SAMPLE = 16_384
 # The fit replaces the iteration in float32 if its error is under this share of the paths' RMS, everywhere.
 TRUSTED_ERROR = 1e-6
-# Terms along and across the band, cheapest first.
-SIZES = ((10, 6), (14, 6), (14, 9), (20, 9), (20, 12), (28, 12))
+# Terms along the band, and the numbers across it that the kernel is compiled for.
+MOST_ALONG, ACROSS = 28, (6, 7, 8, 12)
 CHECK_GRID = (85, 37)
 SECTIONS = 24
 
@@ -48,6 +49,10 @@ class Band:
         low = (((t - self.origin) / self.scale) ** 2 - self.shift)[:, None]
         high = self.shear * low + np.polyval(self.middle, t)[:, None] + np.polyval(self.width, t)[:, None] * v
         return np.stack(np.broadcast_arrays(low, high))
+
+
+def _terms(x: Floats, count: int) -> Floats:
+    return chebyshev.chebvander(x, count - 1)
 
 
 def _rounded(value: Any) -> Any:
@@ -107,18 +112,18 @@ class InverseFit:
             return None
         typical = exact.solve(np.ascontiguousarray(sample[:, :: SAMPLE // 512]), RayOptions())[0]
         size = np.sqrt(np.mean(np.minimum((typical**2).sum(axis=0), (truth**2).sum(axis=0).max())))
-        fit = None
-        for along, across in SIZES:
-            t_nodes, v_nodes = chebyshev.chebpts1(along), chebyshev.chebpts1(across)
-            if (nodes := solved(band.data(t_nodes, v_nodes))) is None or size == 0:
-                return None
-            from_t = np.linalg.inv(chebyshev.chebvander(t_nodes, along - 1))
-            coefficients = from_t @ nodes @ np.linalg.inv(polynomial.polyvander(v_nodes, across - 1)).T
-            fitted = chebyshev.chebvander(t, along - 1) @ coefficients @ polynomial.polyvander(v, across - 1).T
-            fit = cls(band, coefficients.transpose(1, 2, 0), np.linalg.norm(fitted - truth, axis=0).max() / size)
-            if fit.error <= TRUSTED_ERROR:
+        t_nodes, v_nodes = chebyshev.chebpts1(MOST_ALONG), chebyshev.chebpts1(ACROSS[-1])
+        if (nodes := solved(band.data(t_nodes, v_nodes))) is None or size == 0:
+            return None
+        series = np.linalg.inv(_terms(t_nodes, MOST_ALONG)) @ nodes @ np.linalg.inv(_terms(v_nodes, ACROSS[-1])).T
+        along_t, along_v = _terms(t, MOST_ALONG), _terms(v, ACROSS[-1])
+        # The cheapest truncation that is good enough, or else the whole series.
+        for along, across in sorted(itertools.product(range(8, MOST_ALONG + 1, 2), ACROSS), key=math.prod):
+            fitted = along_t[:, :along] @ series[:, :along, :across] @ along_v[:, :across].T
+            if (error := np.linalg.norm(fitted - truth, axis=0).max() / size) <= TRUSTED_ERROR:
                 break
-        return fit if fit and fit.error < 0.01 else None
+        to_powers = np.array([np.pad(chebyshev.cheb2poly(row), (0, across))[:across] for row in np.eye(across)])
+        return cls(band, (series[:, :along, :across] @ to_powers).transpose(1, 2, 0), error) if error < 0.01 else None
 
     def solve(self, rays: RayModel, data: Array, options: RayOptions) -> tuple[Array, Array]:
         """Paths and statuses: from the fit where it is trusted, and otherwise by iterating from it."""

@@ -20,8 +20,11 @@ from nkm_gpu.solvers.equations import Equations
 from nkm_gpu.solvers.iteration import Constraints, Iteration
 
 # In whitened units, where one pixel alone is known to a standard deviation of one.
-STRENGTH, KNEE = 0.8, 0.05
+STRENGTH, KNEE = 0.7, 0.05
 STEP, TOLERANCE = 1.0, 0.05
+# Mixtures that the spectra hardly tell apart get this much more of the prior than their noise alone asks for.
+# Otherwise the grid's error at sharp edges ends up in them, as opposite rims in two basis images.
+EMPHASIS = 3.0
 # Residuals past this many standard deviations count linearly.
 OUTLIER = 8.0
 SUBSETS = 16
@@ -66,7 +69,7 @@ class Regularized(Iteration):
         self.terms = backend.zeros((space.rows, 2, space.slices), space.real)
         self.spans = backend.zeros(self.waves.spans.shape, np.int32)
 
-        whiten, frames = whitening(information)
+        whiten, frames = whitening(information, EMPHASIS)
         step = STEP * (options.relaxation or 1.0)
         sweeping = {
             "order": backend.upload(self.waves.order, np.int32),
