@@ -14,7 +14,7 @@ enum Action { PROJECT, BACKPROJECT, SPECTRAL, LINEAR };
 enum Metric { FIXED_METRIC, OWN_METRIC };
 enum Filter { EVERY_ROW, POSITIVE_ROWS, LARGE_ROWS, MEASURE_ONLY };
 enum Beam { PARALLEL, FLAT, CURVED };
-enum Sizes { WIDEST = 16, CHUNK = 2048, STATISTICS = 3, ENVELOPE = 5 };
+enum Sizes { WIDEST = 16, CHUNK = 2048, STATISTICS = 3, ENVELOPE = 5, STAGED_BYTES = 16384 };
 enum Materials { TUNED_MATERIALS = 4, ANY_MATERIALS = 8 };
 
 // Images are (slices / lanes, depth, height, pitch, materials, lanes); per-ray arrays are (rays, slices).
@@ -50,6 +50,7 @@ template <class Real> struct Model {
     const Real* attenuation;  // [materials * bins]
     const Real* weights;  // [channels * bins * stride]
     const Real* frame;  // [materials * materials] maps whitened steps to materials
+    const Real* typical;  // [materials] attenuation on a typical ray
 };
 
 template <class Real> struct Evaluate {

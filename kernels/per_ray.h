@@ -8,6 +8,10 @@ NKM_BEGIN
 
 // A ray that counted nothing is given half a photon, which keeps its likelihood's maximum finite.
 constexpr double LEAST_COUNT = 0.5;
+// With few photons the best fit to spare channels can lie far down a flat valley, at huge paths of opposite signs.
+// A path that is more negative than this share of the ray's attenuation, and yet within SIGNIFICANT standard
+// deviations of zero, is held back by a penalty. Paths that the data do show to be negative are left alone.
+constexpr double SLACK = 0.1, SIGNIFICANT = 3;
 // Strategy 1 treats a residual under this share of the largest as not positive; otherwise it would stall.
 constexpr double NEGLIGIBLE = 0.01;
 
@@ -17,12 +21,12 @@ template <class T, int D> NKM_FN Matrix<T, D> frame_of(const Model<RealOf<T>>& m
     return frame;
 }
 
-template <class T, int D, int N, bool PER_COLUMN, class Batch>
+template <class T, int D, bool PER_COLUMN, class Batch>
 NKM_FN void evaluate_rays(const Evaluate<RealOf<T>>& a, const Model<RealOf<T>>& model, const Batch& batch) {
     Vector<T, D> paths;
     NKM_FOR(d, D) paths[d] = batch.get(a.paths + d * a.rays);
     Matrix<T, D> frame = frame_of<T, D>(model), information = {};
-    for_each_channel<N, PER_COLUMN>(model, batch.column, paths, [&](int p, const Reading<T, D>& reading) {
+    for_each_channel<PER_COLUMN>(model, batch.column, paths, [&](int p, const Reading<T, D>& reading) {
         if (a.values) batch.put(a.values + p * a.rays, reading.value);
         if (a.gradients) NKM_FOR(d, D) batch.put(a.gradients + (p * D + d) * a.rays, reading.gradient[d]);
         if (a.variance) {
@@ -35,13 +39,13 @@ NKM_FN void evaluate_rays(const Evaluate<RealOf<T>>& a, const Model<RealOf<T>>& 
     }
 }
 
-template <class T, int D, int N, bool PER_COLUMN, class Batch> struct RaySolver {
+template <class T, int D, bool PER_COLUMN, class Batch> struct RaySolver {
     using Real = RealOf<T>;
     const Decompose<Real>& a;
     const Model<Real>& model;
     const Batch& batch;
     Vector<T, D> paths = {};
-    T status = {}, size = {};
+    T status = {}, size = {}, starved = {};
 
     NKM_FN T air(int p) const { return batch.photons(a.photons + p * a.photon_period, a.photon_period); }
 
@@ -59,8 +63,7 @@ template <class T, int D, int N, bool PER_COLUMN, class Batch> struct RaySolver 
 
     NKM_FN void run() {
         status = splat<T>(ITERATION_LIMIT);
-        T starved = {};
-        for (int p = 0; p < model.channels; ++p) {
+        NKM_ROLLED for (int p = 0; p < model.channels; ++p) {
             T raw = batch.get(a.data + p * a.rays), g = datum(p);
             size = greater(size, magnitude(g));
             if (a.photons) {
@@ -74,9 +77,15 @@ template <class T, int D, int N, bool PER_COLUMN, class Batch> struct RaySolver 
         paths = choose(running() & is_finite(paths[0]), paths, Vector<T, D>{});
         if (a.strategy == BLOCK) block_steps();
         else row_steps();
-        const T failed = splat<T>(nanf(""));
-        NKM_FOR(d, D) batch.put(a.paths + d * a.rays, a.mask_failures ? (status == Real(CONVERGED) ? paths[d] : failed) : paths[d]);
+        const T failed = a.mask_failures ? splat<T>(nanf("")) : T{};
+        NKM_FOR(d, D) batch.put(a.paths + d * a.rays, status == Real(CONVERGED) ? paths[d] : paths[d] + failed);
         batch.put_status(a.status, ((starved > Real(0)) & (status != Real(INVALID_DATA))) ? splat<T>(STARVED) : status);
+    }
+
+    // How far path d is past its slack, in units of the slack, and the slope of that.
+    NKM_FN T excess(const Vector<T, D>& trial, int d, T& slope) const {
+        slope = model.typical[d] * Real(1 / SLACK) / (size + Real(1));
+        return greater(T{}, -trial[d] * slope - Real(1));
     }
 
     // Gauss-Newton on all rows at once, or Fisher scoring of the Poisson likelihood where photons are known.
@@ -86,12 +95,12 @@ template <class T, int D, int N, bool PER_COLUMN, class Batch> struct RaySolver 
         const Matrix<T, D> frame = frame_of<T, D>(model);
         const T scale = size + Real(1), enough = a.tolerance * scale;
         Vector<T, D> step = {};
-        T best = splat<T>(Limits<Real>::huge), fraction = {}, last_gain = {};
+        T best = splat<T>(Limits<Real>::huge), fraction = {}, last_gain = {}, held = {};
         for (int k = 0; k < a.max_steps && any(running()); ++k) {
             Vector<T, D> trial = moved(paths, fraction, step), slope = {};
             Matrix<T, D> normal = {};
             T cost = {}, weights = {}, rounding = {};
-            for_each_channel<N, PER_COLUMN>(model, batch.column, trial, [&](int p, const Reading<T, D>& reading) {
+            for_each_channel<PER_COLUMN>(model, batch.column, trial, [&](int p, const Reading<T, D>& reading) {
                 T g = datum(p), residual = g - reading.value, weight = splat<T>(1);
                 if (a.photons) {
                     // Far from the data the log-domain step is the better guide, so the likelihood's
@@ -112,6 +121,22 @@ template <class T, int D, int N, bool PER_COLUMN, class Batch> struct RaySolver 
                 weights += weight;
                 rounding += weight * magnitude(residual) * scale;
             });
+            if (a.photons && model.channels > D) {
+                const T was_held = held;
+                T rate;
+                NKM_FOR(d, D) if (const auto past = running() & (excess(trial, d, rate) > Real(0)); any(past)) {
+                    const T variance = dot(frame[d], solve(normal, frame[d]));
+                    const auto doubtful = trial[d] * trial[d] < Real(SIGNIFICANT * SIGNIFICANT) * variance;
+                    held = (past & doubtful & (cost <= best)) ? splat<T>(1) : held;
+                }
+                best = held > was_held ? splat<T>(Limits<Real>::huge) : best;
+                if (any(held > Real(0))) NKM_FOR(d, D) {
+                    const T beyond = held * excess(trial, d, rate);
+                    cost += beyond * beyond;
+                    add_outer(normal, beyond > Real(0) ? rate * rate : T{}, frame[d]);
+                    slope = moved(slope, beyond * rate, frame[d]);
+                }
+            }
             Vector<T, D> whitened = solve(normal, slope);
             T length = root(dot(whitened, whitened)), gain = root(magnitude(dot(whitened, slope)) / weights);
             auto accept = running() & (cost <= best + rounding * (32 * epsilon)) & is_finite(length);
@@ -126,6 +151,8 @@ template <class T, int D, int N, bool PER_COLUMN, class Batch> struct RaySolver 
             status = done ? splat<T>(CONVERGED) : status;
             status = (running() & (fraction < Real(1e-5))) ? splat<T>(NO_SOLUTION) : status;
         }
+        T rate;
+        NKM_FOR(d, D) starved = held * excess(paths, d, rate) > Real(0) ? splat<T>(1) : starved;
     }
 
     // How strongly the strategy wants row p. `bar` is the least residual that its rule allows.
@@ -151,9 +178,9 @@ template <class T, int D, int N, bool PER_COLUMN, class Batch> struct RaySolver 
             T bar = {}, largest = {}, squares = {}, wish = splat<T>(-1), residual = {}, row = {};
             Vector<T, D> gradient = {};
             // Two rules need all the residuals before they can judge one.
-            for (int pass = a.strategy == POSITIVE || a.strategy == THETA ? 0 : 1; pass < 2; ++pass) {
+            NKM_ROLLED for (int pass = a.strategy == POSITIVE || a.strategy == THETA ? 0 : 1; pass < 2; ++pass) {
                 wish = splat<T>(-1);
-                for_each_channel<N, PER_COLUMN>(model, batch.column, paths, [&](int p, const Reading<T, D>& reading) {
+                for_each_channel<PER_COLUMN>(model, batch.column, paths, [&](int p, const Reading<T, D>& reading) {
                     T r = datum(p) - reading.value, score = preference(k, p, r, bar, previous);
                     largest = greater(largest, magnitude(r));
                     squares += r * r;

@@ -4,23 +4,28 @@
 // Conditions therefore use `?:`, `&` and `|`, which mean the same for both.
 #pragma once
 
+// NKM_FN is inlined, NKM_CALLED is not worth inlining on a CPU, and NKM_INLINED marks a lambda that must be.
+// NKM_ROLLED keeps NVRTC from unrolling a loop, which would cost registers and seconds of compilation.
 #ifdef __CUDACC__
 #define NKM_FN __device__ __forceinline__
 #define NKM_CALLED NKM_FN
 #define NKM_INLINED
 #define NKM_UNROLL _Pragma("unroll")
-#elif defined(NKM_COMPACT)
+#define NKM_ROLLED _Pragma("unroll 1")
+#else
 #include <math.h>
+#define NKM_ROLLED
+#ifdef NKM_COMPACT
 #define NKM_FN inline
 #define NKM_CALLED inline
 #define NKM_INLINED
 #define NKM_UNROLL
 #else
-#include <math.h>
 #define NKM_FN inline __attribute__((always_inline))
 #define NKM_CALLED __attribute__((noinline))
 #define NKM_INLINED __attribute__((always_inline))
 #define NKM_UNROLL _Pragma("GCC unroll 16")
+#endif
 #endif
 
 // Each instruction set gets its own namespace, so the linker never mixes their inline functions.

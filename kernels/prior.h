@@ -57,7 +57,7 @@ template <class T, int D, class Team> NKM_FN void run_item(const Blend<RealOf<T>
 template <class T, int D>
 NKM_FN void press(const RealOf<T>* limits, const Matrix<T, D>& frame, Vector<T, D>& value, Vector<T, D>& pressure) {
     value = moved(value, splat<T>(1), times(frame, transposed_times(frame, pressure)));
-    for (int pass = 0; pass < 3; ++pass) NKM_FOR(d, D) {
+    NKM_ROLLED for (int pass = 0; pass < 3; ++pass) NKM_FOR(d, D) {
         const Vector<T, D> response = times(frame, frame[d]);
         const T released = value[d] - response[d] * pressure[d];
         const T needed = (clamped(released, splat<T>(limits[d]), splat<T>(limits[D + d])) - released) / response[d];

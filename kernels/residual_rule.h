@@ -56,7 +56,7 @@ template <class V, int D, class Team> struct ResidualStepper {
         constexpr int width = Lanes<V>::count;
         const Real loose = a.strategy == THETA ? Real(LOOSE) * top : Limits<Real>::huge;
         V certain = {}, sum = {};
-        for (long long ray = team.rank * width; ray < a.padded; ray += Team::size * width) {
+        NKM_ROLLED for (long long ray = team.rank * width; ray < a.padded; ray += Team::size * width) {
             V level, doubt;
             forecast(ray, level, doubt);
             certain = greater(certain, level - doubt);
@@ -67,7 +67,7 @@ template <class V, int D, class Team> struct ResidualStepper {
         int found = a.rows.rays;
         for (long long base = team.rank * width; base < a.padded; base += Team::size * width) {
             if (any(load<V>(a.bounds + base) >= bar)) {
-                for (int ray = int(base); ray < base + width && ray < a.rows.rays; ++ray) {
+                NKM_ROLLED for (int ray = int(base); ray < base + width && ray < a.rows.rays; ++ray) {
                     Real level = a.bounds[ray] >= bar ? renew(ray) : Real(-1);
                     if (level > best) best = level, found = ray;
                 }
@@ -118,7 +118,7 @@ template <class V, int D, class Team> struct ResidualStepper {
             if (team.rank == 0) a.chosen[step % a.rows.rays] = ray;
             for_each_tap(a.rows, a.layout, ray, Solo{}, [&](int pixel, Real length) {
                 if (team.rank == 0) NKM_FOR(d, D) a.image[(long long)pixel * D + d] += length * change[d];
-                for (long long k = a.column_starts[pixel] + team.rank; k < a.column_starts[pixel + 1]; k += Team::size) {
+                NKM_ROLLED for (long long k = a.column_starts[pixel] + team.rank; k < a.column_starts[pixel + 1]; k += Team::size) {
                     const Real overlap = length * a.column_lengths[k];
                     NKM_FOR(d, D) a.drift[d * a.padded + a.column_rays[k]] += overlap * change[d];
                 }

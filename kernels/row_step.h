@@ -86,7 +86,7 @@ template <class T, int D, class Bins, class Team> struct RowStep {
         const int* partners = table.partners + (long long)spectrum * table.channels;
         const Matrix<T, D> to_materials = frame();
         Reading<T, D> own = {};
-        for (int base = 0; base < table.channels; base += 2) {
+        NKM_ROLLED for (int base = 0; base < table.channels; base += 2) {
             const int pair[2] = {partners[base], partners[lesser(base + 1, table.channels - 1)]};
             const Real* weights[2] = {table.weights + (long long)pair[0] * table.bins,
                                       table.weights + (long long)pair[1] * table.bins};

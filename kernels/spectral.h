@@ -60,13 +60,13 @@ NKM_FN void read_spectra(const Bins& split, const RealOf<T>* attenuation, int bi
         NKM_FOR(d, D) b[d] = split.read(attenuation + d * bins + m);
         return b;
     };
-    for (bool searched = false;; searched = true) {
+    NKM_ROLLED for (bool searched = false;; searched = true) {
         Wide wide_shift = split.widen(shift), total[N] = {};
         Vector<Wide, D> moment[N] = {};
         int m = begin + split.first;
         auto add_bins = [&](auto count) NKM_INLINED {
             constexpr int abreast = decltype(count)::value;
-            for (; m + (abreast - 1) * split.stride < end; m += abreast * split.stride) {
+            NKM_ROLLED for (; m + (abreast - 1) * split.stride < end; m += abreast * split.stride) {
                 Wide transmitted[abreast];
                 NKM_FOR(k, abreast) {
                     transmitted[k] = wide_shift;
@@ -102,7 +102,7 @@ NKM_FN void read_spectra(const Bins& split, const RealOf<T>* attenuation, int bi
         }
         if (searched || !any(strays > Real(0))) return;
         Wide low = splat<Wide>(Limits<Real>::huge);
-        for (m = begin + split.first; m < end; m += split.stride) {
+        NKM_ROLLED for (m = begin + split.first; m < end; m += split.stride) {
             NKM_FOR(n, N) low = weight(n, m) > Real(0) ? lesser(low, dot(column(m), z)) : low;
         }
         const T least = split.least(low);
@@ -124,9 +124,10 @@ NKM_FN Reading<T, D> read_spectrum(const Bins& split, const Spectra<RealOf<T>>& 
 
 // Calls visit(channel, reading) for every channel of a per-ray model, N channels a pass. Lanes hold
 // consecutive rays, the first of them in `column`.
-template <int N, bool PER_COLUMN, class T, int D, class Visit>
+template <bool PER_COLUMN, class T, int D, class Visit>
 NKM_FN void for_each_channel(const Model<RealOf<T>>& model, int column, const Vector<T, D>& paths, Visit visit) {
-    for (int base = 0; base < model.channels; base += N) {
+    constexpr int N = D <= 2 ? 2 : 4;
+    NKM_ROLLED for (int base = 0; base < model.channels; base += N) {
         const RealOf<T>* rows[N];
         NKM_FOR(n, N) {
             rows[n] = model.weights + (long long)lesser(base + n, model.channels - 1) * model.bins * model.stride + column;

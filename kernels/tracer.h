@@ -41,7 +41,7 @@ NKM_FN void trace(const Rows<RealOf<T>>& rows, const Layout<RealOf<T>>& grid, in
 
     if (rows.kind == TRACED_2D) {
         const Real line[4] = {stored[0], stored[1], stored[2], stored[3]};
-        for (int i = begin; i < end; i += advance, slab += Real(advance)) {
+        NKM_ROLLED for (int i = begin; i < end; i += advance, slab += Real(advance)) {
             Crossing<T> a(line + 1, slab);
             auto pixel = to_int(slab) * stride + to_int(a.cell) * stride_a;
             auto live = slab < Real(end);
@@ -53,7 +53,7 @@ NKM_FN void trace(const Rows<RealOf<T>>& rows, const Layout<RealOf<T>>& grid, in
     const int stride_b = axis == 2 ? grid.pitch : plane, extent_b = axis == 2 ? grid.height : grid.depth;
     const Real line[7] = {stored[0], stored[1], stored[2], stored[3], stored[4], stored[5], stored[6]};
     const bool level = line[2] == 0 || line[5] == 0, together = (line[2] > 0) == (line[5] > 0);
-    for (int i = begin; i < end; i += advance, slab += Real(advance)) {
+    NKM_ROLLED for (int i = begin; i < end; i += advance, slab += Real(advance)) {
         Crossing<T> a(line + 1, slab), b(line + 4, slab);
         T both = level ? a.share * b.share
                        : together ? lesser(a.share, b.share) : greater(T{}, a.share - (Real(1) - b.share));
@@ -71,7 +71,7 @@ NKM_FN void trace(const Rows<RealOf<T>>& rows, const Layout<RealOf<T>>& grid, in
 template <class Real, class Team, class Visit>
 NKM_FN void for_each_tap(const Rows<Real>& rows, const Layout<Real>& grid, int ray, const Team& team, Visit visit) {
     if (rows.kind == SPARSE) {
-        for (long long k = rows.starts[ray] + team.rank; k < rows.starts[ray + 1]; k += Team::size) {
+        NKM_ROLLED for (long long k = rows.starts[ray] + team.rank; k < rows.starts[ray + 1]; k += Team::size) {
             visit(rows.pixels[k], rows.lengths[k]);
         }
     } else {

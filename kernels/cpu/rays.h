@@ -54,13 +54,11 @@ void for_each_batch(long long first, long long last, int columns, const unsigned
     });
 }
 
-template <int D> constexpr int CHANNELS_A_PASS = D <= 2 ? 2 : 4;
-
 template <int D, class Real> void launch(const Evaluate<Real>& a, int threads) {
     using V = Simd<Real>;
     for_each_batch<Real>(a.first, a.last, a.model.columns, nullptr, threads, [&](const RayBatch<V>& batch) {
-        if (a.model.columns > 1) evaluate_rays<V, D, CHANNELS_A_PASS<D>, true>(a, a.model, batch);
-        else evaluate_rays<V, D, CHANNELS_A_PASS<D>, false>(a, a.model, batch);
+        if (a.model.columns > 1) evaluate_rays<V, D, true>(a, a.model, batch);
+        else evaluate_rays<V, D, false>(a, a.model, batch);
     });
 }
 
@@ -68,8 +66,8 @@ template <int D, class Real> void launch(const Decompose<Real>& a, int threads) 
     using V = Simd<Real>;
     const unsigned char* pending = a.pending_only ? a.status : nullptr;
     for_each_batch<Real>(a.first, a.last, a.model.columns, pending, threads, [&](const RayBatch<V>& batch) {
-        if (a.model.columns > 1) RaySolver<V, D, CHANNELS_A_PASS<D>, true, RayBatch<V>>{a, a.model, batch}.run();
-        else RaySolver<V, D, CHANNELS_A_PASS<D>, false, RayBatch<V>>{a, a.model, batch}.run();
+        if (a.model.columns > 1) RaySolver<V, D, true, RayBatch<V>>{a, a.model, batch}.run();
+        else RaySolver<V, D, false, RayBatch<V>>{a, a.model, batch}.run();
     });
 }
 

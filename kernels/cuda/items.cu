@@ -6,7 +6,7 @@
 
 using namespace nkm;
 
-template <class Real, int D, class Arguments> __global__ void __launch_bounds__(BLOCK_THREADS) each_item(const Arguments a) {
+template <class Real, int D, class Arguments> __global__ void __launch_bounds__(BLOCK_THREADS, 1) each_item(const Arguments a) {
     const long long item = a.first + warp_index();
     if (item < a.last) run_item<Real, D>(a, item, Warp{});
 }

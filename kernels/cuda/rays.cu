@@ -17,9 +17,9 @@ template <class Real> struct OneRay {
 NKM_FN long long thread_index() { return (long long)blockIdx.x * BLOCK_THREADS + threadIdx.x; }
 
 // Copies the tables that every thread reads alike to shared memory. Per-column weights stay in global memory, where
-// a warp's reads of them coalesce.
-template <bool STAGED, bool PER_COLUMN, class Real> NKM_FN Model<Real> staged(Model<Real> model) {
-    if (!STAGED) return model;
+// a warp's reads of them coalesce. So do tables too large to be worth the occupancy.
+template <bool PER_COLUMN, class Real> NKM_FN Model<Real> staged(Model<Real> model) {
+    if ((model.materials + (PER_COLUMN ? 0ll : model.channels)) * model.bins * sizeof(Real) > STAGED_BYTES) return model;
     Real* attenuation = reinterpret_cast<Real*>(shared_memory);
     Real* weights = attenuation + model.materials * model.bins;
     for (int i = threadIdx.x; i < model.materials * model.bins; i += BLOCK_THREADS) attenuation[i] = model.attenuation[i];
@@ -32,25 +32,25 @@ template <bool STAGED, bool PER_COLUMN, class Real> NKM_FN Model<Real> staged(Mo
     return model;
 }
 
-// N channels are evaluated in one pass over the bins. STAGED is off for tables too large for shared memory.
-template <class Real, int D, int N, bool PER_COLUMN, bool STAGED>
-__global__ void __launch_bounds__(BLOCK_THREADS) evaluate(const Evaluate<Real> a) {
-    const Model<Real> model = staged<STAGED, PER_COLUMN>(a.model);
+// Asking for one block an SM lets ptxas take the registers that it needs instead of spilling.
+template <class Real, int D, bool PER_COLUMN>
+__global__ void __launch_bounds__(BLOCK_THREADS, 1) evaluate(const Evaluate<Real> a) {
+    const Model<Real> model = staged<PER_COLUMN>(a.model);
     const long long ray = a.first + thread_index();
     if (ray >= a.last) return;
-    evaluate_rays<Real, D, N, PER_COLUMN>(a, model, OneRay<Real>{ray, PER_COLUMN ? int(ray % model.columns) : 0});
+    evaluate_rays<Real, D, PER_COLUMN>(a, model, OneRay<Real>{ray, PER_COLUMN ? int(ray % model.columns) : 0});
 }
 
-template <class Real, int D, int N, bool PER_COLUMN, bool STAGED>
-__global__ void __launch_bounds__(BLOCK_THREADS) decompose(const Decompose<Real> a) {
-    const Model<Real> model = staged<STAGED, PER_COLUMN>(a.model);
+template <class Real, int D, bool PER_COLUMN>
+__global__ void __launch_bounds__(BLOCK_THREADS, 1) decompose(const Decompose<Real> a) {
+    const Model<Real> model = staged<PER_COLUMN>(a.model);
     const long long ray = a.first + thread_index();
     if (ray >= a.last || (a.pending_only && a.status[ray] != PENDING)) return;
     const OneRay<Real> batch = {ray, PER_COLUMN ? int(ray % model.columns) : 0};
-    RaySolver<Real, D, N, PER_COLUMN, OneRay<Real>>{a, model, batch}.run();
+    RaySolver<Real, D, PER_COLUMN, OneRay<Real>>{a, model, batch}.run();
 }
 
-template <class Real, int TERMS> __global__ void __launch_bounds__(BLOCK_THREADS) fitted_inverse(FittedInverse<Real> a) {
+template <class Real, int TERMS> __global__ void __launch_bounds__(BLOCK_THREADS, 1) fitted_inverse(FittedInverse<Real> a) {
     Real* coefficients = reinterpret_cast<Real*>(shared_memory);
     for (int i = threadIdx.x; i < a.along * TERMS * 2; i += BLOCK_THREADS) coefficients[i] = a.coefficients[i];
     __syncthreads();

@@ -30,7 +30,7 @@ template <class Real, int D> NKM_FN void act_on_ray(const RowAction<Real>& a, co
 
 // One node of a CUDA graph: wave first + node. The arguments are in device memory, so one graph serves every epoch.
 template <class Real, int D>
-__global__ void __launch_bounds__(BLOCK_THREADS) row_action(const RowAction<Real>* __restrict__ arguments, int node) {
+__global__ void __launch_bounds__(BLOCK_THREADS, 1) row_action(const RowAction<Real>* __restrict__ arguments, int node) {
     const RowAction<Real>& a = *arguments;
     const long long wave = a.first + node;
     if (wave >= a.last) return;

@@ -7,13 +7,12 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from nkm_gpu.backends.signatures import KERNELS, Call
+from nkm_gpu.backends.signatures import KERNELS, Call, constant
 
-OPTIONS = ("--std=c++17",)
+# Generic lambdas in the shared headers carry no __device__ mark.
+OPTIONS = ("--std=c++17", "--device-as-default-execution-space")
 # As in kernels/cuda/teams.cuh.
 WARP, BLOCK_THREADS, RULE_THREADS = 32, 128, 256
-# Larger tables are read from global memory: they would cost more in occupancy than they save.
-STAGED_BYTES = 16 * 1024
 
 
 class Kernel(NamedTuple):
@@ -55,9 +54,8 @@ def kernel_for(call: Call) -> Kernel:
         model = call.values["model"]
         per_column = model["columns"] > 1
         table = (materials + (0 if per_column else model["channels"])) * model["bins"] * size
-        flags = ", ".join(str(flag).lower() for flag in (per_column, table <= STAGED_BYTES))
-        expression = f"{call.kernel.lower()}<{real}, {materials}, {2 if model['channels'] <= 2 else 4}, {flags}>"
-        return Kernel("rays.cu", expression, 1, table if table <= STAGED_BYTES else 0)
+        expression = f"{call.kernel.lower()}<{real}, {materials}, {str(per_column).lower()}>"
+        return Kernel("rays.cu", expression, 1, table if table <= constant("STAGED_BYTES") else 0)
     if call.kernel == "FittedInverse":
         terms = call.values["across"]
         return Kernel("rays.cu", f"fitted_inverse<{real}, {terms}>", 1, call.values["along"] * terms * 2 * size)

@@ -280,5 +280,5 @@ def read_config(path: PathLike, model: type[SectionT]) -> tuple[SectionT, list[P
         raise InputError(f"{path}: {_complaint(model, problems[0])}") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except (yaml.YAMLError, RecursionError, ValueError, KeyError, AttributeError) as error:
+    except (yaml.YAMLError, RecursionError, ValueError, LookupError, AttributeError) as error:
         raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None

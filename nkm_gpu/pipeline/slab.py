@@ -81,7 +81,7 @@ class Slab:
         options = RayOptions(settings.strategy, theta=settings.theta, seed=settings.seed, mask_failures=True)
         paths, status = rays.solve(self._stacked(self.data), options, photons=photons)
         if problem := failures(status):
-            self.warnings.append(f"{problem} The second step leaves them out; method='one-step' can use them.")
+            self.warnings.append(f"{problem} They were down-weighted or left out; method='one-step' uses them in full.")
         covariance = (
             rays.covariance(paths, self._stacked(self.variances)).reshape(-1, *shape)
             if settings.regularization

@@ -61,7 +61,8 @@ class Kaczmarz(Iteration):
         self.frames = space.per_slice(frames if whitened else np.broadcast_to(np.eye(space.materials), frames.shape))
         self.relaxation = np.full(space.slices, options.relaxation or 1.0)
         self.trusted, self.start = image.copy(), space.zeros()
-        self.previous, self.best = np.full(space.slices, np.inf), np.full(space.slices, np.inf)
+        # An empty image has a residual of one, and a cold start may pass that for a while.
+        self.previous, self.best = np.full(space.slices, BLOW_UP), np.full(space.slices, np.inf)
         self.idle = np.zeros(space.slices, int)
         self.scale = np.maximum(equations.data_norm(), 1e-30)
         fixed = {
@@ -92,7 +93,7 @@ class Kaczmarz(Iteration):
         self.space.assign(self.trusted, self.start, ~failed)
         self.space.assign(self.image, self.trusted, failed)
         if not plain:
-            stalled = ~failed & (residual > STALL * self.previous)
+            stalled = ~failed & (residual > STALL * self.previous) & (self.epoch > 1)
             self.relaxation = self.relaxation * np.where(failed, 0.5, np.where(stalled, 0.8, 1.0))
         self.previous = np.where(failed, BLOW_UP * self.previous, residual)
         gained = ~failed & (residual < (1 - LEAST_GAIN) * self.best)

@@ -27,7 +27,7 @@ class Status(enum.IntEnum):
     INVALID_DATA = 3
     """NaN, infinity or no photons in air. The paths are zero."""
     STARVED = 4
-    """A channel counted nothing. It was solved as half a count."""
+    """Too few photons: zero counts were taken as half a count, or an insignificant negative path was held back."""
 
 
 RAY_STRATEGIES = ("block", "cyclic", "positive", "theta", "max-residual", "random", "weighted-random")
@@ -72,6 +72,7 @@ class RayModel:
             "stride": stride,
             "attenuation": backend.upload(model.attenuation, real),
             "weights": backend.upload(weights, real),
+            "typical": backend.upload(jacobian.mean(axis=0), real),
             "frame": backend.upload(whitening(jacobian.T @ jacobian)[1], real),
         }
 

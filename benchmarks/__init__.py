@@ -1,0 +1,1 @@
+"""Measurements. Each module with a main() rewrites its part of docs/."""

@@ -1,0 +1,76 @@
+"""Plain NumPy versions of the mathematics, sharing no code with the package."""
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+
+def tables(spectrum, materials):
+    used = np.atleast_2d(spectrum.weights).max(axis=0) > 1e-20
+    return spectrum.weights[..., used], np.array([material.at(spectrum.energies[used]) for material in materials])
+
+
+def reading(weights, attenuation, paths):
+    """-ln(I/I0) and its gradient for paths of (materials, ...)."""
+    with np.errstate(divide="ignore"):
+        exponents = np.log(weights) - np.moveaxis(paths, 0, -1) @ attenuation
+    return -logsumexp(exponents, axis=-1), np.moveaxis(softmax(exponents, axis=-1) @ attenuation.T, -1, 0)
+
+
+def readings(spectra, materials, paths):
+    values, gradients = zip(*(reading(*tables(spectrum, materials), paths) for spectrum in spectra), strict=True)
+    return np.array(values), np.array(gradients)
+
+
+def rays(beam):
+    """A point on each ray and its direction, from the conventions in the docs."""
+    t = beam.angles[:, None, None, None]
+    along, toward_source = (
+        np.concatenate([np.cos(t), np.sin(t), 0 * t], -1),
+        np.concatenate([np.sin(t), -np.cos(t), 0 * t], -1),
+    )
+    s = ((np.arange(beam.columns) - (beam.columns - 1) / 2) * beam.pitch + beam.offset)[:, None]
+    if not beam.divergent:
+        points, directions = s * along, toward_source + 0 * s
+    else:
+        far = beam.source_to_detector
+        sideways, ahead = (far * np.sin(s / far), far * np.cos(s / far)) if beam.curved else (s, far)
+        directions = sideways * along - ahead * toward_source
+        if beam.rows:
+            heights = (np.arange(beam.rows) - (beam.rows - 1) / 2) * beam.row_pitch + beam.row_offset
+            directions = directions + heights[:, None, None] * np.array([0, 0, 1])
+        points = beam.source_to_axis * toward_source + 0 * directions
+    return points.reshape(-1, 3), (directions / np.linalg.norm(directions, axis=-1, keepdims=True)).reshape(-1, 3)
+
+
+def chords(points, directions, low, high):
+    """The length of each ray inside each box, by clipping."""
+    safe = np.where(directions == 0, 1e-300, directions)[:, None]
+    with np.errstate(over="ignore"):
+        a, b = (low - points[:, None]) / safe, (high - points[:, None]) / safe
+    return np.maximum(0, np.maximum(a, b).min(axis=-1) - np.minimum(a, b).max(axis=-1))
+
+
+def matrix(beam, grid):
+    depth, height, width = (1, *grid.shape)[-3:]
+    k, i, j = np.indices((depth, height, width)).reshape(3, -1)
+    size = np.array([grid.pixel_size, grid.pixel_size, grid.slice_thickness])
+    centers = np.stack([j - (width - 1) / 2, (height - 1) / 2 - i, k - (depth - 1) / 2], axis=1) * size + grid.center
+    return chords(*rays(beam), centers - size / 2, centers + size / 2)
+
+
+class System:
+    """All equations of a small scan, with the paper's sign: F = H - g is measured minus predicted."""
+
+    def __init__(self, scan, materials, grid):
+        self.blocks = [(matrix(c.geometry, grid), *tables(c.spectrum, materials)) for c in scan.channels]
+        self.rows = np.vstack([block[0] for block in self.blocks])
+        self.data = np.concatenate([channel.sinogram.ravel() for channel in scan.channels])
+
+    def evaluate(self, images):
+        values, gradients = zip(*(reading(s, b, images @ rows.T) for rows, s, b in self.blocks), strict=True)
+        return (self.data - np.concatenate(values)) * self.rows.any(axis=1), np.hstack(gradients)
+
+    def step(self, images, row):
+        residuals, gradients = self.evaluate(images)
+        direction = np.outer(gradients[:, row], self.rows[row])
+        return images + residuals[row] / (direction**2).sum() * direction
