@@ -16,8 +16,8 @@ def instantiations(materials, precisions=("float32", "float64")):
     """Each file's name expressions, from the function that picks them in production."""
     calls = []
     for count in materials:
-        for channels, columns, bins in itertools.product({max(count, 1), max(count, 3)}, (1, 9), (100, 10**5)):
-            model = {"channels": channels, "columns": columns, "bins": bins}
+        for columns in (1, 9):
+            model = {"channels": count, "columns": columns, "bins": 100}
             calls += [(name, count, {"model": model}) for name in ("Evaluate", "Decompose")]
         calls.append(("RowAction", count, {"layout": {"slices": 1}, "serial": 0, "widest_wave": 1}))
         calls += [(name, count, {}) for name in ("ResidualRule", "Blend", "PriorPrimal", "PriorDual", "PriorTerms")]

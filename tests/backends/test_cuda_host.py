@@ -1,5 +1,6 @@
 """The CUDA host code, and its seam with CuPy."""
 
+import contextlib
 import functools
 import inspect
 import logging
@@ -25,7 +26,7 @@ def decompose(data=DATA, **options):
 
 
 def test_auto_takes_a_working_device_and_float32(emulator):
-    assert decompose().sinograms.dtype == np.float32 and "decompose<float, 2, 2, false, true>" in emulator.kernels
+    assert decompose().sinograms.dtype == np.float32 and "decompose<float, 2, false>" in emulator.kernels
 
 
 def test_a_missing_device_is_named(emulator):
@@ -157,17 +158,12 @@ def test_doctor_compares_a_device_with_the_cpu(emulator, monkeypatch, capsys):
 
 
 def _real_signature(target):
-    """Cython's classes and methods carry theirs in the first line of the docstring."""
-    try:
-        if not inspect.isclass(target) or "__init__" in vars(target) and inspect.isfunction(target.__init__):
-            return inspect.signature(target)
-    except ValueError:
-        pass
-    listed = re.search(r"\w\((.*?)\)(?: ->.*)?$", target.__doc__.strip().splitlines()[0])[1]
-    names = [
-        re.sub(r"=.*", "=None", re.sub(r"^[\w ]+ |: [^=]*", "", part.strip()))
-        for part in re.sub(r"\(.*?\)", "", listed).split(",")
-    ]
+    """Where Python cannot see one, Cython has put it in the docstring; a documented form after it is the stricter."""
+    with contextlib.suppress(ValueError):
+        return inspect.signature(target)
+    listed = re.findall(r"^[\w.]+\((.*)\)(?: -> .*)?$", "\n".join(target.__doc__.splitlines()[:3]), re.MULTILINE)[-1]
+    parts = re.sub(r"\(.*?\)", "", listed.replace("\\", "")).split(",")
+    names = [re.sub(r"^[\w ]+ ", "", re.sub(r":[^=]*", "", re.sub(r"=.*", "=0", part.strip()))) for part in parts]
     return inspect.signature(eval(f"lambda {', '.join(names)}: None"))
 
 
@@ -185,11 +181,6 @@ def test_each_cupy_call_fits_the_real_cupy(request):
     for name, positional, keywords in set(emulator.calls):
         path = (name if name.startswith("cupyx") else f"cupy.{name}").split(".")
         target = functools.reduce(getattr, path[1:], real[path[0]])
-        if name == "RawKernel.__call__":
-            assert "__call__(self, grid, block, args, *, shared_mem=0)" in target.__doc__ + real[
-                "cupy"
-            ].RawKernel.__doc__ or "__call__" in vars(real["cupy"].RawKernel)
-            continue
         # A constructor was recorded with its `self`.
         _real_signature(target).bind(*[None] * (positional - inspect.isclass(target)), **dict.fromkeys(keywords))
     used = set(

@@ -71,10 +71,10 @@ def test_planted_overlapping_rays_in_a_wave_are_caught(emulator, monkeypatch):
 
     def overlapping(rows):
         waves = find(rows)
-        # One ray joins the wave before it, which holds its neighbour.
-        spans = waves.spans.copy()
-        spans[4, 1] += 1
-        spans[5, 0] += 1
+        # The first ray of a view's second wave joins the first wave, which holds its neighbour.
+        spans, wave = waves.spans.copy(), waves.view_bounds[2]
+        spans[wave, 1] += 1
+        spans[wave + 1, 0] += 1
         return Waves(waves.order, spans, waves.view_bounds, waves.tap_counts, waves.norms)
 
     monkeypatch.setattr(RowSet, "_find_waves", overlapping)

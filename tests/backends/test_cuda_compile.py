@@ -1,0 +1,32 @@
+"""NVRTC compiles every kernel that we launch, with production's source, options and names."""
+
+import itertools
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from nkm_gpu.backends.cpu import usable_cores
+from nkm_gpu.backends.signatures import constant
+from tests.backends.nvrtc import ARCHITECTURES, compiled, instantiations
+
+pytest.importorskip("cupy")
+
+
+def reports(materials, architecture):
+    jobs = [(file, sorted(names)) for count in materials for file, names in instantiations([count]).items()]
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        parts = pool.map(lambda job: compiled(*job, architecture).items(), jobs)
+    return dict(itertools.chain.from_iterable(parts))
+
+
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+def test_no_spills_and_no_float64_in_float32(architecture):
+    found = reports([1, 2, 3], architecture)
+    assert {name: usage.spilled for name, usage in found.items() if usage.spilled} == {}
+    assert {name for name, usage in found.items() if ".f64" in usage.ptx} == {name for name in found if "<double" in name}
+
+
+@pytest.mark.parametrize(("materials", "architecture"), list(zip(range(constant("ANY_MATERIALS"), 3, -1), ARCHITECTURES, strict=True)))
+def test_many_materials(materials, architecture):
+    """Each number of materials on one architecture: all of them on all would take most of CI's time."""
+    assert all(0 < usage.registers <= 255 for usage in reports([materials], architecture).values())

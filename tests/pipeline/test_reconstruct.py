@@ -1,0 +1,163 @@
+import pickle
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import nkm_gpu as nkm
+from nkm_gpu.solvers.rows import RowSet
+from tests import reference
+from tests.helpers import EXACTLY, NAMES, ROOT, bell_spectra, error, materials, small_scan, with_sinograms
+
+
+def test_simulation_matches_the_reference():
+    scan, truth, grid = small_scan(8, slices=18)
+    for channel in scan.channels:
+        paths = truth.reshape(2, 18, -1) @ reference.matrix(channel.geometry, grid).T
+        expected = reference.readings([channel.spectrum], materials(), paths)[0].reshape(18, *channel.geometry.shape)
+        assert np.abs(channel.sinogram - expected.swapaxes(0, 1)).max() < 1e-11
+
+
+def test_noise_is_poisson_and_seeded():
+    clean, first, again, other = (small_scan(24, photons=dose, seed=seed)[0].channels for dose, seed in ((None, 0), ([1e4, 1e5], 1), ([1e4, 1e5], 1), ([1e4, 1e5], 2)))
+    assert np.array_equal(first[0].sinogram, again[0].sinogram) and not np.array_equal(first[0].sinogram, other[0].sinogram)
+    for noisy, exact in zip(first, clean, strict=True):
+        counts, mean = (noisy.photons * np.exp(-channel.sinogram) for channel in (noisy, exact))
+        assert np.mean((counts - mean) ** 2 / mean) == pytest.approx(1, abs=0.07)
+
+
+@pytest.mark.parametrize("options", [{}, EXACTLY, {"inversion": "fbp"}, {"method": "one-step"}, {"method": "one-step", "strategy": "greedy"}])
+def test_a_slice_of_a_stack_is_as_if_alone(options):
+    scan, _, grid = small_scan(matched=True, slices=19, photons=1e5)
+    options = options | {"precision": "float64", "max_epochs": 2 if "strategy" in options else 12}
+    stack = nkm.reconstruct(scan, NAMES, grid, **options)
+    assert stack.images.shape == (2, 19, 16, 16) and stack.grid.shape == (19, 16, 16)
+    for index in (0, 15, 18):
+        alone = nkm.reconstruct(with_sinograms(scan, lambda sinogram, index=index: sinogram[:, index]), NAMES, grid, **options)
+        assert error(stack.images[:, index], alone.images) < 1e-8
+
+
+def test_photons_may_differ_for_every_ray():
+    for slices, matched in ((0, False), (3, True)):
+        scan, _, grid = small_scan(slices=slices, matched=matched, photons=1e4)
+        spelled_out = nkm.Scan(nkm.Channel(c.sinogram, c.spectrum, c.geometry, np.full(c.sinogram.shape, 1e4)) for c in scan.channels)
+        assert np.array_equal(nkm.reconstruct(spelled_out, NAMES, grid).images, nkm.reconstruct(scan, NAMES, grid).images)
+
+
+def test_settings_repeat_the_run_and_inputs_stay_as_they_were(capsys):
+    scan, truth, grid = small_scan(photons=1e5)
+    for array in (truth, *(channel.sinogram for channel in scan.channels)):
+        array.flags.writeable = False
+    result = nkm.reconstruct(scan, NAMES, grid, bounds=(0, None), seed=3, initial=truth, progress=True)
+    assert np.array_equal(nkm.reconstruct(scan, result.materials, result.grid, initial=truth, **result.settings).images, result.images)
+    assert capsys.readouterr() == ("", "")
+
+
+def test_any_dtype_and_layout():
+    scan, _, grid = small_scan()
+    odd = with_sinograms(scan, lambda sinogram: np.asfortranarray(sinogram.astype(">f8")))
+    assert np.array_equal(nkm.reconstruct(odd, NAMES, grid).images, nkm.reconstruct(scan, NAMES, grid).images)
+
+
+def test_a_callback_watches_and_stops():
+    scan, _, grid = small_scan()
+    seen = []
+    result = nkm.reconstruct(scan, NAMES, grid, callback=lambda at: seen.append((at.epoch, at.images)) or at.epoch == 3)
+    assert result.stop_reason == "callback" and [epoch for epoch, _ in seen] == [1, 2, 3]
+    assert np.array_equal(seen[2][1], result.images) and not np.array_equal(seen[0][1], result.images)
+
+
+def test_a_reconstructor_plans_once_across_threads_and_pickles(monkeypatch):
+    scans, grid = [small_scan(photons=1e5, seed=seed)[0] for seed in range(4)], small_scan()[2]
+    expected, planned, plan = [nkm.reconstruct(scan, NAMES, grid).images for scan in scans], [], RowSet._find_waves
+    monkeypatch.setattr(RowSet, "_find_waves", lambda rows: planned.append(rows) or plan(rows))
+    reconstructor = nkm.Reconstructor(scans[0], NAMES, grid)
+    with ThreadPoolExecutor(4) as pool:
+        assert np.array_equal([result.images for result in pool.map(reconstructor, scans)], expected) and len(planned) == 1
+    assert np.array_equal(pickle.loads(pickle.dumps(reconstructor))(scans[1]).images, expected[1])
+    with pytest.raises(nkm.InputError, match="not the one that the Reconstructor was made for"):
+        reconstructor(small_scan(matched=True)[0])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": "two-step"}, "same rays.*one-step"),
+        ({"method": "onestep"}, "Did you mean 'one-step'"),
+        ({"regularization": -1}, "at least 0"),
+        ({"regularization": 1, "solver": "plain"}, "no prior"),
+        ({"max_epochs": 0}, "whole number"),
+        ({"theta": 0.5, "strategy": "theta"}, "at most 1/sqrt"),
+        ({"bounds": (1, 0)}, "Swap"),
+        ({"initial": np.zeros((2, 3, 3))}, r"needs \(2, 16, 16\)"),
+        ({"initial": np.full((2, 16, 16), np.nan)}, "finite"),
+        ({"device": "gpu"}, "'cuda:N'"),
+        ({"grid": nkm.Grid((3, 16, 16), 1)}, "3 slices"),
+        ({"grid": nkm.Grid(40_000, 0.001)}, r"needs about [\d,.]+ GB"),
+        ({"grid": nkm.Grid(10**6, 0.001)}, "GB of memory"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(nkm.InputError, match=message):
+        nkm.reconstruct(small_scan()[0], **{"grid": small_scan()[2]} | options)
+
+
+def test_mismatched_shapes():
+    (channel, _), (stack, _) = small_scan(views=20)[0].channels, small_scan(slices=2)[0].channels
+    with pytest.raises(nkm.InputError, match="transposed"):
+        nkm.Channel(channel.sinogram.T, channel.spectrum, channel.geometry)
+    with pytest.raises(nkm.InputError, match="photons has shape"):
+        nkm.Channel(channel.sinogram, channel.spectrum, channel.geometry, np.ones(20))
+    with pytest.raises(nkm.InputError, match="all stacks"):
+        nkm.Scan([channel, stack])
+    with pytest.raises(nkm.InputError, match=r"need \(2, 4, 4\)"):
+        nkm.simulate(np.ones((1, 4, 4)), nkm.Grid(4, 1), NAMES, bell_spectra(), channel.geometry)
+
+
+class TestSlips:
+    @pytest.mark.parametrize(
+        ("change", "message"),
+        [(np.negative, "Change its sign"), (lambda g: 5e4 * np.exp(-g), "raw counts"), (lambda g: np.exp(-g), "transmission"),
+         (np.transpose, "transposed"), (lambda g: g * np.nan, "no usable ray")],
+    )  # fmt: skip
+    def test_wrong_values(self, change, message):
+        scan, _, grid = small_scan(photons=1e5)
+        with pytest.raises(nkm.InputError, match=message):
+            nkm.reconstruct(with_sinograms(scan, change), NAMES, grid)
+
+    def test_swapped_channels(self):
+        (low, high), grid = small_scan()[0].channels, small_scan()[2]
+        swapped = nkm.Scan([nkm.Channel(high.sinogram, low.spectrum, high.geometry), nkm.Channel(low.sinogram, high.spectrum, low.geometry)])
+        with pytest.raises(nkm.InputError, match="swapped"):
+            nkm.reconstruct(swapped, NAMES, grid)
+        assert np.isfinite(nkm.reconstruct(swapped, NAMES, grid, check_data=False).images).all()
+
+    @pytest.mark.parametrize(("scale", "offset", "message"), [(10, 0, "ten times off"), (0.1, 0, "ten times off"), (1, 1.5, "geometry")])
+    def test_wrong_geometry(self, scale, offset, message):
+        channels = small_scan(32)[0].channels
+        beams = [nkm.ParallelBeam(c.geometry.angles, 96, c.geometry.pitch * scale, offset) for c in channels]
+        scan = nkm.Scan(nkm.Channel(c.sinogram, c.spectrum, beam) for c, beam in zip(channels, beams, strict=True))
+        assert message in " ".join(nkm.reconstruct(scan, NAMES, nkm.Grid(40, 0.5 * scale)).warnings)
+
+    def test_an_object_wider_than_the_grid(self):
+        scan, _, grid = small_scan()
+        assert "wider than the grid" in nkm.reconstruct(scan, NAMES, nkm.Grid(10, 1)).warnings[0]
+        assert not nkm.reconstruct(scan, NAMES, grid).warnings
+
+
+def test_import_is_light():
+    heavy = "cupy astra scipy h5py matplotlib xraydb spekpy dask pydantic typer tqdm".split()
+    script = f"import sys, nkm_gpu; print([name for name in {heavy} if name in sys.modules])"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"
+
+
+def test_imports_run_one_way():
+    layers = ["cli", "batch", "io", "pipeline", "solvers", "backends", "physics", "geometry"]
+    for place, layer in enumerate(layers):
+        for path in (ROOT / "nkm_gpu" / layer).glob("*.py"):
+            # Only save, load and read reach up, from inside their methods.
+            upward = tuple(f"from nkm_gpu.{higher}" for higher in layers[:place])
+            assert not [line for line in path.read_text().splitlines() if upward and line.startswith(upward)], path
+            assert path.name == "cuda.py" or "import cupy" not in path.read_text()
