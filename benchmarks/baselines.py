@@ -63,7 +63,10 @@ def table_look_up(data: np.ndarray, spectra: list[nkm.Spectrum]) -> Callable[[],
 
 
 def numpy_newton(data: np.ndarray, spectra: list[nkm.Spectrum], materials: Any, steps: int = 5) -> np.ndarray:
-    """Vectorised Newton, or Gauss-Newton, from zero: each channel over its own bins. `data` is (channels, views, columns)."""
+    """Vectorised Newton, or Gauss-Newton, from zero: each channel over its own bins.
+
+    `data` is (channels, views, columns).
+    """
     whole = SpectralModel.of(spectra, materials)
     models, count = [whole.channel(index) for index in range(len(spectra))], len(whole.materials)
     paths = np.zeros((*data.shape[1:], count))

@@ -1,4 +1,6 @@
-# Two tubes 95 degrees apart. The second sees only the middle 19 cm, so outside that the prior splits the materials.
+# Two tubes 95 degrees apart. The second sees only the middle 19 cm, and outside that one spectrum cannot split the
+# materials. The bounds keep it from filling the air with opposite amounts of each.
+bounds: [0, null]
 materials: [water, bone]
 size: 256
 pixel_size: 0.1

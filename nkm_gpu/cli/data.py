@@ -126,7 +126,8 @@ def show(
     if kind == "result":
         result = read_result(file, middle_slice=True)
         say(
-            f"result: {', '.join(m.name for m in result.materials)} on {result.grid.shape} pixels of {result.grid.pixel_size:g} cm"
+            f"result: {', '.join(m.name for m in result.materials)} on {result.grid.shape} pixels of "
+            f"{result.grid.pixel_size:g} cm"
         )
         for line in (verdict(result), *(f"warning: {warning}" for warning in result.warnings)):
             say(line)
@@ -135,7 +136,8 @@ def show(
     elif kind == "decomposition":
         basis = nkm.Decomposition.load(file)
         say(
-            f"decomposition: {', '.join(m.name for m in basis.materials)}; {basis.converged.sum():,} of {basis.status.size:,} rays converged"
+            f"decomposition: {', '.join(m.name for m in basis.materials)}; {basis.converged.sum():,} "
+            f"of {basis.status.size:,} rays converged"
         )
         panels = [
             figures.Panel(f"{m.name} (g/cm2)", _middle(paths))

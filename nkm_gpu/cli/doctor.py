@@ -39,7 +39,8 @@ def _timings(devices: list[str]) -> None:
         rate = TIMED_RAYS / _seconds(functools.partial(nkm.decompose, data, spectra, materials, device=device))
         solver = nkm.Reconstructor(scan, materials, grid, device=device, max_epochs=3, tolerance=0)
         say(
-            f"  {device}: decompose {rate / 1e6:.1f} M rays/s; 3 epochs at {TIMED_SIZE} x {TIMED_SIZE} in {_seconds(functools.partial(solver, scan)):.2f} s"
+            f"  {device}: decompose {rate / 1e6:.1f} M rays/s; 3 epochs at {TIMED_SIZE} x "
+            f"{TIMED_SIZE} in {_seconds(functools.partial(solver, scan)):.2f} s"
         )
 
 

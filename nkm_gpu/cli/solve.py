@@ -152,6 +152,7 @@ def demo(
     panels = [figures.image_panels(images, result.materials, (60, 100)) for images in (truth, result.images)]
     figures.save_panels(paths[2], figures.comparison(*panels))
     say(
-        f"{verdict(result)}; relative error of the images {np.linalg.norm(result.images - truth) / np.linalg.norm(truth):.1e}."
+        f"{verdict(result)}; relative error of the images "
+        f"{np.linalg.norm(result.images - truth) / np.linalg.norm(truth):.1e}."
     )
     say(f"Wrote {', '.join(map(str, paths))}.")

@@ -30,7 +30,9 @@ class Beam(Value, ABC):
 
     @abstractmethod
     def frames(self) -> Floats:
-        """(views, 5, 3): the source or the rays' direction, the detector's center, and its column, row and sag vectors."""
+        """(views, 5, 3): the source or the rays' direction, the detector's center, and its column, row and sag
+        vectors.
+        """
 
     @property
     @abstractmethod

@@ -253,7 +253,8 @@ def _complaint(model: type[Section], problem: Any) -> str:
     )
     if problem["type"] == "extra_forbidden":
         known = _keys_at(model, location[:-1])
-        return f"unknown key '{where}'.{suggestion(str(location[-1]), known) or ' The keys here are ' + ', '.join(known) + '.'}"
+        hint = suggestion(str(location[-1]), known) or f" The keys here are {', '.join(known)}."
+        return f"unknown key '{where}'.{hint}"
     if problem["type"] == "missing":
         return f"the key '{where}' is missing."
     if problem["type"] == "model_type":

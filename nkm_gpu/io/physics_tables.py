@@ -86,7 +86,8 @@ def _are_densities(table: Table, weights: Floats, widths: Floats) -> bool:
         if max(as_density, as_counts) > 2 * min(as_density, as_counts):
             return bool(as_density < as_counts)
     raise InputError(
-        "its energies are unevenly spaced. Pass values='density' if it lists photons per keV, or values='counts' if per bin."
+        "its energies are unevenly spaced. Pass values='density' if it lists photons per keV, or "
+        "values='counts' if per bin."
     )
 
 

@@ -65,7 +65,8 @@ def _radians(angles: NDArray[Any], unit: str | None) -> NDArray[np.float64]:
     if unit is None:
         if 2 * math.pi + 0.1 < np.ptp(angles) <= LIKE_DEGREES[0]:
             raise InputError(
-                f"the angles span {np.ptp(angles):.3g}, which may be degrees or radians. Pass angle_unit (--angle-unit)."
+                f"the angles span {np.ptp(angles):.3g}, which may be degrees or radians. Pass "
+                "angle_unit (--angle-unit)."
             )
         unit = "deg" if np.ptp(angles) > LIKE_DEGREES[0] else "rad"
         log.info("The angles have no unit; by their span they are in %s.", unit)
@@ -77,7 +78,8 @@ def _axis_order(axes: str | list[str] | None, dimensions: int) -> list[str]:
     names = [name.strip() for name in axes.split(",")] if isinstance(axes, str) else axes or wanted
     if dimensions not in (2, 3) or sorted(names) != sorted(wanted):
         raise InputError(
-            f"the data have {dimensions} axes. They must have two or three, named by axes as an order of {','.join(wanted)}."
+            f"the data have {dimensions} axes. They must have two or three, named by axes as an order "
+            f"of {','.join(wanted)}."
         )
     return names
 
@@ -172,7 +174,8 @@ def read_projections(
     Parameters
     ----------
     kind
-        "counts", "transmission", "log" for -ln(I/I0), or "negative-log" for ln(I/I0). "auto" refuses to guess between close calls.
+        "counts", "transmission", "log" for -ln(I/I0), or "negative-log" for ln(I/I0). "auto" refuses to guess between
+        close calls.
     flats, darks
         Sources, arrays or numbers, in place of the file's own.
     axes

@@ -22,6 +22,9 @@ SPACED = re.compile(r"[-+]?[1-9][0-9]{0,2}(?:[ '\u2019][0-9]{3})+(?:[.,][0-9]+)?
 # An absorption edge's label, which NIST may put after the atomic number.
 EDGE = re.compile(r"^(\W*)[0-9]{1,2} +(?=[K-O][1-7]?\b)")
 EDGE_LABEL = re.compile(r"\W*(?:[K-O](?:[1-7]|I{1,3}|IV|V)?(?:\W?edge)?|edge)\W*", re.IGNORECASE)
+NO_VALUE = re.compile(
+    r"\s*\"?(?:(?:nan|n/?a|null|none|-?inf\w*|#[A-Z/0]{3,}[!?]?|[-?]+)\"?\s*[\s,;|]|\"?[,;|])", re.IGNORECASE
+)
 # Rows of bare numbers beside a table that may be a header or a footer.
 MOST_STRAYS = 3
 
@@ -115,7 +118,7 @@ def _longest_run(rows: list[_Row], lines: list[str]) -> list[_Row]:
     tabular = [run for run in runs if not run[0].prose and len(run[0].numbers) > 1]
     if not tabular or len(table := max(tabular, key=lambda run: (len(run) > 1, len(run) * len(run[0].numbers)))) < 2:
         raise InputError("it holds no table. Give at least two rows, each an energy and a value.")
-    width, energies = len(table[0].numbers), [row.numbers[0] for row in table]
+    width = len(table[0].numbers)
     start, end = rows.index(table[0]), rows.index(table[-1]) + 1
     for run in tabular:
         if run is not table and len(run[0].numbers) == width and len(run) > MOST_STRAYS:
@@ -124,27 +127,37 @@ def _longest_run(rows: list[_Row], lines: list[str]) -> list[_Row]:
                 f"line {between.line} ({lines[between.line - 1].strip()[:60]!r}) breaks the table, or there are two "
                 f"tables. Give each row {width} numbers, and each table its own file."
             )
-    # A damaged row near either end must not pass for a header or a footer.
-    for outside, edge, inner in (
-        (rows[:start][::-1], energies[0], energies[1]),
-        (rows[end:], energies[-1], energies[-2]),
-    ):
-        for place, row in enumerate(outside[: MOST_STRAYS + 1]):
-            words = re.split(r"[\s,;|]+", lines[row.line - 1].strip(' \t",;|'))
-            near = (
-                bool(row.numbers)
-                and edge != inner
-                and 0.3 < (row.numbers[0] - edge) / (edge - inner) < 1.7 * (place + 1)
-            )
-            # A count of the rows, or a lone number, is a header or footer even where it happens to fit.
-            lone = len(words) == 1 and not re.search(r"[,;|\t]", lines[row.line - 1])
-            if near and not row.prose and NUMERIC.fullmatch(words[0]) and not lone and row.numbers != [len(table)]:
-                broken = outside[0]
-                raise InputError(
-                    f"line {broken.line} ({lines[broken.line - 1].strip()[:60]!r}) does not have {width} numbers like the "
-                    "other rows. Complete it, or remove it."
-                )
+    _require_no_damaged_row(rows[:start][::-1], table, lines)
+    _require_no_damaged_row(rows[end:], table[::-1], lines)
     return table
+
+
+def _require_no_damaged_row(outside: list[_Row], table: list[_Row], lines: list[str]) -> None:
+    """A damaged row must not pass for a header or a footer. Both lists run away from the end where they meet."""
+    width, edge, inner = len(table[0].numbers), table[0].numbers[0], table[1].numbers[0]
+    for place, row in enumerate(outside[: MOST_STRAYS + 1]):
+        line = lines[row.line - 1]
+        words = re.split(r"[\s,;|]+", line.strip(' \t",;|'))
+        follows = row.numbers and edge != inner and 0.3 < (row.numbers[0] - edge) / (edge - inner) < 1.7 * (place + 1)
+        # A count of the rows, or a lone number, is a header or footer even where it happens to fit.
+        lone = row.numbers == [len(table)] or (len(words) == 1 and not re.search(r"[,;|\t]", line))
+        like_a_row = len(row.numbers) == width == len(words) - 1 if row.prose else NUMERIC.fullmatch(words[0])
+        lacks_energy = place == 0 and len(row.numbers) == width - 1 and NO_VALUE.match(line)
+        if lacks_energy or (follows and like_a_row and not lone):
+            raise InputError(
+                f"line {outside[0].line} ({lines[outside[0].line - 1].strip()[:60]!r}) is not {width} numbers like "
+                "the other rows. Complete it, or remove it."
+            )
+
+
+def _energy_column(values: NDArray[np.float64], header: list[str]) -> int:
+    """The first, unless the header names another or only the second is in order."""
+    titles = [title for title in re.split(r"[,;|\t]|\s{2,}", header[-1].strip(" #")) if title] if header else []
+    named = [place for place, title in enumerate(titles) if re.match(r"\W*(energ|e\b|[km]?ev\b)", title, re.IGNORECASE)]
+    if len(titles) == values.shape[1] and len(named) == 1:
+        return named[0]
+    rising = (np.diff(values, axis=0) > 0).mean(axis=0)
+    return int(values.shape[1] == 2 and rising[1] == 1 and 0.2 < rising[0] < 0.8)
 
 
 def _in_order(values: NDArray[np.float64], numbers: list[int]) -> NDArray[np.float64]:
@@ -161,7 +174,8 @@ def _in_order(values: NDArray[np.float64], numbers: list[int]) -> NDArray[np.flo
         if np.unique(values[:, 0]).size == len(values) and strays.size > MOST_STRAYS:
             return values[np.argsort(values[:, 0])]
         raise InputError(
-            f"the energies are out of order at line {numbers[bounds[1]]}. Sort the table, or comment out that line with #."
+            f"the energies are out of order at line {numbers[bounds[1]]}. Sort the table, or comment "
+            "out that line with #."
         )
     return values[first:end]
 
@@ -179,4 +193,6 @@ def read_table(path: PathLike, decimal: str | None, encoding: str | None) -> Tab
     counts = values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all()
     if values.shape[1] > 2 and counts and len(values) > 2 and (np.diff(values[:, 1]) >= 0).all():
         values = values[:, 1:]
+    first = _energy_column(values, [line for line in header if line.strip()])
+    values = values[:, [first, *(place for place in range(values.shape[1]) if place != first)]]
     return Table(_in_order(values, numbers), header)

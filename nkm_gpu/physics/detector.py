@@ -58,7 +58,10 @@ class Detector(Value):
 
     @classmethod
     def photon_counting(cls, thresholds: Sequence[float], *, resolution: float = 0.0) -> Detector:
-        """One channel from each threshold (keV) to the next, the last one open. `resolution` is a Gaussian's FWHM in keV."""
+        """One channel from each threshold (keV) to the next, the last one open.
+
+        `resolution` is a Gaussian's FWHM in keV.
+        """
         from scipy.special import ndtr
 
         levels = frozen_array("thresholds", thresholds, 1)

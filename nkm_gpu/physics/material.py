@@ -91,7 +91,10 @@ class Material(Value):
         decimal: str | None = None,
         encoding: str | None = None,
     ) -> Material:
-        """Reads a table of energies and cm2/g. The options settle what a file leaves ambiguous; `column` counts from 1."""
+        """Reads a table of energies and cm2/g.
+
+        The options settle what a file leaves ambiguous; `column` counts from 1.
+        """
         from nkm_gpu.io.physics_tables import read_material
 
         return read_material(path, name, energy_unit, column, decimal, encoding)

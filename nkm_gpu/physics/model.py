@@ -20,7 +20,10 @@ WORST_CONDITION = 1e6
 
 @dataclass(frozen=True, eq=False)
 class SpectralModel:
-    """`attenuation` is the paper's B, (materials, bins). `weights` has a (columns or 1, bins) array for each channel."""
+    """`attenuation` is the paper's B, (materials, bins).
+
+    `weights` has a (columns or 1, bins) array for each channel.
+    """
 
     materials: tuple[Material, ...]
     energies: Floats

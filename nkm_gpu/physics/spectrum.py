@@ -60,7 +60,10 @@ class Spectrum(Value):
     def tube(
         kvp: float, filters_mm: Mapping[str, float] | None = None, *, anode_angle: float = 12.0, bin_width: float = 1.0
     ) -> Spectrum:
-        """Photon fluence of a tungsten tube from SpekPy. The filter is 2.5 mm Al unless given; the angle is in degrees."""
+        """Photon fluence of a tungsten tube from SpekPy.
+
+        The filter is 2.5 mm Al unless given; the angle is in degrees.
+        """
         kvp = number("kvp", kvp)
         if not 10 <= kvp <= 500:
             raise InputError(f"kvp must be from 10 to 500 kV, not {kvp:g}.")

@@ -62,14 +62,18 @@ class Report:
         rows = {
             "spectra (mean keV)": ", ".join(f"{energy:.1f}" for energy in self.mean_energies),
             "materials": ", ".join(self.materials),
-            "gamma_B": f"{'at least ' if self.gamma_b >= 1 else ''}{self.gamma_b:.3g}; simple bound {self.gamma_bound:.3g}",
+            "gamma_B": (
+                f"{'at least ' if self.gamma_b >= 1 else ''}{self.gamma_b:.3g}; simple bound {self.gamma_bound:.3g}"
+            ),
             "gamma on these paths": f"{self.empirical_gamma:.3g}",
             "kappa_F per ray": f"{self.kappa_f[0]:.3g} to {self.kappa_f[1]:.3g}",
             "sign condition": signs,
             "strictly convex": "yes" if self.strictly_convex else "no",
             "level sets": f"mean curvature at least {self.least_curvature:.2g}"
             + (", which rules out the tangential cone condition" if curved else ""),
-            "theorem's condition": f"gamma_B kappa_F < {theta / (2 + theta):.3g}; here {self.gamma_b * self.kappa_f[1]:.3g}",
+            "theorem's condition": (
+                f"gamma_B kappa_F < {theta / (2 + theta):.3g}; here {self.gamma_b * self.kappa_f[1]:.3g}"
+            ),
         }
         guarantee = (
             "The paper's guarantee does not hold. That is usual for real spectra: the condition is sufficient, not "
@@ -79,7 +83,8 @@ class Report:
         )
         how = next((word for limit, word in SEPARATION if self.condition <= limit), None)
         separation = (
-            f"These spectra separate these materials {how}: the least visible mixture is about {self.condition:.0f} times "
+            f"These spectra separate these materials {how}: the least visible mixture is about "
+            f"{self.condition:.0f} times "
             "noisier than the most visible."
             if how
             else "These spectra cannot separate these materials. Use fewer materials, or spectra that differ more."

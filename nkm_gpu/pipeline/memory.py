@@ -56,7 +56,8 @@ def footprint(
     per_slice = size * (rays * (6 + 3 * materials + materials**2 / 2) + pixels * materials * (10 + dimensions))
     if max(rays, pixels) > MOST_INDICES:
         raise InputError(
-            f"{rays:,} rays on {pixels:,} pixels would need about {(shared + per_slice) / 1e9:,.0f} GB of memory, and the "
+            f"{rays:,} rays on {pixels:,} pixels would need about {(shared + per_slice) / 1e9:,.0f} "
+            "GB of memory, and the "
             f"limit for either is {MOST_INDICES:,}. Bin the data or use a coarser grid."
         )
     return Footprint(shared, per_slice)

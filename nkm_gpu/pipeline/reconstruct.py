@@ -302,9 +302,11 @@ def reconstruct(
     Parameters
     ----------
     method
-        "two-step" decomposes matched rays and then inverts; "one-step" takes any rays; "auto" picks two-step where it can.
+        "two-step" decomposes matched rays and then inverts; "one-step" takes any rays; "auto" picks two-step where it
+        can.
     regularization
-        "auto" sets the edge-preserving prior from the noise, a number scales that, and 0 solves the equations as they stand.
+        "auto" sets the edge-preserving prior from the noise, a number scales that, and 0 solves the equations as they
+        stand.
     tolerance
         Ends the run when the relative residual, or with a prior the change in units of noise, is this small.
         0 runs all `max_epochs`.

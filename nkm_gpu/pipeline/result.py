@@ -28,7 +28,7 @@ class Result:
     """The norm of the final images' misfit over that of the data, on the rays that meet the grid."""
     history: tuple[Epoch, ...] = field(repr=False)
     settings: dict[str, Any] = field(repr=False)
-    """Every option as it was resolved; `reconstruct(scan, result.materials, result.grid, **settings)` repeats the run."""
+    """Every option as resolved; `reconstruct(scan, result.materials, result.grid, **settings)` repeats the run."""
     warnings: tuple[str, ...] = ()
 
     @property

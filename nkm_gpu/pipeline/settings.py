@@ -99,8 +99,6 @@ class Settings:
             checked["noise"] = number("noise", self.noise, least=1e-9)
         if self.relaxation is not None:
             checked["relaxation"] = number("relaxation", self.relaxation, above=0)
-            if self.relaxation >= 2:
-                raise InputError(f"relaxation must be under 2, not {self.relaxation:g}: longer steps diverge.")
         if self.bounds is not None:
             checked["bounds"] = _check_bounds(self.bounds)
         for name, value in checked.items():
@@ -130,6 +128,10 @@ class Settings:
         regularization = float(not no_prior) if self.regularization == "auto" else self.regularization
         if no_prior and regularization:
             raise InputError("FBP, plain NKM and the paper's strategies have no prior. Use regularization=0 with them.")
+        if not regularization and (self.relaxation or 1) >= 2:
+            raise InputError(
+                f"Without a prior, relaxation must be under 2, not {self.relaxation:g}: longer steps diverge."
+            )
         if self.bounds and self.inversion == "fbp":
             raise InputError("FBP cannot keep to bounds. Use inversion='kaczmarz'.")
         if self.bounds and len(self.bounds) not in (1, len(materials)):

@@ -159,7 +159,8 @@ class Slab:
         noise = np.max([np.sqrt(part.variance) / np.maximum(part.level, 1e-6) for part in self.readings], axis=0)
         if (unexplained := relative[(relative > LARGE_RESIDUAL + 3 * noise) & (size[: space.count] > 1e-12)]).size:
             self.warnings.append(
-                f"The final residual is {unexplained.max():.1%} of the data, more than noise explains. Unless the run was "
+                f"The final residual is {unexplained.max():.1%} of the data, more than noise "
+                "explains. Unless the run was "
                 "cut short, a spectrum or the geometry (offset, direction of rotation, distances) is likely wrong."
             )
         return float(relative.max())

@@ -80,8 +80,10 @@ def _require_order(samples: Sequence[Floats], beams: Sequence[Beam], model: Spec
     for soft, hard in permutations(range(len(means)), 2):
         if (jacobian[soft] > 1.03 * jacobian[hard]).all() and means[hard] > 1.03 * means[soft] > 0.01:
             raise InputError(
-                f"Channel {soft} has the softer spectrum but attenuates less than channel {hard} (mean {means[soft]:.3g} "
-                f"against {means[hard]:.3g}). The channels look swapped: pair each sinogram with its own spectrum. {BYPASS}"
+                f"Channel {soft} has the softer spectrum but attenuates less than channel {hard} "
+                f"(mean {means[soft]:.3g} "
+                f"against {means[hard]:.3g}). The channels look swapped: pair each sinogram with its "
+                f"own spectrum. {BYPASS}"
             )
 
 

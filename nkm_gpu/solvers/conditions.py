@@ -102,7 +102,9 @@ def sign_condition(spectra: Spectra, materials: Materials) -> SignCondition:
 
 
 def strictly_convex(spectra: Spectra, materials: Materials) -> bool:
-    """Whether, on each spectrum's bins, B has full rank and no mixture of the materials attenuates all energies alike."""
+    """Whether, on each spectrum's bins, B has full rank and no mixture of the materials attenuates all energies
+    alike.
+    """
     model = SpectralModel.of(spectra, materials)
     tables = [model.channel(index).attenuation for index in range(model.channels)]
     stacks = [np.vstack([table / table.max(axis=1, keepdims=True), np.ones(table.shape[1])]) for table in tables]
@@ -110,7 +112,10 @@ def strictly_convex(spectra: Spectra, materials: Materials) -> bool:
 
 
 def level_set_curvature(spectra: Spectra, materials: Materials, paths: ArrayLike) -> Floats:
-    """The mean curvature of each channel's level set, (channels, ...). Any that is not zero rules out the cone condition."""
+    """The mean curvature of each channel's level set, (channels, ...).
+
+    Any that is not zero rules out the cone condition.
+    """
     model = SpectralModel.of(spectra, materials)
 
     def curvature(rays: Floats) -> Floats:

@@ -22,7 +22,7 @@ STRATEGIES = RAY_STRATEGIES[1:]
 class Solution:
     x: Vector
     stop_reason: str
-    """"tolerance", "step limit", "zero gradient" (no unsolved row can move x) or "divergence" (x is the last sound point)."""
+    """One of "tolerance", "step limit", "zero gradient" (no unsolved row can move x) and "divergence"."""
     rows: NDArray[np.intp]
     """The row of each step."""
     residual: float

@@ -84,7 +84,8 @@ class Iteration(ABC):
             if (array := getattr(self, name)) is not None:
                 if state[name].shape != array.shape:
                     raise InputError(
-                        "The checkpoint was made on another kind of device. Resume it there, or start again with --overwrite."
+                        "The checkpoint was made on another kind of device. Resume it there, or "
+                        "start again with --overwrite."
                     )
                 array[...] = self.backend.upload(state[name], array.dtype)
         for name in self.on_host:

@@ -99,8 +99,9 @@ class RayModel:
     def solve(
         self, data: Array, options: RayOptions, *, photons: Array = None, paths: Array = None, status: Array = None
     ) -> tuple[Array, Array]:
-        """Paths and statuses. `paths` is a start (NaN for none), overwritten; given a `status`, only PENDING rays are solved.
+        """Paths and statuses.
 
+        `paths` is a start (NaN for none), overwritten; given a `status`, only PENDING rays are solved.
         `photons` is (channels, period), repeating along the rays.
         """
         rays, block = data.shape[-1], options.strategy == "block"

@@ -23,10 +23,14 @@ def reports(materials, architecture):
 def test_no_spills_and_no_float64_in_float32(architecture):
     found = reports([1, 2, 3], architecture)
     assert {name: usage.spilled for name, usage in found.items() if usage.spilled} == {}
-    assert {name for name, usage in found.items() if ".f64" in usage.ptx} == {name for name in found if "<double" in name}
+    assert {name for name, usage in found.items() if ".f64" in usage.ptx} == {
+        name for name in found if "<double" in name
+    }
 
 
-@pytest.mark.parametrize(("materials", "architecture"), list(zip(range(constant("ANY_MATERIALS"), 3, -1), ARCHITECTURES, strict=True)))
+@pytest.mark.parametrize(
+    ("materials", "architecture"), list(zip(range(constant("ANY_MATERIALS"), 3, -1), ARCHITECTURES, strict=True))
+)
 def test_many_materials(materials, architecture):
     """Each number of materials on one architecture: all of them on all would take most of CI's time."""
     assert all(0 < usage.registers <= 255 for usage in reports([materials], architecture).values())

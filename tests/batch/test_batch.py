@@ -26,7 +26,9 @@ def batch(scans, folder, **options):
 
 
 def matches(outcome, scan, **options):
-    return np.array_equal(nkm.Result.load(outcome.output).images, nkm.reconstruct(scan, NAMES, GRID, device="cpu", **options).images)
+    return np.array_equal(
+        nkm.Result.load(outcome.output).images, nkm.reconstruct(scan, NAMES, GRID, device="cpu", **options).images
+    )
 
 
 def test_names_reruns_and_shared_rows(tmp_path, monkeypatch):
@@ -39,7 +41,10 @@ def test_names_reruns_and_shared_rows(tmp_path, monkeypatch):
     assert [outcome.status for outcome in batch(paths, out, workers=1)] == ["skipped", "failed"]
     outcomes = batch(paths, out, workers=1, overwrite=True)
     assert [outcome.status for outcome in outcomes] == ["skipped", "done"] and matches(outcomes[1], changed)
-    assert [outcome.status for outcome in batch(paths, out, workers=1, overwrite=True, max_epochs=2)] == ["done", "done"]
+    assert [outcome.status for outcome in batch(paths, out, workers=1, overwrite=True, max_epochs=2)] == [
+        "done",
+        "done",
+    ]
     with pytest.raises(nkm.InputError, match="never overwritten"):
         batch(paths[:1], tmp_path / "a", overwrite=True)
 
@@ -49,7 +54,11 @@ def test_one_worker_for_each_gpu(emulator, monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
     gpus = cluster.usable_gpus("auto")
     assert cluster.default_workers("auto", len(gpus), 10, None) == 2 and cluster.usable_gpus("cpu") == []
-    assert [environment["CUDA_VISIBLE_DEVICES"] for environment in cluster.worker_environments(3, gpus)] == ["3", "5", "3"]
+    assert [environment["CUDA_VISIBLE_DEVICES"] for environment in cluster.worker_environments(3, gpus)] == [
+        "3",
+        "5",
+        "3",
+    ]
 
 
 def test_local_workers_split_a_stack_and_a_bad_scan_fails_alone(tmp_path):
@@ -67,7 +76,9 @@ def test_a_cluster_is_private_and_pinned_and_survives_a_killed_worker(tmp_path):
     with cluster.local_client(2, ["7", "8"]) as client:
         assert set(client.run(lambda: __import__("os").environ["CUDA_VISIBLE_DEVICES"]).values()) == {"7", "8"}
         family = [psutil.Process(), *psutil.Process().children(recursive=True)]
-        assert {link.laddr.ip for process in family for link in process.net_connections() if link.status == "LISTEN"} == {"127.0.0.1"}
+        assert {
+            link.laddr.ip for process in family for link in process.net_connections() if link.status == "LISTEN"
+        } == {"127.0.0.1"}
         before = set(client.run(os.getpid).values())
 
         def kill():
@@ -75,7 +86,13 @@ def test_a_cluster_is_private_and_pinned_and_survives_a_killed_worker(tmp_path):
             os.kill(min(before), signal.SIGKILL)
 
         (killer := threading.Thread(target=kill)).start()
-        (outcome,) = batch([tmp_path / "stack.h5"], tmp_path / "out", scheduler=client.scheduler.address, checkpoint_seconds=0, **options)
+        (outcome,) = batch(
+            [tmp_path / "stack.h5"],
+            tmp_path / "out",
+            scheduler=client.scheduler.address,
+            checkpoint_seconds=0,
+            **options,
+        )
         killer.join()
         assert not psutil.pid_exists(min(before))
     assert outcome.status == "done" and matches(outcome, stack, **options)

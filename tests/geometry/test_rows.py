@@ -21,12 +21,32 @@ def dense(beam, grid, projector="exact", real=np.float64):
 
 def random_setup(seed):
     random = np.random.default_rng(seed)
-    angles, columns, pitch, offset = random.uniform(0, 6.28, 7), int(random.integers(5, 30)), random.uniform(0.1, 1), random.normal()
+    angles, columns, pitch, offset = (
+        random.uniform(0, 6.28, 7),
+        int(random.integers(5, 30)),
+        random.uniform(0.1, 1),
+        random.normal(),
+    )
     shape, center = random.integers(1, 20, 3).tolist(), random.normal(size=3) / 3
     if seed % 4 == 3:
-        beam = nkm.ConeBeam(angles, columns, pitch, 9, 14, offset, seed % 8 == 3, rows=6, row_pitch=random.uniform(0.3, 3), row_offset=0.2)
+        beam = nkm.ConeBeam(
+            angles,
+            columns,
+            pitch,
+            9,
+            14,
+            offset,
+            seed % 8 == 3,
+            rows=6,
+            row_pitch=random.uniform(0.3, 3),
+            row_offset=0.2,
+        )
         return beam, nkm.Grid(shape, 0.4, slice_thickness=random.uniform(0.1, 1), center=center)
-    beam = nkm.FanBeam(angles, columns, pitch, 9, 14, offset, seed % 4 == 1) if seed % 4 else nkm.ParallelBeam(angles, columns, pitch, offset)
+    beam = (
+        nkm.FanBeam(angles, columns, pitch, 9, 14, offset, seed % 4 == 1)
+        if seed % 4
+        else nkm.ParallelBeam(angles, columns, pitch, offset)
+    )
     return beam, nkm.Grid(shape[1:], 0.4, center=center[:2])
 
 
@@ -70,7 +90,9 @@ def test_backprojection_is_the_adjoint(seed, slices):
     assert np.vdot(paths, values) == pytest.approx(np.vdot(images, backproject(space, rows, values)), rel=1e-11)
 
 
-@pytest.mark.parametrize("setup", [*map(random_setup, range(12)), (nkm.FanBeam(ANGLES, 300, 0.02, 3, 6), nkm.Grid(8, 0.5))])
+@pytest.mark.parametrize(
+    "setup", [*map(random_setup, range(12)), (nkm.FanBeam(ANGLES, 300, 0.02, 3, 6), nkm.Grid(8, 0.5))]
+)
 def test_waves_hold_every_ray_once_and_share_no_pixel(setup):
     rows = RowSet([setup[0]], setup[1], "exact", np.float32)
     touched, waves = rows.matrix().toarray() != 0, rows.waves
@@ -112,8 +134,15 @@ class TestAstra:
         return pytest.importorskip("astra")
 
     def geometries(self, astra):
-        parallel, fan = astra.create_proj_geom("parallel", 0.7, 19, ANGLES), astra.create_proj_geom("fanflat", 1.1, 19, ANGLES, 30, 20)
-        return [(parallel, "line"), (fan, "line_fanflat"), *((astra.geom_postalignment(g, 1.3), k) for g, k in ((parallel, "line"), (fan, "line_fanflat")))]
+        parallel, fan = (
+            astra.create_proj_geom("parallel", 0.7, 19, ANGLES),
+            astra.create_proj_geom("fanflat", 1.1, 19, ANGLES, 30, 20),
+        )
+        return [
+            (parallel, "line"),
+            (fan, "line_fanflat"),
+            *((astra.geom_postalignment(g, 1.3), k) for g, k in ((parallel, "line"), (fan, "line_fanflat"))),
+        ]
 
     @pytest.mark.parametrize("index", range(4))
     @pytest.mark.parametrize("projector", ["exact", "astra-line"])

@@ -3,7 +3,9 @@ import pytest
 import nkm_gpu as nkm
 from nkm_gpu.io.config import Config, read_config
 
-BOMB = "a: &a [x, x, x, x, x, x]\n" + "".join(f"{b}: &{b} [{', '.join(['*' + a] * 9)}]\n" for a, b in zip("abcdefgh", "bcdefghi", strict=True))
+BOMB = "a: &a [x, x, x, x, x, x]\n" + "".join(
+    f"{b}: &{b} [{', '.join(['*' + a] * 9)}]\n" for a, b in zip("abcdefgh", "bcdefghi", strict=True)
+)
 
 
 def read(folder, content, encoding="utf-8"):
@@ -13,8 +15,18 @@ def read(folder, content, encoding="utf-8"):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_numbers_as_people_write_them(tmp_path, encoding):
-    config = read(tmp_path, "# 5 µm\ntolerance: 1e-6\r\nmax_epochs: 010\nregularization: 2\nbounds: [0, null]\ncheck_data: no", encoding)
-    assert config.options() == {"tolerance": 1e-6, "max_epochs": 10, "regularization": 2, "bounds": (0, None), "check_data": False}
+    config = read(
+        tmp_path,
+        "# 5 µm\ntolerance: 1e-6\r\nmax_epochs: 010\nregularization: 2\nbounds: [0, null]\ncheck_data: no",
+        encoding,
+    )
+    assert config.options() == {
+        "tolerance": 1e-6,
+        "max_epochs": 10,
+        "regularization": 2,
+        "bounds": (0, None),
+        "check_data": False,
+    }
     assert read(tmp_path, "").options() == {}
 
 

@@ -15,21 +15,30 @@ from tests.helpers import NAMES, ROOT, SAMPLES, bell_spectra, small_scan
 
 def same_scan(first, second):
     return all(
-        (a.name, a.spectrum, a.geometry) == (b.name, b.spectrum, b.geometry) and np.array_equal(a.sinogram, b.sinogram) and np.array_equal(a.photons, b.photons)
+        (a.name, a.spectrum, a.geometry) == (b.name, b.spectrum, b.geometry)
+        and np.array_equal(a.sinogram, b.sinogram)
+        and np.array_equal(a.photons, b.photons)
         for a, b in zip(first.channels, second.channels, strict=True)
     )
 
 
 @pytest.mark.parametrize(
     "beam",
-    [nkm.ParallelBeam([0, 1], 3, 0.5, 0.1), nkm.FanBeam([0, 1], 3, 0.5, 50, 90, 0.1, True),
-     nkm.ConeBeam([0, 1], 3, 0.5, 50, 90, rows=4, row_pitch=0.2, row_offset=1), VectorBeam([[0, 1, 0, 0, 1, 0]], 3, None, False),
-     VectorBeam([[0, -9, 0, 0, 5, 0, 1, 0, 0, 0, 0, 1]], 3, 2, True)],
-)  # fmt: skip
+    [
+        nkm.ParallelBeam([0, 1], 3, 0.5, 0.1),
+        nkm.FanBeam([0, 1], 3, 0.5, 50, 90, 0.1, True),
+        nkm.ConeBeam([0, 1], 3, 0.5, 50, 90, rows=4, row_pitch=0.2, row_offset=1),
+        VectorBeam([[0, 1, 0, 0, 1, 0]], 3, None, False),
+        VectorBeam([[0, -9, 0, 0, 5, 0, 1, 0, 0, 0, 0, 1]], 3, 2, True),
+    ],
+)
 def test_scans_come_back_whole(tmp_path, beam):
     random = np.random.default_rng(0)
     spectrum = nkm.Spectrum([40, 60], random.random((3, 2)))
-    scan = nkm.Scan(nkm.Channel(random.random(beam.shape), spectrum, beam, photons, name=f"é/{index}") for index, photons in enumerate([None, 5.0, [1, 2, 3]] * 4))
+    scan = nkm.Scan(
+        nkm.Channel(random.random(beam.shape), spectrum, beam, photons, name=f"é/{index}")
+        for index, photons in enumerate([None, 5.0, [1, 2, 3]] * 4)
+    )
     scan.save(tmp_path / "scan.h5")
     assert same_scan(nkm.Scan.load(tmp_path / "scan.h5"), scan)
 
@@ -37,7 +46,9 @@ def test_scans_come_back_whole(tmp_path, beam):
 @pytest.mark.parametrize("options", [{}, {"inversion": "fbp"}, {"bounds": (0, None)}])
 def test_results_come_back_whole_and_repeat_the_run(tmp_path, options):
     scan, _, grid = small_scan(matched=True, slices=2)
-    result = nkm.reconstruct(scan, [dataclasses.replace(nkm.Material.named("water"), name="../$x", composition={}), "bone"], grid, **options)
+    result = nkm.reconstruct(
+        scan, [dataclasses.replace(nkm.Material.named("water"), name="../$x", composition={}), "bone"], grid, **options
+    )
     result.save(tmp_path / "result.h5", vmis=[70.5])
     loaded = nkm.Result.load(tmp_path / "result.h5")
     for name in ("materials", "grid", "history", "stop_reason", "residual", "warnings"):
@@ -49,9 +60,16 @@ def test_results_come_back_whole_and_repeat_the_run(tmp_path, options):
 
 def test_files_of_format_version_1_open():
     scan, result = nkm.Scan.load(SAMPLES / "scan-v1.h5"), nkm.Result.load(SAMPLES / "result-v1.h5")
-    assert scan.channels[1].geometry == nkm.FanBeam(np.arange(12) * np.pi / 6, 10, 1.0, 20, 40, 0.25, True) and scan.channels[0].photons == 1e9
-    assert result.images == pytest.approx(np.arange(18).reshape(2, 3, 3) / 20, abs=0.01) and result.vmi(60)[0, 0] == pytest.approx(0.45 * 0.315, abs=0.002)
-    assert nkm.reconstruct(scan, result.materials, result.grid, **result.settings).images == pytest.approx(result.images, abs=0.01)
+    assert (
+        scan.channels[1].geometry == nkm.FanBeam(np.arange(12) * np.pi / 6, 10, 1.0, 20, 40, 0.25, True)
+        and scan.channels[0].photons == 1e9
+    )
+    assert result.images == pytest.approx(np.arange(18).reshape(2, 3, 3) / 20, abs=0.01) and result.vmi(60)[
+        0, 0
+    ] == pytest.approx(0.45 * 0.315, abs=0.002)
+    assert nkm.reconstruct(scan, result.materials, result.grid, **result.settings).images == pytest.approx(
+        result.images, abs=0.01
+    )
     basis = nkm.Decomposition.load(SAMPLES / "decomposition-v1.h5")
     assert basis.sinograms.shape == (2, 12, 10) and basis.converged.all() and basis.materials == result.materials
 
@@ -106,13 +124,21 @@ def test_bad_scan_files(tmp_path, edit, message):
 
 
 def in_child(script, *arguments):
-    prelude = "import os, sys, nkm_gpu as nkm; from tests.helpers import SAMPLES; result = nkm.Result.load(SAMPLES / 'result-v1.h5')\n"
-    return subprocess.run([sys.executable, "-c", prelude + script, *arguments], cwd=ROOT, capture_output=True, text=True, check=False)
+    prelude = (
+        "import os, sys, nkm_gpu as nkm; from tests.helpers import SAMPLES; result = "
+        "nkm.Result.load(SAMPLES / 'result-v1.h5')\n"
+    )
+    return subprocess.run(
+        [sys.executable, "-c", prelude + script, *arguments], cwd=ROOT, capture_output=True, text=True, check=False
+    )
 
 
 def test_a_kill_during_a_write_leaves_the_old_file(tmp_path):
     (path := tmp_path / "result.h5").write_text("old")
-    script = "import nkm_gpu.io.result_file as f; f.monochromatic = lambda *_: os.kill(os.getpid(), 9); result.save(sys.argv[1], vmis=[60])"
+    script = (
+        "import nkm_gpu.io.result_file as f; f.monochromatic = lambda *_: os.kill(os.getpid(), 9); "
+        "result.save(sys.argv[1], vmis=[60])"
+    )
     assert in_child(script, path).returncode == -9 and path.read_text() == "old" and len(list(tmp_path.iterdir())) == 2
     nkm.Result.load(SAMPLES / "result-v1.h5").save(path)
     assert list(tmp_path.iterdir()) == [path]
@@ -151,7 +177,11 @@ def test_dicom_reads_back(tmp_path, volume):
     hu = np.array([pydicom.pixels.apply_modality_lut(one.pixel_array, one) for one in slices])
     assert hu.max() > 32767 and np.abs(hu - volume.vmi(70, unit="HU")).max() <= slices[0].RescaleSlope / 2
     assert [one.ImagePositionPatient for one in slices] == [[-75, -65, z] for z in (-2.5, 0, 2.5)]
-    assert (slices[0].PixelSpacing, slices[0].ImageOrientationPatient, slices[0].Modality) == ([10, 10], [1, 0, 0, 0, 1, 0], "CT")
+    assert (slices[0].PixelSpacing, slices[0].ImageOrientationPatient, slices[0].Modality) == (
+        [10, 10],
+        [1, 0, 0, 0, 1, 0],
+        "CT",
+    )
     assert len({one.SeriesInstanceUID for one in slices}) == 1 and len({one.SOPInstanceUID for one in slices}) == 3
     with pytest.raises(nkm.InputError, match="overwrite"):
         volume.save_dicom(tmp_path / "series", 60)

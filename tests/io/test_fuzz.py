@@ -14,8 +14,42 @@ from tests.helpers import ROOT, SAMPLES
 from tests.io import test_import
 from tests.io.test_tables import IODINE, SPECTRA
 
-PIECES = [b"", b"\n", b",", b";", b" ", b"-", b"e999", b"\0", b"\xff", b'"', b"#", b"nan", b"K", b":", b"[", b"{", b"*a", b"!!int ", b"0", b"\t"]
-ODD_VALUES = ["text", -1, 0, np.nan, 1e300, [1, 2], np.zeros((0,)), np.ones((2, 2, 2, 2)), True, 1j, h5py.Empty("f4"), np.bytes_(b"\xff")]
+PIECES = [
+    b"",
+    b"\n",
+    b",",
+    b";",
+    b" ",
+    b"-",
+    b"e999",
+    b"\0",
+    b"\xff",
+    b'"',
+    b"#",
+    b"nan",
+    b"K",
+    b":",
+    b"[",
+    b"{",
+    b"*a",
+    b"!!int ",
+    b"0",
+    b"\t",
+]
+ODD_VALUES = [
+    "text",
+    -1,
+    0,
+    np.nan,
+    1e300,
+    [1, 2],
+    np.zeros((0,)),
+    np.ones((2, 2, 2, 2)),
+    True,
+    1j,
+    h5py.Empty("f4"),
+    np.bytes_(b"\xff"),
+]
 
 
 def mutations(original, seed, count):
@@ -44,7 +78,10 @@ def outcomes(read, path, contents):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("read", [nkm.Spectrum.read, nkm.Material.read])
 def test_tables(tmp_path, read):
-    texts = [text if isinstance(text, bytes) else text.encode() for text in [*SPECTRA.values(), *["\n".join(IODINE)] * 8, "30 1\n40 2"]]
+    texts = [
+        text if isinstance(text, bytes) else text.encode()
+        for text in [*SPECTRA.values(), *["\n".join(IODINE)] * 8, "30 1\n40 2"]
+    ]
     contents = [content for seed, text in enumerate(texts) for content in mutations(text, seed, 40)]
     assert outcomes(read, tmp_path / "table", contents) == {"parsed", "refused"}
 
@@ -58,7 +95,9 @@ def test_configs(tmp_path):
     assert outcomes(read, tmp_path / "config.yaml", contents) == {"parsed", "refused"}
 
 
-@pytest.mark.parametrize(("kind", "name"), [(nkm.Scan, "scan"), (nkm.Result, "result"), (nkm.Decomposition, "decomposition")])
+@pytest.mark.parametrize(
+    ("kind", "name"), [(nkm.Scan, "scan"), (nkm.Result, "result"), (nkm.Decomposition, "decomposition")]
+)
 def test_our_files(tmp_path, kind, name):
     original, path, random = SAMPLES / f"{name}-v1.h5", tmp_path / "file.h5", np.random.default_rng(0)
 
@@ -88,4 +127,6 @@ def test_truncated_sources(tmp_path, make):
     source, options = make(tmp_path)
     whole = (path := files_of(source)[0][0]).read_bytes()
     cuts = [whole[:size] for size in range(0, len(whole) // 2, 61)]
-    assert outcomes(lambda _: nkm.read_projections(source, **options | {"angles": test_import.DEGREES}), path, cuts) == {"refused"}
+    assert outcomes(
+        lambda _: nkm.read_projections(source, **options | {"angles": test_import.DEGREES}), path, cuts
+    ) == {"refused"}

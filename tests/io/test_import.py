@@ -31,10 +31,15 @@ def nxtomo(folder):
     drift = 1 - 0.1 * (np.arange(12) + 0.5)[:, None, None] / 12
     with h5py.File(folder / "frames.h5", "w") as file:
         drifting = DARK + AIR * drift * np.exp(-SINOGRAM)
-        file["raw"] = np.concatenate([frames(DARK), frames(AIR + DARK), drifting, frames(7, 1), frames(0.9 * AIR + DARK)])
+        file["raw"] = np.concatenate(
+            [frames(DARK), frames(AIR + DARK), drifting, frames(7, 1), frames(0.9 * AIR + DARK)]
+        )
     with h5py.File(folder / "scan.nx", "w") as file:
         detector = file.create_group("my scan/instrument/detector")
-        detector["data"], detector["image_key"] = h5py.ExternalLink("frames.h5", "/raw"), [2.0, 2, 1, 1, *[0] * 12, 3, 1, 1]
+        detector["data"], detector["image_key"] = (
+            h5py.ExternalLink("frames.h5", "/raw"),
+            [2.0, 2, 1, 1, *[0] * 12, 3, 1, 1],
+        )
         file["my scan/sample/rotation_angle"] = np.radians([0, 0, 0, 0, *DEGREES, 0, 0, 0])
     return folder / "scan.nx", {}
 
@@ -50,7 +55,9 @@ def tiff_folder(folder):
     for index, frame in enumerate(COUNTS):
         tifffile.imwrite(folder / "views" / f"p{index}.TIF", frame, byteorder=">")
     tifffile.imwrite(folder / "flat.tif", frames(AIR + DARK)[0])
-    (folder / "angles.txt").write_text("\ufeffangle\r\n" + "\r\n".join(f"{angle:.1f}".replace(".", ",") for angle in DEGREES))
+    (folder / "angles.txt").write_text(
+        "\ufeffangle\r\n" + "\r\n".join(f"{angle:.1f}".replace(".", ",") for angle in DEGREES)
+    )
     return folder / "views", {"flats": folder / "flat.tif", "darks": DARK, "angles": folder / "angles.txt"}
 
 
@@ -75,7 +82,17 @@ def mat_73(folder):
     return folder / "new.mat", {"angles": DEGREES}
 
 
-SOURCES = [exchange, lambda folder: exchange(folder, (1, 0, 2)), nxtomo, dataset, tiff_folder, tiff_stack, npy, mat, mat_73]
+SOURCES = [
+    exchange,
+    lambda folder: exchange(folder, (1, 0, 2)),
+    nxtomo,
+    dataset,
+    tiff_folder,
+    tiff_stack,
+    npy,
+    mat,
+    mat_73,
+]
 
 
 @pytest.mark.parametrize("make", SOURCES)
@@ -87,13 +104,17 @@ def test_every_source_gives_the_sinogram(tmp_path, make):
 
 
 def test_a_scan_in_millimetres_with_its_axis_found(tmp_path):
-    scan = nkm.import_scan([exchange(tmp_path)[0]], bell_spectra()[:1], pitch=5, length_unit="mm", axis="auto", photons=AIR)
+    scan = nkm.import_scan(
+        [exchange(tmp_path)[0]], bell_spectra()[:1], pitch=5, length_unit="mm", axis="auto", photons=AIR
+    )
     beam = scan.channels[0].geometry
     assert beam.pitch == 0.5 and np.interp(0, beam.positions(), range(32)) == pytest.approx(14.3, abs=0.01)
 
 
 def test_the_tooth():
-    first, second = (nkm.read_projections(outside(f"hdf5/{name}")) for name in ("tooth.h5", "tooth_written_by_nxtomo.nx"))
+    first, second = (
+        nkm.read_projections(outside(f"hdf5/{name}")) for name in ("tooth.h5", "tooth_written_by_nxtomo.nx")
+    )
     assert np.array_equal(first.sinogram, second.sinogram) and first.angles == pytest.approx(second.angles)
     assert nkm.find_axis(first.sinogram, first.angles) == pytest.approx(296.2, abs=0.5)
 
@@ -120,7 +141,10 @@ def test_slips(tmp_path, values, options, message):
 
 def test_zero_counts_are_kept_as_masked_rays(tmp_path, caplog):
     np.save(tmp_path / "data.npy", np.where(np.arange(32) == 5, 0, COUNTS))
-    assert np.isinf(nkm.read_projections(tmp_path / "data.npy", flats=AIR).sinogram).sum() == 36 and "36 values" in caplog.text
+    assert (
+        np.isinf(nkm.read_projections(tmp_path / "data.npy", flats=AIR).sinogram).sum() == 36
+        and "36 values" in caplog.text
+    )
 
 
 def test_missing_frames_are_not_read_as_zeros(tmp_path):

@@ -41,8 +41,12 @@ SPECTRA = {
     "bare numbers round it": "30\n120 2.5\n" + rows("{} {}") + "7.0\n",
     "prose round it": "Tube 80 kVp 12 deg\n\n" + rows("{} {}") + "\nTotal 1234 photons in 30 bins\n",
     "rows for columns": "keV," + ",".join(map(str, ENERGIES)) + "\nN," + ",".join(map(str, WEIGHTS)),
+    "energies second": "fluence,energy\n" + rows("{1},{0}"),
+    "energies second, unnamed": rows("{1} {0}"),
+    "a total": rows("{},{}") + "Total,1234",
     "descending": "".join(reversed(rows("{} {}").splitlines(True))),
-    "an index column": ",e,w\n" + "".join(f"{index},{line}" for index, line in enumerate(rows("{},{}").splitlines(True))),
+    "an index column": ",e,w\n"
+    + "".join(f"{index},{line}" for index, line in enumerate(rows("{},{}").splitlines(True))),
     "empty cells and rows": rows(",{},{},,\n,,,,"),
     "lower edges": "".join(f"{(e - 1) * 1e3} {w}\n" for e, w in zip([*ENERGIES, 80.5], [*WEIGHTS, -1], strict=True)),
 }
@@ -77,7 +81,9 @@ def test_ambiguity_names_the_option_that_settles_it(tmp_path, content, message, 
 
 
 @pytest.mark.parametrize("line", [0, 1, 14, 28, 29])
-@pytest.mark.parametrize("damage", ["{},", "{},n/a", "{},NaN", "{},1,2", "{},#REF!"])
+@pytest.mark.parametrize(
+    "damage", ["{},", "{},n/a", "{},NaN", "{},1,2", "{},#REF!", "NaN,{}", ",{}", "#DIV/0!,{}", "about {},1"]
+)
 def test_a_damaged_row_is_never_skipped(tmp_path, line, damage):
     lines = rows("{},{}").splitlines()
     lines[line] = damage.format(ENERGIES[line])
@@ -87,13 +93,20 @@ def test_a_damaged_row_is_never_skipped(tmp_path, line, damage):
 
 @pytest.mark.parametrize(
     "lines",
-    [IODINE, IODINE[::-1], [*IODINE[:3], f"K {IODINE[3]}", *IODINE[4:]], [*IODINE[:3], f"53 K {IODINE[3]}", *IODINE[4:]],
-     [f"{float(line.split()[0]) * 1e3:.1f};{line.split()[1]}" for line in IODINE],
-     [f"{float(line.split()[0]) / 1e3:.5E}|{line.split()[1]}" for line in IODINE]],
-)  # fmt: skip
+    [
+        IODINE,
+        IODINE[::-1],
+        [*IODINE[:3], f"K {IODINE[3]}", *IODINE[4:]],
+        [*IODINE[:3], f"53 K {IODINE[3]}", *IODINE[4:]],
+        [f"{float(line.split()[0]) * 1e3:.1f};{line.split()[1]}" for line in IODINE],
+        [f"{float(line.split()[0]) / 1e3:.5E}|{line.split()[1]}" for line in IODINE],
+    ],
+)
 def test_kinds_of_attenuation_file(tmp_path, lines):
     material = nkm.Material.read(written(tmp_path, "\n".join(lines)))
-    assert material.at([33.1693, 33.1695, 60, 600**0.5]) == pytest.approx([6.553, 35.82, 7.579, (25.43 * 8.561) ** 0.5], rel=1e-4)
+    assert material.at([33.1693, 33.1695, 60, 600**0.5]) == pytest.approx(
+        [6.553, 35.82, 7.579, (25.43 * 8.561) ** 0.5], rel=1e-4
+    )
 
 
 def test_two_materials_in_a_table_need_a_choice(tmp_path):
@@ -105,14 +118,22 @@ def test_two_materials_in_a_table_need_a_choice(tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "mean"),
-    [("spekpy_80kVp.spk", 42.90), ("tungsten_tar7.0_80_filt.dat", 46.97), ("xcist_kVp80_tar7_bin1.dat", 48.57),
-     ("W28kVp_Rh50um_Be1mm.spc", 19.25), ("xpecgen_80kVp_rows.csv", 43.39), ("xspect_spectra.80", 25.69)],
-)  # fmt: skip
+    [
+        ("spekpy_80kVp.spk", 42.90),
+        ("tungsten_tar7.0_80_filt.dat", 46.97),
+        ("xcist_kVp80_tar7_bin1.dat", 48.57),
+        ("W28kVp_Rh50um_Be1mm.spc", 19.25),
+        ("xpecgen_80kVp_rows.csv", 43.39),
+        ("xspect_spectra.80", 25.69),
+    ],
+)
 def test_outside_spectra(name, mean):
     assert nkm.Spectrum.read(outside(f"spectra/{name}")).mean_energy == pytest.approx(mean, abs=0.005)
 
 
-@pytest.mark.parametrize("name", ["mirt_iodine_2col.txt", "xaamdi_labelled_Z53.txt", "mirt_water_3col.txt", "xcom_water_5col.txt"])
+@pytest.mark.parametrize(
+    "name", ["mirt_iodine_2col.txt", "xaamdi_labelled_Z53.txt", "mirt_water_3col.txt", "xcom_water_5col.txt"]
+)
 def test_outside_attenuation(name):
     energies, values = ([60], [0.206]) if "water" in name else ([33.1693, 33.1695, 60], [6.553, 35.82, 7.579])
     assert nkm.Material.read(outside(f"attenuation/{name}")).at(energies) == pytest.approx(values, rel=1e-3)

@@ -25,7 +25,9 @@ def test_edges_stay_sharp():
 
 def test_formulas_and_mixtures_match_xraydb():
     energies = np.random.default_rng(0).uniform(5, 150, 200)
-    assert nkm.Material.named("CaCO3").at(energies) == pytest.approx(xraydb.material_mu("CaCO3", energies * 1e3, density=1), rel=1e-4)
+    assert nkm.Material.named("CaCO3").at(energies) == pytest.approx(
+        xraydb.material_mu("CaCO3", energies * 1e3, density=1), rel=1e-4
+    )
     mixed = 0.99 * xraydb.material_mu("H2O", energies * 1e3, density=1) + 0.01 * xraydb.mu_elam("I", energies * 1e3)
     assert nkm.Material.mixture("contrast", {"water": 0.99, "I": 0.01}).at(energies) == pytest.approx(mixed, rel=1e-3)
 

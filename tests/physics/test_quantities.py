@@ -8,7 +8,15 @@ from tests.helpers import materials
 def result_of(names, *pixels):
     images = np.transpose(pixels)[:, None].astype(float)
     grid = nkm.Grid(images.shape[1:], 1)
-    return nkm.Result(images=images, materials=tuple(materials(*names)), grid=grid, stop_reason="direct", residual=0, history=(), settings={})
+    return nkm.Result(
+        images=images,
+        materials=tuple(materials(*names)),
+        grid=grid,
+        stop_reason="direct",
+        residual=0,
+        history=(),
+        settings={},
+    )
 
 
 def test_vmis():
@@ -20,7 +28,9 @@ def test_vmis():
 def test_contrast_agent():
     result = result_of(["water", "iodine"], (1, 0.005))
     assert result.concentration("iodine") == pytest.approx(5)
-    assert result.vmi(60, unit="HU") == pytest.approx(184, abs=1) and result.virtual_non_contrast(60) == pytest.approx(0, abs=1e-9)
+    assert result.vmi(60, unit="HU") == pytest.approx(184, abs=1) and result.virtual_non_contrast(60) == pytest.approx(
+        0, abs=1e-9
+    )
     with pytest.raises(nkm.InputError, match="not among"):
         result.concentration("gadolinium")
 
@@ -35,4 +45,6 @@ def test_a_material_outside_the_basis():
     spectra = [nkm.Spectrum([50], [1]), nkm.Spectrum([100], [1])]
     paths = nkm.decompose(nkm.forward_model([1.19], spectra, ["pmma"]), spectra, ["water", "bone"]).sinograms
     result = result_of(["water", "bone"], paths)
-    assert result.electron_density() == pytest.approx(1.156, abs=0.01) and result.effective_atomic_number() == pytest.approx(6.47, abs=0.3)
+    assert result.electron_density() == pytest.approx(
+        1.156, abs=0.01
+    ) and result.effective_atomic_number() == pytest.approx(6.47, abs=0.3)

@@ -21,29 +21,42 @@ def test_simulation_matches_the_reference():
 
 
 def test_noise_is_poisson_and_seeded():
-    clean, first, again, other = (small_scan(24, photons=dose, seed=seed)[0].channels for dose, seed in ((None, 0), ([1e4, 1e5], 1), ([1e4, 1e5], 1), ([1e4, 1e5], 2)))
-    assert np.array_equal(first[0].sinogram, again[0].sinogram) and not np.array_equal(first[0].sinogram, other[0].sinogram)
+    clean, first, again, other = (
+        small_scan(24, photons=dose, seed=seed)[0].channels
+        for dose, seed in ((None, 0), ([1e4, 1e5], 1), ([1e4, 1e5], 1), ([1e4, 1e5], 2))
+    )
+    assert np.array_equal(first[0].sinogram, again[0].sinogram) and not np.array_equal(
+        first[0].sinogram, other[0].sinogram
+    )
     for noisy, exact in zip(first, clean, strict=True):
         counts, mean = (noisy.photons * np.exp(-channel.sinogram) for channel in (noisy, exact))
         assert np.mean((counts - mean) ** 2 / mean) == pytest.approx(1, abs=0.07)
 
 
-@pytest.mark.parametrize("options", [{}, EXACTLY, {"inversion": "fbp"}, {"method": "one-step"}, {"method": "one-step", "strategy": "greedy"}])
+@pytest.mark.parametrize(
+    "options", [{}, EXACTLY, {"inversion": "fbp"}, {"method": "one-step"}, {"method": "one-step", "strategy": "greedy"}]
+)
 def test_a_slice_of_a_stack_is_as_if_alone(options):
     scan, _, grid = small_scan(matched=True, slices=19, photons=1e5)
     options = options | {"precision": "float64", "max_epochs": 2 if "strategy" in options else 12}
     stack = nkm.reconstruct(scan, NAMES, grid, **options)
     assert stack.images.shape == (2, 19, 16, 16) and stack.grid.shape == (19, 16, 16)
     for index in (0, 15, 18):
-        alone = nkm.reconstruct(with_sinograms(scan, lambda sinogram, index=index: sinogram[:, index]), NAMES, grid, **options)
+        alone = nkm.reconstruct(
+            with_sinograms(scan, lambda sinogram, index=index: sinogram[:, index]), NAMES, grid, **options
+        )
         assert error(stack.images[:, index], alone.images) < 1e-8
 
 
 def test_photons_may_differ_for_every_ray():
     for slices, matched in ((0, False), (3, True)):
         scan, _, grid = small_scan(slices=slices, matched=matched, photons=1e4)
-        spelled_out = nkm.Scan(nkm.Channel(c.sinogram, c.spectrum, c.geometry, np.full(c.sinogram.shape, 1e4)) for c in scan.channels)
-        assert np.array_equal(nkm.reconstruct(spelled_out, NAMES, grid).images, nkm.reconstruct(scan, NAMES, grid).images)
+        spelled_out = nkm.Scan(
+            nkm.Channel(c.sinogram, c.spectrum, c.geometry, np.full(c.sinogram.shape, 1e4)) for c in scan.channels
+        )
+        assert np.array_equal(
+            nkm.reconstruct(spelled_out, NAMES, grid).images, nkm.reconstruct(scan, NAMES, grid).images
+        )
 
 
 def test_settings_repeat_the_run_and_inputs_stay_as_they_were(capsys):
@@ -51,7 +64,9 @@ def test_settings_repeat_the_run_and_inputs_stay_as_they_were(capsys):
     for array in (truth, *(channel.sinogram for channel in scan.channels)):
         array.flags.writeable = False
     result = nkm.reconstruct(scan, NAMES, grid, bounds=(0, None), seed=3, initial=truth, progress=True)
-    assert np.array_equal(nkm.reconstruct(scan, result.materials, result.grid, initial=truth, **result.settings).images, result.images)
+    assert np.array_equal(
+        nkm.reconstruct(scan, result.materials, result.grid, initial=truth, **result.settings).images, result.images
+    )
     assert capsys.readouterr() == ("", "")
 
 
@@ -75,7 +90,9 @@ def test_a_reconstructor_plans_once_across_threads_and_pickles(monkeypatch):
     monkeypatch.setattr(RowSet, "_find_waves", lambda rows: planned.append(rows) or plan(rows))
     reconstructor = nkm.Reconstructor(scans[0], NAMES, grid)
     with ThreadPoolExecutor(4) as pool:
-        assert np.array_equal([result.images for result in pool.map(reconstructor, scans)], expected) and len(planned) == 1
+        assert (
+            np.array_equal([result.images for result in pool.map(reconstructor, scans)], expected) and len(planned) == 1
+        )
     assert np.array_equal(pickle.loads(pickle.dumps(reconstructor))(scans[1]).images, expected[1])
     with pytest.raises(nkm.InputError, match="not the one that the Reconstructor was made for"):
         reconstructor(small_scan(matched=True)[0])
@@ -119,9 +136,14 @@ def test_mismatched_shapes():
 class TestSlips:
     @pytest.mark.parametrize(
         ("change", "message"),
-        [(np.negative, "Change its sign"), (lambda g: 5e4 * np.exp(-g), "raw counts"), (lambda g: np.exp(-g), "transmission"),
-         (np.transpose, "transposed"), (lambda g: g * np.nan, "no usable ray")],
-    )  # fmt: skip
+        [
+            (np.negative, "Change its sign"),
+            (lambda g: 5e4 * np.exp(-g), "raw counts"),
+            (lambda g: np.exp(-g), "transmission"),
+            (np.transpose, "transposed"),
+            (lambda g: g * np.nan, "no usable ray"),
+        ],
+    )
     def test_wrong_values(self, change, message):
         scan, _, grid = small_scan(photons=1e5)
         with pytest.raises(nkm.InputError, match=message):
@@ -129,12 +151,19 @@ class TestSlips:
 
     def test_swapped_channels(self):
         (low, high), grid = small_scan()[0].channels, small_scan()[2]
-        swapped = nkm.Scan([nkm.Channel(high.sinogram, low.spectrum, high.geometry), nkm.Channel(low.sinogram, high.spectrum, low.geometry)])
+        swapped = nkm.Scan(
+            [
+                nkm.Channel(high.sinogram, low.spectrum, high.geometry),
+                nkm.Channel(low.sinogram, high.spectrum, low.geometry),
+            ]
+        )
         with pytest.raises(nkm.InputError, match="swapped"):
             nkm.reconstruct(swapped, NAMES, grid)
         assert np.isfinite(nkm.reconstruct(swapped, NAMES, grid, check_data=False).images).all()
 
-    @pytest.mark.parametrize(("scale", "offset", "message"), [(10, 0, "ten times off"), (0.1, 0, "ten times off"), (1, 1.5, "geometry")])
+    @pytest.mark.parametrize(
+        ("scale", "offset", "message"), [(10, 0, "ten times off"), (0.1, 0, "ten times off"), (1, 1.5, "geometry")]
+    )
     def test_wrong_geometry(self, scale, offset, message):
         channels = small_scan(32)[0].channels
         beams = [nkm.ParallelBeam(c.geometry.angles, 96, c.geometry.pitch * scale, offset) for c in channels]
@@ -148,7 +177,7 @@ class TestSlips:
 
 
 def test_import_is_light():
-    heavy = "cupy astra scipy h5py matplotlib xraydb spekpy dask pydantic typer tqdm".split()
+    heavy = ["cupy", "astra", "scipy", "h5py", "matplotlib", "xraydb", "spekpy", "dask", "pydantic", "typer", "tqdm"]
     script = f"import sys, nkm_gpu; print([name for name in {heavy} if name in sys.modules])"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"
 

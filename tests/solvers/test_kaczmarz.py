@@ -19,7 +19,10 @@ def paper_scan(width, pair, size=128):
     return nkm.simulate(truth, grid, NAMES, tubes(pair), beams, device="cpu"), truth, grid
 
 
-@pytest.mark.parametrize(("width", "pair", "size", "epochs", "goal"), [(2, "II", 128, 15, 1e-10), (25.6, "I", 128, 30, 1e-8), (53, "I", 48, 40, 1e-8)])
+@pytest.mark.parametrize(
+    ("width", "pair", "size", "epochs", "goal"),
+    [(2, "II", 128, 15, 1e-10), (25.6, "I", 128, 30, 1e-8), (53, "I", 48, 40, 1e-8)],
+)
 def test_the_papers_test_2_and_thicker(width, pair, size, epochs, goal):
     scan, truth, grid = paper_scan(width, pair, size)
     result = solve(scan, grid, max_epochs=epochs)
@@ -48,14 +51,23 @@ def test_every_projector_by_both_methods(projector, matched):
 def test_channels_may_differ_in_everything():
     truth, grid, energies = nkm.forbild(12, oversample=3), nkm.Grid(12, 1.5), np.arange(25.5, 120, 3)
     per_column = nkm.Spectrum(energies, np.exp(-(((energies - 85 - np.linspace(0, 9, 41)[:, None]) / 15) ** 2)))
-    beams = [nkm.ParallelBeam(np.arange(37) * np.pi / 37, 36, 0.7), nkm.FanBeam(np.arange(50) * np.pi / 25, 41, 1.1, 50, 90, 0.2, True)]
+    beams = [
+        nkm.ParallelBeam(np.arange(37) * np.pi / 37, 36, 0.7),
+        nkm.FanBeam(np.arange(50) * np.pi / 25, 41, 1.1, 50, 90, 0.2, True),
+    ]
     scan = nkm.simulate(truth, grid, NAMES, [bell_spectra()[0], per_column], beams)
     assert error(solve(scan, grid, max_epochs=150).images, truth) < 1e-8
 
 
-@pytest.mark.parametrize("names", [("water",), ("water", "bone", "gadolinium"), ("water", "bone", "iodine", "gadolinium", "gold")])
+@pytest.mark.parametrize(
+    "names", [("water",), ("water", "bone", "gadolinium"), ("water", "bone", "iodine", "gadolinium", "gold")]
+)
 def test_other_numbers_of_materials(names):
-    truth, grid = np.random.default_rng(0).random((len(names), 8, 8)) * np.array([1, 0.3, 0.01, 0.01, 0.01])[: len(names), None, None], nkm.Grid(8, 1)
+    truth, grid = (
+        np.random.default_rng(0).random((len(names), 8, 8))
+        * np.array([1, 0.3, 0.01, 0.01, 0.01])[: len(names), None, None],
+        nkm.Grid(8, 1),
+    )
     spectra = nkm.Detector.photon_counting([22, 33, 42, 51, 65, 81], resolution=3).spectra(nkm.Spectrum.tube(120))
     beams = [nkm.ParallelBeam((np.arange(30) + p / 6) * np.pi / 30, 24, 0.5) for p in range(6)]
     result = nkm.reconstruct(nkm.simulate(truth, grid, names, spectra, beams), names, grid, **EXACTLY)
@@ -68,7 +80,9 @@ def test_cone_beams(helical, shift):
     astra = pytest.importorskip("astra")
     truth, grid, beams = np.random.default_rng(0).random((2, 4, 8, 8)), nkm.Grid((4, 8, 8), 1), []
     for turn in (0, shift):
-        geometry = astra.geom_2vec(astra.create_proj_geom("cone", 0.9, 0.9, 12, 24, np.arange(60) * np.pi / 15 + turn, 20, 12))
+        geometry = astra.geom_2vec(
+            astra.create_proj_geom("cone", 0.9, 0.9, 12, 24, np.arange(60) * np.pi / 15 + turn, 20, 12)
+        )
         geometry["Vectors"][:, [2, 5]] += helical * np.linspace(-2, 2, 60)[:, None]
         beams.append(nkm.from_astra(geometry))
     assert error(solve(nkm.simulate(truth, grid, NAMES, bell_spectra(), beams), grid).images, truth) < 1e-9
@@ -90,7 +104,9 @@ def test_it_says_why_it_stopped():
     assert (warm.stop_reason, warm.converged, len(warm.history)) == ("tolerance", True, 1)
     assert 1e-7 < solve(scan, grid, tolerance=1e-4).history[-1].residual <= 1e-4
     system = reference.System(noisy, materials(), grid)
-    assert stuck.residual == pytest.approx(np.linalg.norm(system.evaluate(stuck.images.reshape(2, -1))[0]) / np.linalg.norm(system.data), rel=1e-3)
+    assert stuck.residual == pytest.approx(
+        np.linalg.norm(system.evaluate(stuck.images.reshape(2, -1))[0]) / np.linalg.norm(system.data), rel=1e-3
+    )
 
 
 @pytest.mark.parametrize("precision", ["float32", "float64"])
@@ -99,7 +115,10 @@ def test_the_safeguard_recovers_from_a_blow_up(monkeypatch, precision):
     monkeypatch.setattr(kaczmarz, "MOST_OBLIQUITY", 1e6)
     scan, truth, grid = paper_scan(25.6, "I", 24)
     result = solve(scan, grid, relaxation=1.5, max_epochs=200, precision=precision)
-    assert max(line.residual for line in result.history[1:]) > result.history[0].residual and error(result.images, truth) < 1e-2
+    assert (
+        max(line.residual for line in result.history[1:]) > result.history[0].residual
+        and error(result.images, truth) < 1e-2
+    )
 
 
 def test_bounds_and_support():
@@ -111,13 +130,15 @@ def test_bounds_and_support():
 class TestStrategies:
     @pytest.fixture
     def tiny(self):
-        scan, truth, grid = small_scan(5, views=6)
+        scan, _, grid = small_scan(5, views=6)
         return scan, grid, reference.System(scan, materials(), grid)
 
     @pytest.fixture
     def rules(self, monkeypatch):
         made, build = [], strategies.ResidualRule.__init__
-        monkeypatch.setattr(strategies.ResidualRule, "__init__", lambda self, *arguments: made.append(self) or build(self, *arguments))
+        monkeypatch.setattr(
+            strategies.ResidualRule, "__init__", lambda self, *arguments: made.append(self) or build(self, *arguments)
+        )
         return made
 
     def replay(self, tiny, rules, strategy, **options):
@@ -134,7 +155,10 @@ class TestStrategies:
         (scan, grid, system), images = tiny, np.zeros((2, 25))
         for row in np.flatnonzero(system.rows.any(axis=1)):
             images = system.step(images, row)
-        assert error(solve(scan, grid, solver="plain", strategy="cyclic", max_epochs=1).images.reshape(2, -1), images) < 1e-11
+        assert (
+            error(solve(scan, grid, solver="plain", strategy="cyclic", max_epochs=1).images.reshape(2, -1), images)
+            < 1e-11
+        )
 
     def test_maximum_residual_picks_as_brute_force_does(self, tiny, rules):
         assert all(sizes[row] >= sizes.max() * (1 - 1e-12) for row, sizes in self.replay(tiny, rules, "max-residual"))
@@ -146,16 +170,22 @@ class TestStrategies:
 
     def test_weighted_random_follows_the_squared_residuals(self, tiny, rules):
         steps = [step for seed in range(4) for step in self.replay(tiny, rules, "weighted-random", seed=seed)]
-        quantiles = [((sizes[sizes < sizes[row]] ** 2).sum() + sizes[row] ** 2 / 2) / (sizes**2).sum() for row, sizes in steps]
+        quantiles = [
+            ((sizes[sizes < sizes[row]] ** 2).sum() + sizes[row] ** 2 / 2) / (sizes**2).sum() for row, sizes in steps
+        ]
         assert chisquare(np.histogram(quantiles, 4, (0, 1))[0]).pvalue > 1e-3
 
     def test_positive_steps_only_on_positive_residuals_while_there_are_any(self):
         scan, _, grid = small_scan(8)
-        positive, all_rows = (solve(scan, grid, solver="plain", strategy=name, max_epochs=1) for name in ("positive", "waves"))
+        positive, all_rows = (
+            solve(scan, grid, solver="plain", strategy=name, max_epochs=1) for name in ("positive", "waves")
+        )
         assert positive.images.min() > 0 > all_rows.images.min()
 
     @pytest.mark.parametrize("strategy", strategies.STRATEGIES)
     def test_each_converges(self, strategy):
-        scan, truth, grid = small_scan(4, spectra=[nkm.Spectrum([25, 30], [1, 1]), nkm.Spectrum([90, 110], [1, 1])], width=2)
+        scan, truth, grid = small_scan(
+            4, spectra=[nkm.Spectrum([25, 30], [1, 1]), nkm.Spectrum([90, 110], [1, 1])], width=2
+        )
         result = solve(scan, grid, solver="plain", strategy=strategy, max_epochs=3000, tolerance=1e-8)
         assert result.converged and error(result.images, truth) < 1e-5

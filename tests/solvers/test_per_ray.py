@@ -53,8 +53,12 @@ def test_thick_paths_from_zero(instruction_set, pair, precision, tolerance):
 @pytest.mark.parametrize("count", range(1, 9))
 def test_any_number_of_materials_and_spectra(count):
     random, energies = np.random.default_rng(count), np.arange(20.0, 100)
-    basis = [nkm.Material(f"m{d}", energies, 0.1 + np.exp(-(((energies - 25 - 10 * d) / 6) ** 2))) for d in range(count)]
-    spectra = [nkm.Spectrum(energies, np.exp(-(((energies - mean) / 4) ** 2))) for mean in np.linspace(25, 95, 2 * count + 1)]
+    basis = [
+        nkm.Material(f"m{d}", energies, 0.1 + np.exp(-(((energies - 25 - 10 * d) / 6) ** 2))) for d in range(count)
+    ]
+    spectra = [
+        nkm.Spectrum(energies, np.exp(-(((energies - mean) / 4) ** 2))) for mean in np.linspace(25, 95, 2 * count + 1)
+    ]
     paths = random.random((count, 50))
     found = decompose(reference.readings(spectra, basis, paths)[0], spectra, basis)
     assert found.converged.all() and error(found.sinograms, paths) < 1e-10
@@ -62,21 +66,30 @@ def test_any_number_of_materials_and_spectra(count):
 
 @pytest.mark.parametrize("columns", [3, 16, 37])
 def test_a_spectrum_for_each_column(columns):
-    bowtie = nkm.Spectrum(tubes()[0].energies, [tubes()[0].filtered("Al", mm).weights for mm in np.linspace(0, 20, columns)])
+    bowtie = nkm.Spectrum(
+        tubes()[0].energies, [tubes()[0].filtered("Al", mm).weights for mm in np.linspace(0, 20, columns)]
+    )
     spectra, paths = [bowtie, tubes()[1]], paths_up_to([30, 8], 4, 2, columns)
     assert error(decompose(reference.readings(spectra, materials(), paths)[0], spectra).sinograms, paths) < 1e-12
 
 
 def test_more_spectra_than_materials_fit_best():
     spectra, air = [*bell_spectra(), nkm.Spectrum([70], [1])], np.array([900, 500, 200])
-    counts = np.random.default_rng(0).poisson(air * np.exp(-reference.readings(spectra, materials(), np.array([8.0, 1]))[0]))
+    counts = np.random.default_rng(0).poisson(
+        air * np.exp(-reference.readings(spectra, materials(), np.array([8.0, 1]))[0])
+    )
     data = np.log(air / counts)
 
     def predicted(z):
         return reference.readings(spectra, materials(), z)[0]
 
     squares = least_squares(lambda z: predicted(z) - data, [8, 1], xtol=1e-14, ftol=1e-14, gtol=1e-14).x
-    likely = minimize(lambda z: air @ np.exp(-predicted(z)) + counts @ predicted(z), [8, 1], method="Nelder-Mead", options={"xatol": 1e-8}).x
+    likely = minimize(
+        lambda z: air @ np.exp(-predicted(z)) + counts @ predicted(z),
+        [8, 1],
+        method="Nelder-Mead",
+        options={"xatol": 1e-8},
+    ).x
     assert decompose(data, spectra).sinograms == pytest.approx(squares, abs=1e-5)
     assert decompose(data, spectra, photons=list(air)).sinograms == pytest.approx(likely, abs=1e-4)
 
@@ -88,7 +101,11 @@ def test_each_ray_says_why(precision, caplog):
     basis = decompose(data, tubes("I"), precision=precision)
     assert basis.status[:3].tolist() == [nkm.Status.CONVERGED, nkm.Status.INVALID_DATA, nkm.Status.INVALID_DATA]
     assert set(basis.status[3:]) <= {nkm.Status.NO_SOLUTION, nkm.Status.ITERATION_LIMIT}
-    assert np.isfinite(basis.sinograms).all() and np.array_equal(data, kept, equal_nan=True) and "5 of 6 rays" in caplog.text
+    assert (
+        np.isfinite(basis.sinograms).all()
+        and np.array_equal(data, kept, equal_nan=True)
+        and "5 of 6 rays" in caplog.text
+    )
     assert decompose(data[:, :1], tubes(), max_steps=2).status == nkm.Status.ITERATION_LIMIT
     assert decompose([np.inf, 8], tubes(), photons=1e4).status == nkm.Status.STARVED
 
@@ -117,9 +134,16 @@ class TestFittedInverse:
     @pytest.mark.parametrize("pair", ["I", "II"])
     def test_its_error_bound_holds_between_the_checked_points(self, pair):
         paths = paths_up_to([30, 8], inverse_fit.SAMPLE)
-        fit = inverse_fit.InverseFit.of(SpectralModel.of(tubes(pair), NAMES), nkm.forward_model(paths, tubes(pair), NAMES))
+        fit = inverse_fit.InverseFit.of(
+            SpectralModel.of(tubes(pair), NAMES), nkm.forward_model(paths, tubes(pair), NAMES)
+        )
         t, v = np.random.default_rng(1).uniform(-1, 1, (2, 70))
-        fitted = np.einsum("ti,ijd,vj->dtv", np.polynomial.chebyshev.chebvander(t, 99)[:, : len(fit.coefficients)], fit.coefficients, v[:, None] ** np.arange(fit.coefficients.shape[1]))
+        fitted = np.einsum(
+            "ti,ijd,vj->dtv",
+            np.polynomial.chebyshev.chebvander(t, 99)[:, : len(fit.coefficients)],
+            fit.coefficients,
+            v[:, None] ** np.arange(fit.coefficients.shape[1]),
+        )
         worst = np.linalg.norm(fitted - decompose(fit.band.data(t, v), tubes(pair)).sinograms, axis=0).max()
         assert fit.error <= 1e-6 and worst <= 1.1e-6 * np.sqrt(np.mean((paths**2).sum(axis=0)))
 
@@ -136,7 +160,9 @@ class TestFittedInverse:
 
     def test_noisy_data_come_out_as_without_it(self, monkeypatch):
         paths = paths_up_to([30, 8], inverse_fit.LEAST_RAYS) * (np.arange(inverse_fit.LEAST_RAYS) % 3 > 0)
-        data = (nkm.forward_model(paths, tubes(), NAMES) + np.random.default_rng(0).normal(0, 0.003, paths.shape)).astype(np.float32)
+        data = (
+            nkm.forward_model(paths, tubes(), NAMES) + np.random.default_rng(0).normal(0, 0.003, paths.shape)
+        ).astype(np.float32)
         fast = decompose(data, tubes())
         monkeypatch.setattr(inverse_fit, "LEAST_RAYS", 10**9)
         assert error(fast.sinograms, decompose(data, tubes(), precision="float64").sinograms) < 2e-6
@@ -167,8 +193,13 @@ def test_spray_thorax():
         assert error(found.sinograms, stored["A"]) < 1e-8
     with np.errstate(divide="ignore"):
         noisy = decompose(np.log(air[:, None] / stored["S"]), spectra, basis, photons=air)
-    assert np.isfinite(noisy.sinograms).all() and (noisy.status[(stored["S"] == 0).any(axis=0)] == nkm.Status.STARVED).all()
-    deviations = (noisy.sinograms - stored["A"]) ** 2 / np.einsum("iir->ir", nkm.cramer_rao_bound(stored["A"], spectra, basis, air))
+    assert (
+        np.isfinite(noisy.sinograms).all()
+        and (noisy.status[(stored["S"] == 0).any(axis=0)] == nkm.Status.STARVED).all()
+    )
+    deviations = (noisy.sinograms - stored["A"]) ** 2 / np.einsum(
+        "iir->ir", nkm.cramer_rao_bound(stored["A"], spectra, basis, air)
+    )
     assert deviations[:, stored["S_mean"].min(axis=0) > 1000].mean(axis=1) == pytest.approx(1, abs=0.2)
     assert deviations.mean(axis=1).max() < 1.6
 

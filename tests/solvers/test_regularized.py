@@ -6,7 +6,19 @@ import nkm_gpu as nkm
 from nkm_gpu.physics.model import whitening
 from nkm_gpu.solvers import regularized
 from tests import reference
-from tests.helpers import NAMES, bell_spectra, error, materials, outside, small_scan, stacked, tubes, with_sinograms, xcist_scores, xcist_truth
+from tests.helpers import (
+    NAMES,
+    bell_spectra,
+    error,
+    materials,
+    outside,
+    small_scan,
+    stacked,
+    tubes,
+    with_sinograms,
+    xcist_scores,
+    xcist_truth,
+)
 
 
 def solve(scan, grid, names=NAMES, **options):
@@ -20,10 +32,17 @@ def huber(size, knee):
 @pytest.mark.parametrize("case", ["plain", "bounds", "outlier", "cone"])
 def test_it_finds_the_minimum_of_the_documented_objective(monkeypatch, case):
     made, build = [], regularized.Regularized.__init__
-    monkeypatch.setattr(regularized.Regularized, "__init__", lambda *arguments, **options: made.append(arguments) or build(*arguments, **options))
+    monkeypatch.setattr(
+        regularized.Regularized,
+        "__init__",
+        lambda *arguments, **options: made.append(arguments) or build(*arguments, **options),
+    )
     scan, truth, grid = small_scan(6, views=10, photons=2e4)
     if case == "cone":
-        grid, beams = nkm.Grid((2, 6, 6), 2, slice_thickness=1.3), [nkm.ConeBeam(np.arange(9) * 0.7 + turn, 12, 2.1, 30, 50, rows=3, row_offset=0.2) for turn in (0, 0.3)]
+        grid, beams = (
+            nkm.Grid((2, 6, 6), 2, slice_thickness=1.3),
+            [nkm.ConeBeam(np.arange(9) * 0.7 + turn, 12, 2.1, 30, 50, rows=3, row_offset=0.2) for turn in (0, 0.3)],
+        )
         scan = nkm.simulate(stacked(truth, 2), grid, NAMES, bell_spectra(), beams, photons=2e4)
     scan.channels[0].sinogram[3, ..., 8] += case == "outlier"
     bounds = (0, 0.8) if case == "bounds" else None
@@ -33,12 +52,21 @@ def test_it_finds_the_minimum_of_the_documented_objective(monkeypatch, case):
     def objective(flat):
         white = np.tensordot(whiten, flat.reshape(found.shape), 1)
         scales = [grid.pixel_size / grid.slice_thickness, 1, 1][-len(grid.shape) :]
-        squares = sum((scale * np.diff(white, axis=axis, append=white.take([-1], axis))) ** 2 for axis, scale in enumerate(scales, 1))
-        misfit = regularized.OUTLIER * huber(np.abs(system.evaluate(flat.reshape(2, -1))[0]) / 0.03, regularized.OUTLIER)
+        squares = sum(
+            (scale * np.diff(white, axis=axis, append=white.take([-1], axis))) ** 2
+            for axis, scale in enumerate(scales, 1)
+        )
+        misfit = regularized.OUTLIER * huber(
+            np.abs(system.evaluate(flat.reshape(2, -1))[0]) / 0.03, regularized.OUTLIER
+        )
         return misfit.sum() + regularized.STRENGTH * huber(np.sqrt(squares.sum(axis=0)), regularized.KNEE).sum()
 
-    polished = minimize(objective, found.ravel(), method="L-BFGS-B", bounds=bounds and [bounds] * found.size, options={"maxiter": 20})
-    assert objective(found.ravel()) <= polished.fun * (1 + 1e-9) and made[0][0].objective()[0] == pytest.approx(polished.fun, rel=1e-7)
+    polished = minimize(
+        objective, found.ravel(), method="L-BFGS-B", bounds=bounds and [bounds] * found.size, options={"maxiter": 20}
+    )
+    assert objective(found.ravel()) <= polished.fun * (1 + 1e-9) and made[0][0].objective()[0] == pytest.approx(
+        polished.fun, rel=1e-7
+    )
     assert bounds is None or (found.min(), found.max()) == bounds
 
 
@@ -70,8 +98,13 @@ def test_defaults_beat_fbp_at_any_dose(head, photons, shift):
 def test_more_epochs_do_not_spoil_it_and_a_number_scales_it(head):
     scan, truth, grid = head
     usual, long = solve(scan(1e5, 0.02), grid), solve(scan(1e5, 0.02), grid, tolerance=0, max_epochs=80)
-    assert error(long.images, truth) < 1.1 * error(usual.images, truth) and long.history[-1].change < 0.1 * usual.history[-1].change
-    weak, strong = (solve(scan(1e5, 0.02), grid, regularization=scale).vmi(70)[50:75, 30:60].std() for scale in (0.2, 3))
+    assert (
+        error(long.images, truth) < 1.1 * error(usual.images, truth)
+        and long.history[-1].change < 0.1 * usual.history[-1].change
+    )
+    weak, strong = (
+        solve(scan(1e5, 0.02), grid, regularization=scale).vmi(70)[50:75, 30:60].std() for scale in (0.2, 3)
+    )
     assert weak > usual.vmi(70)[50:75, 30:60].std() > strong
 
 
@@ -107,7 +140,10 @@ def test_an_empty_scan_gives_empty_images():
         assert np.abs(result.images).max() < 1e-3 and not result.warnings
 
 
-@pytest.mark.parametrize(("name", "limits"), [("switching_noiseless", (3, 48, 10)), ("matched_noiseless", (3, 48, 10)), ("switching_noisy", (8, 50, 10))])
+@pytest.mark.parametrize(
+    ("name", "limits"),
+    [("switching_noiseless", (3, 48, 10)), ("matched_noiseless", (3, 48, 10)), ("switching_noisy", (8, 50, 10))],
+)
 def test_xcist_scans(name, limits):
     scan, grid = nkm.Scan.load(outside(f"xcist/{name}.h5")), nkm.Grid(256, 0.1)
     result = solve(scan, grid)

@@ -39,7 +39,9 @@ class Rays:
         functions = [lambda z, p=p: self.residuals(z)[p] for p in range(2)]
         gradients = [lambda z, p=p: -self.readings(z)[1][p] for p in range(2)]
         points = [self.start]
-        rows = nkm.solve_system(functions, gradients, self.start, strategy=strategy, max_steps=count, callback=lambda _, x: points.append(x)).rows
+        rows = nkm.solve_system(
+            functions, gradients, self.start, strategy=strategy, max_steps=count, callback=lambda _, x: points.append(x)
+        ).rows
         return [(row, *pair) for row, pair in zip(rows, itertools.pairwise(points), strict=True)]
 
 
@@ -59,7 +61,10 @@ class TestLemmas:
     def test_a_step_contracts_its_residual_by_c_of_gamma(self, seed):
         system = Rays(seed, 0.6)
         factor = system.gamma + system.gamma**2 / 2 - system.gamma**3 / 2
-        steps = [(system.residuals(before)[row], system.residuals(after)[row]) for row, before, after in system.steps("positive")]
+        steps = [
+            (system.residuals(before)[row], system.residuals(after)[row])
+            for row, before, after in system.steps("positive")
+        ]
         assert factor < 1 and all(abs(after) <= factor * before + 1e-14 for before, after in steps if before > 0)
 
     def test_gradients_keep_their_angle_and_length(self, seed):
@@ -100,19 +105,28 @@ def test_it_says_why_it_could_not(strategy):
 
 
 def test_gammas_in_closed_form_and_in_order():
-    spectra, basis = [nkm.Spectrum([40, 80], [1, 1])], [nkm.Material("a", [40, 80], [4, 3]), nkm.Material("b", [40, 80], [6, 4])]
+    spectra, basis = (
+        [nkm.Spectrum([40, 80], [1, 1])],
+        [nkm.Material("a", [40, 80], [4, 3]), nkm.Material("b", [40, 80], [6, 4])],
+    )
     assert diagnostics.gamma_b(spectra, basis) == diagnostics.gamma_bound(spectra, basis) == pytest.approx(5**0.5 / 5)
     assert diagnostics.empirical_gamma(spectra, basis, [[-99, 99], [0, 0]]) == pytest.approx(5**0.5 / 5)
     wide = [nkm.Spectrum(np.arange(10, 141), np.ones(131))]
     assert diagnostics.gamma_b(wide, NAMES) == pytest.approx(130, rel=0.05)
-    assert diagnostics.empirical_gamma(wide, NAMES, [[0, 30], [0, 8]]) < diagnostics.gamma_b(wide, NAMES) <= diagnostics.gamma_bound(wide, NAMES) + 1e-9
+    assert (
+        diagnostics.empirical_gamma(wide, NAMES, [[0, 30], [0, 8]])
+        < diagnostics.gamma_b(wide, NAMES)
+        <= diagnostics.gamma_bound(wide, NAMES) + 1e-9
+    )
 
 
 def test_kappa_f_per_ray_and_of_the_whole_system():
     def kappa(matrix):
         return np.linalg.norm(matrix) * np.linalg.norm(np.linalg.pinv(matrix), 2)
 
-    assert diagnostics.kappa_f(tubes(), NAMES, [[9], [1]])[0] == pytest.approx(kappa(reference.readings(tubes(), materials(), np.array([9, 1]))[1]))
+    assert diagnostics.kappa_f(tubes(), NAMES, [[9], [1]])[0] == pytest.approx(
+        kappa(reference.readings(tubes(), materials(), np.array([9, 1]))[1])
+    )
     scan, truth, grid = small_scan(4)
     system = reference.System(scan, materials(), grid)
     jacobian = np.hstack([slopes[:, None] * system.rows for slopes in system.evaluate(truth.reshape(2, -1))[1]])
@@ -120,7 +134,9 @@ def test_kappa_f_per_ray_and_of_the_whole_system():
 
 
 def test_sign_condition():
-    assert diagnostics.sign_condition([nkm.Spectrum(s.energies[6:], s.weights[6:]) for s in bell_spectra()], NAMES).holds
+    assert diagnostics.sign_condition(
+        [nkm.Spectrum(s.energies[6:], s.weights[6:]) for s in bell_spectra()], NAMES
+    ).holds
     crossing = [nkm.Spectrum([40, 60, 80], weights) for weights in ([1, 0, 1], [0, 1, 0])]
     assert diagnostics.sign_condition(crossing, NAMES) == (1, 1, True)
 
@@ -140,6 +156,8 @@ def test_curvature_is_the_divergence_of_the_normal():
 def test_the_report_in_words():
     real = " ".join(str(nkm.check(small_scan(spectra=tubes())[0])).split())
     assert "guarantee does not hold" in real and "materials well" in real and "rules out the tangential cone" in real
-    assert "cannot separate" in str(nkm.check([tubes()[0]] * 2)) and "cannot separate" in str(nkm.check(tubes(), [*NAMES, "iodine"]))
+    assert "cannot separate" in str(nkm.check([tubes()[0]] * 2)) and "cannot separate" in str(
+        nkm.check(tubes(), [*NAMES, "iodine"])
+    )
     mild = nkm.check([nkm.Spectrum([100, 120], [1, 1])], ["water"])
     assert mild.rate < 1 and "guarantee holds" in str(mild)
