@@ -10,6 +10,7 @@ from tests.emulator import fake_cupy
 def _forget_devices():
     cuda.probe.cache_clear()
     cuda._function.cache_clear()
+    cuda._stream.cache_clear()
 
 
 @pytest.fixture

@@ -37,7 +37,9 @@ template <class V> struct RayBatch {
 // Calls solve(batch) over the rays, or over those that are PENDING if a status is given.
 template <class Real, class Solve>
 void for_each_batch(long long first, long long last, int columns, const unsigned char* status, int threads, Solve solve) {
-    in_parallel(threads, first, last, status ? 64 * RAYS_A_TURN : RAYS_A_TURN, [&](int, long long ray, long long end) {
+    // Single-row strategies come in short calls of slow rays, which must still reach every thread.
+    const long long grain = status ? 64 * RAYS_A_TURN : last - first < threads * RAYS_A_TURN ? WIDEST : RAYS_A_TURN;
+    in_parallel(threads, first, last, grain, [&](int, long long ray, long long end) {
         RayBatch<Simd<Real>> batch;
         while (ray < end) {
             for (batch.count = 0; ray < end && batch.count < batch.width; ++ray) {

@@ -85,7 +85,8 @@ class CpuBackend:
     def bind(self, kernel: str, real: DTypeLike, cost: float, /, **arguments: Any) -> Launch:
         call = Call(kernel, real, arguments, _address)
         target, single = self._target(call.materials), call.real == np.float32
-        size = CALL_BUDGET / max(cost, 1)
+        # Row action cannot count on every thread: its waves may be narrow, or taken in turn.
+        size = CALL_BUDGET * (1 if kernel in ("RowAction", "ResidualRule") else self.threads) / max(cost, 1)
         # Whole vectors, so that where a call is cut changes nothing.
         size = size // 1024 * 1024 if size > 1024 else max(size, self.threads)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -93,6 +94,12 @@ def _function(index: int, file: str, expression: str) -> Any:
     return module.get_function(expression)
 
 
+@functools.cache
+def _stream(index: int, thread: int, role: int) -> Any:
+    """Kept, because CuPy reuses freed memory only on the stream that it was allocated on."""
+    return _cupy().cuda.Stream(non_blocking=True)
+
+
 class CudaBackend:
     """Works on a stream of its own, so graphs can be captured and several threads can share a device."""
 
@@ -108,7 +115,7 @@ class CudaBackend:
             stack.enter_context(cuda.Device(self._index))
             # The caller's arrays may still be being written on the caller's stream.
             cuda.get_current_stream().synchronize()
-            self._stream = stack.enter_context(cuda.Stream(non_blocking=True))
+            self._stream = stack.enter_context(_stream(self._index, threading.get_ident(), 0))
             stack.callback(self._stream.synchronize)
             self._arguments = self.zeros(ARGUMENT_BYTES, np.uint8)
             self._exits = stack.pop_all()
@@ -195,7 +202,7 @@ class CudaBackend:
         bytes_per_ray = 8 * np.dtype(real).itemsize * sum(array.size // rays for array in inputs)
         size = max(1, min(PIECE_RAYS, self.free_bytes() // bytes_per_ray) // period) * period
         self._stream.synchronize()
-        streams = [self._cupy.cuda.Stream(non_blocking=True) for _ in range(2)]
+        streams = [_stream(self._index, threading.get_ident(), role) for role in (1, 2)]
         in_flight: list[tuple[Any, slice, list[Any], list[Any]]] = []
         outputs: list[NDArray[Any]] = []
 

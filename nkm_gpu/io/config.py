@@ -269,7 +269,11 @@ def read_config(path: PathLike, model: type[SectionT]) -> tuple[SectionT, list[P
     """The checked config, and the files that it is made of."""
     path = as_path(path)
     # Tabs and no-break spaces come in with pasted text.
-    content = "\n".join(line.replace("\u00a0", " ").expandtabs(8).rstrip() for line in read_lines(path))
+    lines = [line.replace("\u00a0", " ").rstrip() for line in read_lines(path)]
+    for number, line in enumerate(lines, 1):
+        if re.match(r" *\t\s*[^\s#]", line):
+            raise InputError(f"{path}: line {number} is indented with a tab, which YAML forbids. Use spaces.")
+    content = "\n".join(lines).replace("\t", " ")
     context = {"folder": path.parent, "files": (files := [path])}
     try:
         loader = _Loader(content)

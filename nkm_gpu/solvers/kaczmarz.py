@@ -21,7 +21,9 @@ OBLIQUITY_GROWTH, MOST_OBLIQUITY = 1.3, 4.0
 # Rays that only clip a corner would turn their rounding or noise into huge steps. In pixels.
 SHORTEST_ROW = 0.5
 # Residual ratios from one epoch to the next: over the first the epoch is undone, over the second steps shrink.
-BLOW_UP, STALL = 2.0, 0.9
+BLOW_UP, STALL = 2.0, 0.99
+# Steps halve when an epoch is undone, and grow back by this factor with each good one.
+RECOVERY = 1.15
 # Stagnation is less than this gain on the best residual, in this many epochs.
 LEAST_GAIN, PATIENCE = 0.01, 4
 
@@ -43,7 +45,7 @@ class Kaczmarz(Iteration):
     """
 
     on_device = (*Iteration.on_device, "trusted", "residuals")
-    on_host = (*Iteration.on_host, "relaxation", "previous", "best", "idle")
+    on_host = (*Iteration.on_host, "relaxation", "boldness", "previous", "best", "idle")
 
     def __init__(
         self,
@@ -63,8 +65,12 @@ class Kaczmarz(Iteration):
         self.trusted, self.start = image.copy(), space.zeros()
         # An empty image has a residual of one, and a cold start may pass that for a while.
         self.previous, self.best = np.full(space.slices, BLOW_UP), np.full(space.slices, np.inf)
+        self.boldness = np.ones(space.slices)
         self.idle = np.zeros(space.slices, int)
         self.scale = np.maximum(equations.data_norm(), 1e-30)
+        if self._image_sizes().any():
+            equations.measure(image, self.residuals)
+            self.previous = np.fmax(self.previous, np.sqrt(equations.sums(self.residuals).squares) / self.scale)
         fixed = {
             "frames": self.frames,
             "metric": constant("OWN_METRIC" if whitened else "FIXED_METRIC"),
@@ -77,7 +83,9 @@ class Kaczmarz(Iteration):
         space, was_running = self.space, self.running
         self.start[...] = self.image
         obliquity = min(OBLIQUITY_GROWTH ** min(self.epoch, 100), MOST_OBLIQUITY)
-        self.strategy.epoch(self.random(), obliquity=obliquity, relaxation=space.per_slice(self.relaxation))
+        self.strategy.epoch(
+            self.random(), obliquity=obliquity, relaxation=space.per_slice(self.relaxation * self.boldness)
+        )
         self._constrain()
         self.epoch += 1
         residual = np.sqrt(self.equations.sums(self.residuals).squares) / self.scale
@@ -94,11 +102,12 @@ class Kaczmarz(Iteration):
         self.space.assign(self.image, self.trusted, failed)
         if not plain:
             stalled = ~failed & (residual > STALL * self.previous) & (self.epoch > 1)
-            self.relaxation = self.relaxation * np.where(failed, 0.5, np.where(stalled, 0.8, 1.0))
-        self.previous = np.where(failed, BLOW_UP * self.previous, residual)
+            self.relaxation = self.relaxation * np.where(stalled, 0.7, 1.0)
+            self.boldness = np.minimum(1, self.boldness * np.where(failed, 0.5, RECOVERY))
+        self.previous = np.where(failed, self.previous, residual)
         gained = ~failed & (residual < (1 - LEAST_GAIN) * self.best)
         self.best, self.idle = np.where(gained, residual, self.best), np.where(gained, 0, self.idle + ~failed)
-        self.finish("divergence", failed & (plain | (self.relaxation < 1e-3)))
+        self.finish("divergence", failed & (plain | (self.boldness < 1e-3)))
         if self.tolerance > 0:
             self.finish("tolerance", ~failed & (residual <= self.tolerance))
             self.finish("stagnation", self.idle >= PATIENCE * (4 if plain else 1))

@@ -116,7 +116,7 @@ class RayModel:
         self.backend.bind(
             "Decompose",
             self.real,
-            self.cost * (min(steps, 2) if block else steps / 4),
+            self.cost * (min(steps, 2) if block else steps / 2),
             rays=rays,
             seed=options.seed,
             photon_period=1 if photons is None else photons.shape[-1],

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,8 +17,9 @@ from nkm_gpu.solvers.equations import RUN, Equations, runs
 
 # Strategy 1 gives way once the positive residuals are under this share of the whole.
 NEGLIGIBLE = 0.01
-# The greedy variant takes the rows whose residual is over this multiple of the RMS.
-GREEDY_LEVEL = 1.5
+# The greedy variant takes the rows whose residual reaches their RMS, less a little for rounding.
+# A higher bar converges more slowly.
+GREEDY_LEVEL = 0.99
 MOST_REFRESHES = 32
 
 
@@ -100,18 +102,22 @@ class Positive(ShuffledWaves):
 
 
 class Greedy(ShuffledWaves):
-    """Refreshes all residuals at once and steps on the large ones, several times an epoch. Not the exact rule."""
+    """Refreshes all residuals at once and steps on the large ones, several times an epoch. Not the exact rule.
+
+    Large means for its own channel. By one common measure each pass would take a single spectrum's rows, and undo
+    the last pass.
+    """
 
     def epoch(self, random: np.random.Generator, **options: Any) -> None:
         space, residuals, rows = self.equations.space, self.stepping.residuals, self.waves.order.size
-        steps = 0.0
+        steps, threshold = 0.0, space.per_slice(GREEDY_LEVEL)
         for _ in range(MOST_REFRESHES):
             self.refresh()
-            rms = np.sqrt(self.equations.sums(residuals).squares / rows)
-            for level in (GREEDY_LEVEL, 0.99):
-                threshold = space.per_slice(level * rms)
-                if (large := self.equations.sums(residuals, threshold).large.min()) > 0:
-                    break
+            for first, end in itertools.pairwise(self.equations.rows.channel_starts):
+                count = max(1, np.count_nonzero(self.waves.tap_counts[first:end]))
+                rms = math.sqrt(self.equations.sums(residuals[first:end]).squares.max() / count)
+                residuals[first:end] = residuals[first:end] * (1 / max(rms, 1e-30))
+            large = self.equations.sums(residuals, threshold).large.min()
             super().epoch(random, filter=constant("LARGE_ROWS"), threshold=threshold, **options)
             steps += large
             if steps + large / 2 >= rows:
@@ -130,7 +136,7 @@ class ResidualRule:
         padded = -(-rows.count // constant("WIDEST")) * constant("WIDEST")
         self.stepping, self.steps = stepping, rows.waves.order.size
         self.chosen = backend.zeros(rows.count, np.int32)
-        self.cost = 20 * rows.count + 4 * columns.nnz**2 / (rows.count * columns.shape[1])
+        self.cost = 100 * rows.count + 4 * columns.nnz**2 / (rows.count * columns.shape[1])
         self.arguments = {
             "entries": columns.nnz,
             "padded": padded,

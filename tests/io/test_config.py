@@ -46,6 +46,7 @@ def test_materials_and_paths_relative_to_the_config(tmp_path):
         ("size: 3\nsize: 4", "given twice"),
         ("size: true", "size: .*integer"),
         ("pixel_size: 0,1", "pixel_size: .*number"),
+        ("simulate:\n\tsize: 3", "line 2 is indented with a tab"),
         ("- a", "must be a mapping"),
         ("size: [", "not valid YAML"),
         ("size: !!python/object/apply:os.getpid []", "not valid YAML"),

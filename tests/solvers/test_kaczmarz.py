@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from scipy.stats import chisquare
@@ -115,10 +117,13 @@ def test_the_safeguard_recovers_from_a_blow_up(monkeypatch, precision):
     monkeypatch.setattr(kaczmarz, "MOST_OBLIQUITY", 1e6)
     scan, truth, grid = paper_scan(25.6, "I", 24)
     result = solve(scan, grid, relaxation=1.5, max_epochs=200, precision=precision)
-    assert (
-        max(line.residual for line in result.history[1:]) > result.history[0].residual
-        and error(result.images, truth) < 1e-2
-    )
+    undone = [a.residual == b.residual for a, b in itertools.pairwise(result.history)]
+    assert any(undone) and error(result.images, truth) < 1e-2
+
+
+def test_a_start_far_off_is_not_taken_for_a_blow_up():
+    scan, truth, grid = small_scan()
+    assert error(solve(scan, grid, initial=truth + 20).images, truth) < 1e-9
 
 
 def test_bounds_and_support():
@@ -181,6 +186,13 @@ class TestStrategies:
             solve(scan, grid, solver="plain", strategy=name, max_epochs=1) for name in ("positive", "waves")
         )
         assert positive.images.min() > 0 > all_rows.images.min()
+
+    def test_greedy_beats_random(self):
+        scan, truth, grid = paper_scan(2, "II", 24)
+        greedy, random = (
+            solve(scan, grid, solver="plain", strategy=name, max_epochs=30) for name in ("greedy", "random")
+        )
+        assert error(greedy.images, truth) < 0.5 * error(random.images, truth)
 
     @pytest.mark.parametrize("strategy", strategies.STRATEGIES)
     def test_each_converges(self, strategy):
