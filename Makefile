@@ -9,7 +9,7 @@ demo: $(VENV)/.installed
 	$(BIN)/nkm-gpu demo -o out/demo --overwrite
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import nkm_gpu as nkm
-from benchmarks.report import DOCS, ROOT, machine, publish, relative_error, table
+from benchmarks.report import DOCS, ROOT, publish, relative_error, table
 from benchmarks.scenes import EXACTLY, MATERIALS, Scene, paper_scan
 from nkm_gpu.backends.cpu import CpuBackend
 from nkm_gpu.io import figures
@@ -44,7 +44,6 @@ class Run(NamedTuple):
     image_errors: list[float]
     data_errors: list[float]
     images: np.ndarray
-    seconds: float
 
 
 def line_integrals(rows: RowSet, images: np.ndarray) -> np.ndarray:
@@ -143,8 +142,7 @@ def solve(scene: Scene, rows: RowSet, epochs: int, **options: Any) -> Run:
             for paths, c in zip(parts, channels, strict=True)
         ]
         data_errors.append(relative_error(np.array(predicted), np.array([channel.sinogram for channel in channels])))
-    seconds = float(np.mean([epoch.seconds for epoch in result.history]))
-    return Run([relative_error(images, scene.truth) for images in snapshots], data_errors, result.images, seconds)
+    return Run([relative_error(images, scene.truth) for images in snapshots], data_errors, result.images)
 
 
 def test_2(setup: Experiments, folder: Path) -> str:
@@ -180,7 +178,6 @@ def test_2(setup: Experiments, folder: Path) -> str:
                     counted[-1],
                     *last,
                     *straightness(counted, run.image_errors),
-                    f"{run.seconds:.2g}",
                 ]
             )
     for axis, label, size in zip(
@@ -201,9 +198,8 @@ def test_2(setup: Experiments, folder: Path) -> str:
         "RE_g",
         "epochs a decade",
         "R² of the line",
-        "s an epoch",
     ]
-    return f"{table(header, lines)}\n\nTimes are from {machine()}."
+    return table(header, lines)
 
 
 def main() -> None:

@@ -19,11 +19,13 @@ import nkm_gpu as nkm
 from benchmarks import baselines
 from benchmarks.jobs import random_rays
 from benchmarks.report import race, relative_error
-from benchmarks.scenes import EXACTLY, MATERIALS, fan_scan, pair, paper_scan
+from benchmarks.scenes import EXACTLY, fan_scan, pair, paper_scan
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.solvers.inverse_fit import SAMPLE, InverseFit
 from nkm_gpu.solvers.rows import RowSet
 
+# Looked up here, so that no timed process waits for the attenuation database.
+MATERIALS = [nkm.Material.named(name) for name in ("water", "bone")]
 Rows = list[list[Any]]
 # Vector operations for one bin of two spectra and two materials in float64: exponent, power of two, sums.
 BIN_OPERATIONS = 2 + 14 + 8

@@ -12,8 +12,8 @@ from tests.backends.nvrtc import ARCHITECTURES, compiled, instantiations
 pytest.importorskip("cupy")
 
 
-def reports(materials, architecture):
-    jobs = [(file, sorted(names)) for count in materials for file, names in instantiations([count]).items()]
+def reports(materials, architecture, precisions=("float32", "float64")):
+    jobs = [(file, sorted(names)) for count in materials for file, names in instantiations([count], precisions).items()]
     with ThreadPoolExecutor(usable_cores()) as pool:
         parts = pool.map(lambda job: compiled(*job, architecture).items(), jobs)
     return dict(itertools.chain.from_iterable(parts))
@@ -32,5 +32,5 @@ def test_no_spills_and_no_float64_in_float32(architecture):
     ("materials", "architecture"), list(zip(range(constant("ANY_MATERIALS"), 3, -1), ARCHITECTURES, strict=True))
 )
 def test_many_materials(materials, architecture):
-    """Each number of materials on one architecture: all of them on all would take most of CI's time."""
-    assert all(0 < usage.registers <= 255 for usage in reports([materials], architecture).values())
+    """Each number of materials in float32 on one architecture: all of them on all would take most of CI's time."""
+    assert all(0 < usage.registers <= 255 for usage in reports([materials], architecture, ["float32"]).values())
