@@ -56,7 +56,7 @@ def growth(scale: float) -> Rows:
     rows = []
 
     def compare(job: str, work: float, small: tuple[float, int], large: tuple[float, int]) -> None:
-        cells = [f"{seconds:.2g} s, {peak / 1e9:.2f} GB" for seconds, peak in (small, large)]
+        cells = [f"{seconds:.3g} s, {peak / 1e9:.2f} GB" for seconds, peak in (small, large)]
         rows.append([job, *cells, f"{work:.1f}", f"{large[0] / small[0]:.1f}", f"{large[1] / small[1]:.2f}"])
 
     copies = max(1, round(100 * scale))
@@ -143,9 +143,8 @@ def limits(scale: float) -> Rows:
                 ctypes.c_long(hits // len(sampled)),
             )
 
-    (peak, _), (copy, _), (touch, _), (fit, _), (full, _), (_, result) = race(
+    (peak, _), (touch, _), (fit, _), (full, _), (_, result) = race(
         lambda: native.multiply_add(ctypes.c_long(rounds), ctypes.c_double(0.5)),
-        many.copy,
         traffic,
         lambda: nkm.decompose(many, spectra, MATERIALS, threads=1, device="cpu"),
         lambda: nkm.decompose(data, spectra, MATERIALS, threads=1, device="cpu"),
@@ -157,9 +156,9 @@ def limits(scale: float) -> Rows:
         (
             "fitted inverse, float32",
             fit,
-            terms * operation / 2 * 10 * rays + copy,
+            terms * operation / 2 * 10 * rays,
             10 * rays,
-            f"{terms} multiply-adds, and a copy to new memory",
+            f"{terms} multiply-adds; touching new memory takes much of the rest",
         ),
         ("block step, float64", full, 2 * evaluation * rays, rays, f"2 evaluations of {model.energies.size} bins"),
         (
@@ -171,7 +170,7 @@ def limits(scale: float) -> Rows:
         ),
     ]
     lines = [
-        [name, f"{ours / count * 1e9:.3g}", f"{least / count * 1e9:.3g}", f"{least / ours:.0%}", what]
+        [name, f"{ours / count * 1e9:.1f}", f"{least / count * 1e9:.1f}", f"{least / ours:.0%}", what]
         for name, ours, least, count, what in kernels
     ]
     return [*lines, ["one core's arithmetic", "", "", "", f"{2e-9 / operation:.0f} GFLOP/s in float64"]]
