@@ -20,9 +20,9 @@ from nkm_gpu.io.atomic import PathLike, as_path, check_destination, replacing
 from nkm_gpu.io.job import Job, LastReconstructor, Recipe, plan
 from nkm_gpu.io.scan_file import open_scan
 from nkm_gpu.physics.material import MaterialLike
+from nkm_gpu.pipeline.memory import SLAB
 from nkm_gpu.pipeline.reconstruct import DEFAULT_MATERIALS
 from nkm_gpu.pipeline.result import Result
-from nkm_gpu.pipeline.simulate import SLAB
 from nkm_gpu.values import digest
 
 log = logging.getLogger(__name__)

@@ -15,8 +15,8 @@ from nkm_gpu.io.atomic import PathLike
 from nkm_gpu.io.projections import read_projections
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.physics.spectrum import Spectrum, as_spectra
+from nkm_gpu.pipeline.arguments import per_channel
 from nkm_gpu.pipeline.scan import Channel, Scan
-from nkm_gpu.pipeline.simulate import per_channel
 from nkm_gpu.pipeline.slips import check_scan
 
 log = logging.getLogger(__name__)

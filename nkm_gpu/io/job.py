@@ -22,12 +22,12 @@ from nkm_gpu.io.result_file import check_vmis, finished_as, read_result, write_r
 from nkm_gpu.io.scan_file import open_scan
 from nkm_gpu.physics.material import Material, MaterialLike, as_materials
 from nkm_gpu.physics.model import SpectralModel
+from nkm_gpu.pipeline.arguments import plane_or_volume
 from nkm_gpu.pipeline.memory import footprint
 from nkm_gpu.pipeline.reconstruct import DEFAULT_MATERIALS, Reconstructor, reconstruct_part, slab_size
 from nkm_gpu.pipeline.result import Result, joined
 from nkm_gpu.pipeline.scan import Scan
 from nkm_gpu.pipeline.settings import Settings
-from nkm_gpu.pipeline.simulate import plane_or_volume
 from nkm_gpu.pipeline.slips import check_scan
 from nkm_gpu.values import digest
 from nkm_gpu.version import VERSION

@@ -16,8 +16,8 @@ from nkm_gpu.geometry.beams import Beam, ConeBeam, FanBeam, ParallelBeam, Vector
 from nkm_gpu.io import hdf5, units
 from nkm_gpu.io.atomic import PathLike
 from nkm_gpu.physics.spectrum import Spectrum
+from nkm_gpu.pipeline.memory import SLAB
 from nkm_gpu.pipeline.scan import Channel, Scan, check_photon_shape, check_shape, stack_size
-from nkm_gpu.pipeline.simulate import SLAB
 from nkm_gpu.pipeline.slips import sampled_rows
 from nkm_gpu.values import digest
 

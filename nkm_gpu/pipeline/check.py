@@ -17,10 +17,10 @@ from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.physics.material import MaterialLike, as_materials
 from nkm_gpu.physics.model import WORST_CONDITION, SpectralModel
 from nkm_gpu.physics.spectrum import Spectrum, as_spectra
+from nkm_gpu.pipeline.arguments import plane_or_volume
 from nkm_gpu.pipeline.decompose import forward_model
 from nkm_gpu.pipeline.memory import require_memory
 from nkm_gpu.pipeline.scan import Scan, as_scan
-from nkm_gpu.pipeline.simulate import plane_or_volume
 from nkm_gpu.pipeline.slips import sample_of
 from nkm_gpu.solvers import conditions
 from nkm_gpu.solvers.rows import PROJECTORS, RowSet

@@ -20,10 +20,10 @@ from nkm_gpu.errors import InputError, number, one_of, whole
 from nkm_gpu.physics.material import Material, MaterialLike
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.physics.spectrum import Spectrum, as_spectra
+from nkm_gpu.pipeline.arguments import per_channel, require_finite
 from nkm_gpu.pipeline.memory import require_few_materials, require_memory
 from nkm_gpu.pipeline.scan import check_columns, check_photons
 from nkm_gpu.pipeline.settings import PRECISIONS, check_seed, check_threads
-from nkm_gpu.pipeline.simulate import per_channel, require_finite
 from nkm_gpu.pipeline.slips import wrong_values
 from nkm_gpu.solvers.inverse_fit import fit_if_worthwhile
 from nkm_gpu.solvers.per_ray import RAY_STRATEGIES, RayModel, RayOptions, Status

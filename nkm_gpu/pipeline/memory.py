@@ -16,6 +16,8 @@ from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.solvers.images import layout_of
 
+# Slices of a stack that are solved together: the widest SIMD vector.
+SLAB = 16
 # Kernels index the rays of a slice, and its pixels, with 32 bits.
 MOST_INDICES = 2**31 - 2**16
 # Too little to be worth asking the system about.

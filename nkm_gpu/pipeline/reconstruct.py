@@ -21,11 +21,11 @@ from nkm_gpu.geometry.beams import covering_grid
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.physics.material import MaterialLike, as_materials
 from nkm_gpu.physics.model import SpectralModel
-from nkm_gpu.pipeline.memory import footprint, require_few_materials, require_memory
+from nkm_gpu.pipeline.arguments import plane_or_volume, require_finite
+from nkm_gpu.pipeline.memory import SLAB, footprint, require_few_materials, require_memory
 from nkm_gpu.pipeline.result import Result, joined
 from nkm_gpu.pipeline.scan import Scan, as_scan, slab_of
 from nkm_gpu.pipeline.settings import DEFAULT_EPOCHS, Settings
-from nkm_gpu.pipeline.simulate import SLAB, plane_or_volume, require_finite
 from nkm_gpu.pipeline.slab import Slab
 from nkm_gpu.pipeline.slips import check_scan
 from nkm_gpu.solvers.fbp import view_weights

@@ -18,7 +18,8 @@ from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.physics.material import MaterialLike
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.physics.spectrum import Spectrum, as_spectra
-from nkm_gpu.pipeline.memory import footprint, require_few_materials, require_memory
+from nkm_gpu.pipeline.arguments import per_channel, plane_or_volume, require_finite
+from nkm_gpu.pipeline.memory import SLAB, footprint, require_few_materials, require_memory
 from nkm_gpu.pipeline.scan import Channel, Scan, check_columns, check_photons
 from nkm_gpu.pipeline.settings import PRECISIONS, check_seed, check_threads
 from nkm_gpu.solvers.equations import project
@@ -28,36 +29,7 @@ from nkm_gpu.solvers.rows import PROJECTORS, RowSet
 
 log = logging.getLogger(__name__)
 
-SLAB = 16
 MOST_PHOTONS = 1e18
-
-
-def per_channel(name: str, value: Any, channels: int) -> list[Any]:
-    """A list or tuple has an entry for each channel, as has an array of just that many numbers."""
-    listed = isinstance(value, list | tuple) or np.shape(value) == (channels,)
-    if listed and len(value) != channels:
-        raise InputError(f"There are {channels} spectra but {len(value)} {name}. Give one for all, or one for each.")
-    return list(value) if listed else [value] * channels
-
-
-def require_finite(name: str, array: Array) -> None:
-    if not bool((abs(array) < 1e30).all()):
-        raise InputError(f"{name} must be finite. Replace its NaN and infinite values.")
-
-
-def plane_or_volume(grid: Any, beam: Beam, slices: int | None) -> Grid:
-    """The grid that one system of equations covers."""
-    if not isinstance(grid, Grid):
-        raise InputError(f"grid must be a Grid, not {type(grid).__name__}. Pass ASTRA's through from_astra.")
-    if beam.rows is not None:
-        if len(grid.shape) != 3:
-            raise InputError("A 3D beam needs a grid of shape (z, y, x).")
-        return grid
-    if len(grid.shape) == 3 and grid.shape[0] != slices:
-        raise InputError(
-            f"The grid has {grid.shape[0]} slices but the data have {slices or 'one'}. Give a grid of shape (y, x)."
-        )
-    return grid.with_slices(None)
 
 
 def simulate(

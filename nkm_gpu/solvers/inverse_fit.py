@@ -51,7 +51,7 @@ class Band:
         return np.stack(np.broadcast_arrays(low, high))
 
 
-def _terms(x: Floats, count: int) -> Floats:
+def _terms(x: Floats, count: int) -> NDArray[Any]:
     return chebyshev.chebvander(x, count - 1)
 
 
