@@ -22,6 +22,8 @@ OBLIQUITY_GROWTH, MOST_OBLIQUITY = 1.3, 4.0
 SHORTEST_ROW = 0.5
 # Residual ratios from one epoch to the next: over the first the epoch is undone, over the second steps shrink.
 BLOW_UP, STALL = 2.0, 0.99
+# A sound first epoch through a thick object can show 50 times the data, from rays whose paths go negative for a while.
+COLD_RESIDUAL = 200.0
 # Steps halve when an epoch is undone, and grow back by this factor with each good one.
 RECOVERY = 1.15
 # Stagnation is less than this gain on the best residual, in this many epochs.
@@ -63,8 +65,7 @@ class Kaczmarz(Iteration):
         self.frames = space.per_slice(frames if whitened else np.broadcast_to(np.eye(space.materials), frames.shape))
         self.relaxation = np.full(space.slices, options.relaxation or 1.0)
         self.trusted, self.start = image.copy(), space.zeros()
-        # An empty image has a residual of one, and a cold start may pass that for a while.
-        self.previous, self.best = np.full(space.slices, BLOW_UP), np.full(space.slices, np.inf)
+        self.previous, self.best = np.full(space.slices, COLD_RESIDUAL), np.full(space.slices, np.inf)
         self.boldness = np.ones(space.slices)
         self.idle = np.zeros(space.slices, int)
         self.scale = np.maximum(equations.data_norm(), 1e-30)

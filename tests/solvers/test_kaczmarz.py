@@ -116,9 +116,10 @@ def test_the_safeguard_recovers_from_a_blow_up(monkeypatch, precision):
     monkeypatch.setattr(kaczmarz, "OBLIQUITY_GROWTH", 100.0)
     monkeypatch.setattr(kaczmarz, "MOST_OBLIQUITY", 1e6)
     scan, truth, grid = paper_scan(25.6, "I", 24)
-    result = solve(scan, grid, relaxation=1.5, max_epochs=200, precision=precision)
+    # Unbounded oblique steps are unstable even beside the solution.
+    result = solve(scan, grid, initial=0.999 * truth, relaxation=1.5, max_epochs=200, precision=precision)
     undone = [a.residual == b.residual for a, b in itertools.pairwise(result.history)]
-    assert any(undone) and error(result.images, truth) < 1e-2
+    assert any(undone) and error(result.images, truth) < 1e-4
 
 
 def test_a_start_far_off_is_not_taken_for_a_blow_up():
