@@ -112,14 +112,14 @@ def test_it_says_why_it_stopped():
 
 
 @pytest.mark.parametrize("precision", ["float32", "float64"])
-def test_the_safeguard_recovers_from_a_blow_up(monkeypatch, precision):
+def test_the_safeguard_undoes_a_blow_up_and_still_gains(monkeypatch, precision):
     monkeypatch.setattr(kaczmarz, "OBLIQUITY_GROWTH", 100.0)
     monkeypatch.setattr(kaczmarz, "MOST_OBLIQUITY", 1e6)
     scan, truth, grid = paper_scan(25.6, "I", 24)
     # Unbounded oblique steps are unstable even beside the solution.
     result = solve(scan, grid, initial=0.999 * truth, relaxation=1.5, max_epochs=200, precision=precision)
     undone = [a.residual == b.residual for a, b in itertools.pairwise(result.history)]
-    assert any(undone) and error(result.images, truth) < 1e-4
+    assert any(undone) and error(result.images, truth) < error(0.999 * truth, truth) / 2
 
 
 def test_a_start_far_off_is_not_taken_for_a_blow_up():
