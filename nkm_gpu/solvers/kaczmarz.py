@@ -22,7 +22,7 @@ OBLIQUITY_GROWTH, MOST_OBLIQUITY = 1.3, 4.0
 SHORTEST_ROW = 0.5
 # Residual ratios from one epoch to the next: over the first the epoch is undone, over the second steps shrink.
 BLOW_UP, STALL = 2.0, 0.99
-# A sound first epoch through a thick object can show 50 times the data, from rays whose paths go negative for a while.
+# A sound first epoch through a thick object can show nearly 100 times the data, while some paths are negative.
 COLD_RESIDUAL = 200.0
 # Steps halve when an epoch is undone, and grow back by this factor with each good one.
 RECOVERY = 1.15
