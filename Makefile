@@ -1,9 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-SOURCES := pyproject.toml CMakeLists.txt $(wildcard kernels/*.h kernels/cpu/*)
+SOURCES := pyproject.toml CMakeLists.txt $(wildcard kernels/*/*.h kernels/cpu/*.cpp)
+# `make headers` writes the arguments.h files.
+FORMATTED := $(filter-out %/arguments.h,$(wildcard kernels/*/*))
 
-.PHONY: demo test lint benchmarks quality paper
+.PHONY: demo test quick lint format headers wheel benchmarks quality paper
 
 demo: $(VENV)/.installed
 	$(BIN)/nkm-gpu demo -o out/demo --overwrite
@@ -11,10 +13,27 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
+quick: $(VENV)/.installed-dev
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m 'not slow' --quiet
+
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+	$(BIN)/clang-format --dry-run --Werror $(FORMATTED)
+
+format: $(VENV)/.installed-dev
+	$(BIN)/ruff format .
+	$(BIN)/clang-format -i $(FORMATTED)
+
+# The C++ structs of the kernels' arguments, from their Python classes.
+headers: | $(VENV)/.installed
+	$(BIN)/python -m nkm_gpu.backends.kernels.headers
+
+# A wheel for any x86-64 machine, in dist/.
+wheel: $(VENV)/.installed-dev
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m build --wheel --no-isolation -C cmake.define.NKM_PORTABLE=ON -C build-dir=build/portable
 
 # These three rewrite their tables and figures in docs/.
 benchmarks: $(VENV)/.installed-dev
@@ -31,7 +50,7 @@ $(BIN)/python:
 
 # Building inside the environment lets later builds reuse the compiled kernels.
 $(VENV)/.installed: $(SOURCES) | $(BIN)/python
-	$(BIN)/pip install --quiet scikit-build-core nanobind cmake ninja
+	$(BIN)/pip install --quiet scikit-build-core cmake ninja
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pip install --quiet --no-build-isolation --editable .
 	touch $@
 

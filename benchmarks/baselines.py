@@ -17,10 +17,10 @@ import nkm_gpu as nkm
 from benchmarks.scenes import MATERIALS, Scene
 from nkm_gpu.backends.cpu import CpuBackend
 from nkm_gpu.physics.model import SpectralModel
-from nkm_gpu.solvers.equations import project
-from nkm_gpu.solvers.fbp import filtered_backprojection
-from nkm_gpu.solvers.images import ImageSpace
-from nkm_gpu.solvers.rows import RowSet
+from nkm_gpu.projection.fbp import filtered_backprojection
+from nkm_gpu.projection.images import ImageSpace
+from nkm_gpu.projection.rows import RowSet
+from nkm_gpu.projection.traced import project
 
 TABLE_SIZE = 1201
 # Rays at a time: small enough for NumPy's temporaries to stay in cache.

@@ -14,11 +14,11 @@ import nkm_gpu as nkm
 from benchmarks.report import DOCS, ROOT, publish, relative_error, table
 from benchmarks.scenes import EXACTLY, MATERIALS, Scene, paper_scan
 from nkm_gpu.backends.cpu import CpuBackend
-from nkm_gpu.io import figures
-from nkm_gpu.io.config import GeometryConfig, Section, SpectrumConfig, read_config
-from nkm_gpu.solvers.equations import project
-from nkm_gpu.solvers.images import ImageSpace
-from nkm_gpu.solvers.rows import RowSet
+from nkm_gpu.jobs.config import GeometryConfig, Section, SpectrumConfig, read_config
+from nkm_gpu.projection.images import ImageSpace
+from nkm_gpu.projection.rows import RowSet
+from nkm_gpu.projection.traced import project
+from nkm_gpu.reports import figures
 
 # Errors between these are past the start and short of rounding, so a rate is fitted there.
 LINEAR_RANGE = (1e-11, 1e-2)

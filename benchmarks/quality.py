@@ -12,8 +12,8 @@ from scipy.ndimage import binary_dilation, gaussian_filter, maximum_filter, mini
 import nkm_gpu as nkm
 from benchmarks.report import DOCS, publish, table
 from benchmarks.scenes import MATERIALS, fan_scan
-from nkm_gpu.io import figures
 from nkm_gpu.physics.quantities import monochromatic
+from nkm_gpu.reports import figures
 
 FINE, SIZE, DOSES, ENERGY = 1024, 256, (2e4, 2e5, 2e6), 70
 # Twelve discs in the brain, 30 HU over it and 4 or 6 mm across: (x, y, radius) in cm.

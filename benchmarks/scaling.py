@@ -21,8 +21,8 @@ from benchmarks.jobs import random_rays
 from benchmarks.report import race, relative_error
 from benchmarks.scenes import EXACTLY, fan_scan, pair, paper_scan
 from nkm_gpu.physics.model import SpectralModel
-from nkm_gpu.solvers.inverse_fit import SAMPLE, InverseFit
-from nkm_gpu.solvers.rows import RowSet
+from nkm_gpu.projection.rows import RowSet
+from nkm_gpu.solvers.per_ray.inverse_fit import SAMPLE, InverseFit
 
 # Looked up here, so that no timed process waits for the attenuation database.
 MATERIALS = [nkm.Material.named(name) for name in ("water", "bone")]
@@ -128,8 +128,8 @@ def limits(scale: float) -> Rows:
     )
     terms = InverseFit.of(model, data.reshape(2, -1)[:, :SAMPLE]).coefficients.size
     rows = RowSet([channel.geometry for channel in scene.scan.channels], scene.grid, "exact", np.float64)
-    matrix, pitch, hits = rows.matrix(padded=True), rows.layout["pitch"], rows.waves.order.size
-    image = np.zeros((rows.layout["pixels"] + pitch, 2))
+    matrix, pitch, hits = rows.matrix(padded=True), rows.layout.pitch, rows.waves.order.size
+    image = np.zeros((rows.layout.pixels + pitch, 2))
     sampled = [matrix[[ray]].indices.astype(np.int32) for ray in rows.waves.order[:: hits // 200]]
     solver = nkm.Reconstructor(scene.scan, MATERIALS, scene.grid, max_epochs=2, threads=1, device="cpu", **EXACTLY)
 

@@ -4,27 +4,28 @@ The names in `__all__` are the public interface. Every other module is private.
 """
 
 from nkm_gpu import diagnostics
-from nkm_gpu.batch.run import Outcome, reconstruct_batch
+from nkm_gpu.backends.kernels.per_ray import Status
+from nkm_gpu.calibration.axis import find_axis
+from nkm_gpu.data.decomposition import Decomposition
+from nkm_gpu.data.result import Result
+from nkm_gpu.data.scan import Channel, Scan
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.astra import from_astra
-from nkm_gpu.geometry.axis import find_axis
 from nkm_gpu.geometry.beams import ConeBeam, FanBeam, ParallelBeam
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.io.importer import import_scan
-from nkm_gpu.io.job import reconstruct_file
-from nkm_gpu.io.projections import read_projections
+from nkm_gpu.importers.projections.sinogram import read_projections
+from nkm_gpu.importers.scan import import_scan
+from nkm_gpu.jobs.batch import Outcome, reconstruct_batch
+from nkm_gpu.jobs.file_job import reconstruct_file
 from nkm_gpu.physics.detector import Detector
 from nkm_gpu.physics.material import Material
 from nkm_gpu.physics.phantoms import forbild
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.pipeline.check import check
-from nkm_gpu.pipeline.decompose import Decomposition, cramer_rao_bound, decompose, forward_model
+from nkm_gpu.pipeline.decompose import cramer_rao_bound, decompose, forward_model
 from nkm_gpu.pipeline.reconstruct import Progress, Reconstructor, reconstruct
-from nkm_gpu.pipeline.result import Result
-from nkm_gpu.pipeline.scan import Channel, Scan
 from nkm_gpu.pipeline.simulate import simulate
 from nkm_gpu.solvers.general import solve_system
-from nkm_gpu.solvers.per_ray import Status
 from nkm_gpu.version import VERSION
 
 __version__ = VERSION

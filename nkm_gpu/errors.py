@@ -24,14 +24,14 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f" Did you mean '{close[0]}'?" if close else ""
 
 
-def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
+def one_of(name: str, value: object, choices: Iterable[str]) -> str:
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.{suggestion(str(value), choices)}")
     return value
 
 
-def number(name: str, value: Any, *, above: float | None = None, least: float | None = None) -> float:
+def number(name: str, value: object, *, above: float | None = None, least: float | None = None) -> float:
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
@@ -44,14 +44,14 @@ def number(name: str, value: Any, *, above: float | None = None, least: float | 
     return result
 
 
-def whole(name: str, value: Any, *, least: int = 1, most: int = 2**31 - 1) -> int:
+def whole(name: str, value: object, *, least: int = 1, most: int = 2**31 - 1) -> int:
     result = number(name, value)
     if not result.is_integer() or not least <= result <= most:
         raise InputError(f"{name} must be a whole number from {least} to {most}, not {value!r}.")
-    return int(value)
+    return int(result)
 
 
-def real_array(name: str, value: Any) -> NDArray[Any]:
+def real_array(name: str, value: object) -> NDArray[Any]:
     """`value` as an array of real numbers, without a copy where it already is one."""
     try:
         array = np.asarray(value)
@@ -62,7 +62,7 @@ def real_array(name: str, value: Any) -> NDArray[Any]:
     return array
 
 
-def frozen_array(name: str, value: Any, *dimensions: int) -> NDArray[np.float64]:
+def frozen_array(name: str, value: object, *dimensions: int) -> NDArray[np.float64]:
     """A finite, non-empty, read-only float64 copy."""
     array = np.array(real_array(name, value), dtype=np.float64, order="C")
     if (dimensions and array.ndim not in dimensions) or array.size == 0:
@@ -79,3 +79,9 @@ def optional_module(name: str, purpose: str, remedy: str) -> ModuleType:
         return importlib.import_module(name)
     except ImportError as error:
         raise InputError(f"{purpose} needs the module {name}, which cannot be imported ({error}). {remedy}") from None
+
+
+def check_flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_ | numbers.Integral):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)

@@ -10,10 +10,11 @@ import numpy as np
 import pytest
 
 import nkm_gpu as nkm
-from nkm_gpu.pipeline.parity import bell_spectra
+from nkm_gpu import _native
+from nkm_gpu.cli.parity import bell_spectra
 
 ROOT = Path(__file__).resolve().parent.parent
-SAMPLES = ROOT / "tests" / "data"
+SAMPLES = ROOT / "tests" / "storage" / "samples"
 NAMES = ("water", "bone")
 EXACTLY = {"regularization": 0, "precision": "float64", "device": "cpu"}
 COMMAND = [sys.executable, "-m", "nkm_gpu"]
@@ -86,3 +87,6 @@ def xcist_scores(result):
         np.sqrt(np.mean(hu[everything] ** 2)),
         max(abs(hu[disc].mean()) for disc in discs.values()),
     )
+
+
+INSTRUCTION_SETS = [name for name, vector_bytes in _native.instruction_sets().items() if vector_bytes]

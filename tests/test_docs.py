@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import nkm_gpu as nkm
-from nkm_gpu.io.config import Config, read_config
+from nkm_gpu.jobs.config import Config, read_config
 from tests.helpers import ROOT, small_scan
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

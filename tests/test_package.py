@@ -6,17 +6,22 @@ import sys
 import sysconfig
 import zipfile
 
+import pytest
+
 import nkm_gpu as nkm
 from tests.helpers import ROOT, error
 
 
+@pytest.mark.slow
 def test_a_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     environment = os.environ | {"PATH": f"{sysconfig.get_path('scripts')}{os.pathsep}{os.environ['PATH']}"}
     subprocess.run(
         [sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, ROOT], env=environment, check=True
     )
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
-        assert {"nkm_gpu/py.typed", "nkm_gpu/kernels/cuda/rows.cu", "nkm_gpu/kernels/tracer.h"} <= set(wheel.namelist())
+        assert {"nkm_gpu/py.typed", "nkm_gpu/kernels/cuda/sweep.cu", "nkm_gpu/kernels/projection/tracer.h"} <= set(
+            wheel.namelist()
+        )
         wheel.extractall(tmp_path / "site")
     # Without site.py the editable install's import hook is not loaded, so only the wheel can answer.
     environment["PYTHONPATH"] = f"{tmp_path / 'site'}{os.pathsep}{sysconfig.get_path('purelib')}"

@@ -1,6 +1,7 @@
 // The extension module: picks an instruction set that this CPU has, and runs a kernel without the GIL.
-#include <nanobind/nanobind.h>
-#include <nanobind/stl/string.h>
+// It has two functions, so it uses Python's own C API: a binding library would take longer to compile than the rest.
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
 
 #include <atomic>
 #include <stdexcept>
@@ -11,19 +12,28 @@
 #include <xmmintrin.h>
 #endif
 
-namespace nb = nanobind;
+#include "../common/arguments.h"
+#include "request.h"
 
-#define NKM_DECLARE(target) \
-    namespace target { \
-    bool run(float, const char*, const void*, size_t, int, int); \
-    bool run(double, const char*, const void*, size_t, int, int); \
+// Each target is every room's .cpp file, compiled in both precisions.
+#define NKM_DECLARE_TARGET(target)                                                                                \
+    namespace target {                                                                                            \
+    bool run_per_ray(float, const Request&), run_per_ray(double, const Request&);                                 \
+    bool run_projection(float, const Request&), run_projection(double, const Request&);                           \
+    bool run_row_action(float, const Request&), run_row_action(double, const Request&);                           \
+    bool run_image(float, const Request&), run_image(double, const Request&);                                     \
+    template <class Real> bool run(const Request& request) {                                                      \
+        return run_per_ray(Real(), request) || run_projection(Real(), request) || run_row_action(Real(), request) \
+               || run_image(Real(), request);                                                                     \
+    }                                                                                                             \
     }
 
 namespace nkm {
 
-NKM_DECLARE(generic)
-NKM_DECLARE(avx2)
-NKM_DECLARE(avx512)
+NKM_DECLARE_TARGET(many);
+NKM_DECLARE_TARGET(generic);
+NKM_DECLARE_TARGET(avx2);
+NKM_DECLARE_TARGET(avx512);
 
 // Far tails of spectra underflow, and subnormal numbers are slow. CuPy's kernels flush them too.
 struct FlushToZero {
@@ -52,7 +62,8 @@ void run_on_threads(int threads, void (*work)(void*, int), void* context) {
     }
     member(0);
     for (std::thread& helper : helpers) helper.join();
-    if (signal == ABANDON) throw std::runtime_error("Could not start " + std::to_string(threads) + " threads; ask for fewer.");
+    if (signal == ABANDON)
+        throw std::runtime_error("Could not start " + std::to_string(threads) + " threads; ask for fewer.");
 }
 
 [[noreturn]] void out_of_memory() { throw std::bad_alloc(); }
@@ -60,47 +71,93 @@ void run_on_threads(int threads, void (*work)(void*, int), void* context) {
 struct Target {
     const char* name;
     int vector_bytes;
-    bool (*single)(float, const char*, const void*, size_t, int, int);
-    bool (*twice)(double, const char*, const void*, size_t, int, int);
+    bool usable;
+    bool (*run_float)(const Request&);
+    bool (*run_double)(const Request&);
+
+    bool run(bool single, const Request& request) const { return single ? run_float(request) : run_double(request); }
 };
 
-// Best first.
-std::vector<Target> supported_targets() {
-    std::vector<Target> targets;
 #if defined(__x86_64__)
+bool has_avx2() {
     __builtin_cpu_init();
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") && __builtin_cpu_supports("bmi2")) {
-        if (__builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw")) {
-            targets.push_back({"avx512", 64, avx512::run, avx512::run});
-        }
-        targets.push_back({"avx2", 32, avx2::run, avx2::run});
-    }
+    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") && __builtin_cpu_supports("bmi2");
+}
+
+bool has_avx512() {
+    return has_avx2() && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl")
+           && __builtin_cpu_supports("avx512bw");
+}
 #endif
-    targets.push_back({"generic", 16, generic::run, generic::run});
+
+// Best first.
+std::vector<Target> compiled_targets() {
+    std::vector<Target> targets;
+#ifdef NKM_WITH_avx512
+    targets.push_back({"avx512", 64, has_avx512(), avx512::run<float>, avx512::run<double>});
+#endif
+#ifdef NKM_WITH_avx2
+    targets.push_back({"avx2", 32, has_avx2(), avx2::run<float>, avx2::run<double>});
+#endif
+#ifdef NKM_WITH_generic
+    targets.push_back({"generic", 16, true, generic::run<float>, generic::run<double>});
+#endif
     return targets;
 }
 
+const std::vector<Target> targets = compiled_targets();
+const Target many_materials = {"many", 16, true, many::run<float>, many::run<double>};
+
+// Each compiled instruction set with the bytes of its vectors, or with 0 if this CPU lacks it.
+PyObject* instruction_sets(PyObject*, PyObject*) {
+    PyObject* sets = PyDict_New();
+    for (const Target& target : targets) {
+        PyObject* bytes = sets ? PyLong_FromLong(target.usable ? target.vector_bytes : 0) : nullptr;
+        if (!bytes || PyDict_SetItemString(sets, target.name, bytes)) Py_CLEAR(sets);
+        Py_XDECREF(bytes);
+    }
+    return sets;
+}
+
+void run_on(const std::string& instruction_set, bool single, const Request& request) {
+    for (const Target& target : targets) {
+        if (instruction_set != target.name || !target.usable || request.threads < 1) continue;
+        if ((request.materials > TUNED_MATERIALS ? many_materials : target).run(single, request)) return;
+    }
+    throw std::runtime_error(std::string(request.kernel) + " does not match its compiled kernel; reinstall nkm-gpu.");
+}
+
+struct WithoutGil {
+    PyThreadState* state = PyEval_SaveThread();
+    ~WithoutGil() { PyEval_RestoreThread(state); }
+};
+
+// run(instruction_set, kernel, single, materials, arguments, threads)
+PyObject* run(PyObject*, PyObject* given) {
+    const char* instruction_set;
+    int single;
+    Py_ssize_t size;
+    Request request;
+    if (!PyArg_ParseTuple(given, "sspiy#i", &instruction_set, &request.kernel, &single, &request.materials,
+                          &request.arguments, &size, &request.threads)) {
+        return nullptr;
+    }
+    request.size = size;
+    try {
+        const WithoutGil released;
+        run_on(instruction_set, single, request);
+    } catch (const std::bad_alloc&) {
+        return PyErr_NoMemory();
+    } catch (const std::exception& error) {
+        PyErr_SetString(PyExc_RuntimeError, error.what());
+        return nullptr;
+    }
+    Py_RETURN_NONE;
+}
+
+PyMethodDef functions[] = {{"instruction_sets", instruction_sets, METH_NOARGS}, {"run", run, METH_VARARGS}, {}};
+PyModuleDef module = {PyModuleDef_HEAD_INIT, "_native", nullptr, -1, functions};
+
 }  // namespace nkm
 
-NB_MODULE(_native, module) {
-    static const std::vector<nkm::Target> targets = nkm::supported_targets();
-
-    module.def("instruction_sets", [] {
-        nb::dict vector_bytes;
-        for (const nkm::Target& target : targets) vector_bytes[target.name] = target.vector_bytes;
-        return vector_bytes;
-    });
-
-    module.def("run", [](const std::string& instruction_set, const std::string& kernel, bool single, int materials,
-                         nb::bytes arguments, int threads) {
-        const char* bytes = arguments.c_str();
-        const size_t size = arguments.size();
-        nb::gil_scoped_release released;
-        for (const nkm::Target& target : targets) {
-            if (instruction_set != target.name || threads < 1) continue;
-            if (single ? target.single(0, kernel.c_str(), bytes, size, materials, threads)
-                       : target.twice(0, kernel.c_str(), bytes, size, materials, threads)) return;
-        }
-        throw std::runtime_error("The compiled kernel " + kernel + " does not match its header; reinstall nkm-gpu.");
-    });
-}
+PyMODINIT_FUNC PyInit__native() { return PyModule_Create(&nkm::module); }

@@ -23,7 +23,8 @@ NKM_FN void aim(const AimRays<Real>& a, const double* point, const double* direc
         if (k == axis) continue;
         double slope = direction[k] * inverse, start = point[k] - point[axis] * slope, steepness = 2;
         if (fabs(slope) < SNAP) {
-            start += slope * a.extent[axis] / 2, slope = 0;
+            start += slope * a.extent[axis] / 2;
+            slope = 0;
             const bool on_edge = fabs(start - round(start)) < SNAP * (a.extent[k] + 100);
             start = on_edge ? round(start) - 0.5 : floor(start) + 0.25;
             steepness = on_edge ? 1 : 2;
@@ -31,12 +32,17 @@ NKM_FN void aim(const AimRays<Real>& a, const double* point, const double* direc
         } else {
             steepness = 1 / fabs(slope);
             const double low = -start / slope, high = (a.extent[k] - start) / slope;
-            first = greater(first, floor(lesser(low, high))), end = lesser(end, ceil(greater(low, high)));
+            first = greater(first, floor(lesser(low, high)));
+            end = lesser(end, ceil(greater(low, high)));
         }
-        *line++ = Real(start + lesser(slope, 0.0)), *line++ = Real(slope), *line++ = Real(steepness);
+        *line++ = Real(start + lesser(slope, 0.0));
+        *line++ = Real(slope);
+        *line++ = Real(steepness);
     }
     const bool hits = first < end;
-    span[0] = hits ? int(first) : 0, span[1] = hits ? int(end) : 0, span[2] = axis;
+    span[0] = hits ? int(first) : 0;
+    span[1] = hits ? int(end) : 0;
+    span[2] = axis;
 }
 
 template <int D, class Real> void launch(const AimRays<Real>& a, int threads) {
@@ -62,33 +68,49 @@ template <int D, class Real> void launch(const AimRays<Real>& a, int threads) {
 template <int D, class Real> void launch(const FindWaves<Real>& a, int threads) {
     constexpr int ROUND = 16, MISSES = -1, WAITING = -2;
     int widest = 0;
-    for (long long view = a.first; view < a.last; ++view) widest = greater(widest, a.view_starts[view + 1] - a.view_starts[view]);
+    for (long long view = a.first; view < a.last; ++view)
+        widest = greater(widest, a.view_starts[view + 1] - a.view_starts[view]);
     const TapLists<Real> lists(threads, a.rows);
     const Scratch<unsigned short> taken(threads, a.layout.pixels);
     const Scratch<int> wave_of(threads, widest), cursors(threads, widest);
     in_parallel(threads, a.first, a.last, 1, [&](int thread, long long view, long long) {
         const int start = a.view_starts[view], count = a.view_starts[view + 1] - start;
-        int *wave = wave_of[thread], *sizes = a.wave_sizes + start, *cursor = cursors[thread];
+        int* wave = wave_of[thread];
+        int* sizes = a.wave_sizes + start;
+        int* cursor = cursors[thread];
         unsigned short* mask = taken[thread];
-        for (int i = 0; i < count; ++i) wave[i] = WAITING, sizes[i] = 0, a.order[start + i] = MISSES;
+        for (int i = 0; i < count; ++i) {
+            wave[i] = WAITING;
+            sizes[i] = 0;
+            a.order[start + i] = MISSES;
+        }
         for (int base = 0, waiting = count; waiting; base += ROUND) {
             __builtin_memset(mask, 0, a.layout.pixels * sizeof *mask);
             for (int i = 0; i < count; ++i) {
                 if (wave[i] != WAITING) continue;
                 const Taps<Real> taps = lists.of(a.rows, a.layout, start + i, thread);
                 unsigned used = 0;
-                _Pragma("GCC unroll 4") for (int k = 0; k < taps.count; ++k) used |= mask[taps.pixels[k]];
+    NKM_UNROLL_4 for (int k = 0; k < taps.count; ++k) used |= mask[taps.pixels[k]];
                 const int free = __builtin_ctz(~used);
                 if (free == ROUND) continue;
-                _Pragma("GCC unroll 4") for (int k = 0; k < taps.count; ++k) mask[taps.pixels[k]] |= 1 << free;
-                a.tap_counts[start + i] = taps.count, a.norms[start + i] = taps.norm;
+                NKM_UNROLL_4 for (int k = 0; k < taps.count; ++k) mask[taps.pixels[k]] |= 1 << free;
+                a.tap_counts[start + i] = taps.count;
+a.squared_norms[start + i] = taps.squared_norm;
                 wave[i] = taps.count ? base + free : MISSES;
                 if (taps.count) ++sizes[wave[i]];
                 --waiting;
             }
         }
-        for (int w = 0, next = start; w < count; next += sizes[w++]) cursor[w] = next;
-        for (int i = 0; i < count; ++i) if (wave[i] >= 0) a.order[cursor[wave[i]]++] = start + i;
+        int next = start;
+for (int w = 0; w < count; ++w) {
+cursor[w] = next;
+next += sizes[w];
+}
+        for (int i = 0; i < count; ++i) {
+if (wave[i] < 0) continue;
+a.order[cursor[wave[i]]] = start + i;
+++cursor[wave[i]];
+}
     });
 }
 
@@ -98,7 +120,10 @@ template <int D, class Real> void launch(const ListTaps<Real>& a, int threads) {
         for (; ray < end; ++ray) {
             const Taps<Real> taps = lists.of(a.rows, a.layout, int(ray), thread);
             const long long start = a.starts[ray], count = lesser((long long)taps.count, a.starts[ray + 1] - start);
-            for (int k = 0; k < count; ++k) a.pixels[start + k] = taps.pixels[k], a.lengths[start + k] = taps.lengths[k];
+            for (int k = 0; k < count; ++k) {
+a.pixels[start + k] = taps.pixels[k];
+a.lengths[start + k] = taps.lengths[k];
+}
         }
     });
 }

@@ -14,7 +14,9 @@ constexpr int VECTOR_BYTES = 32;
 constexpr int VECTOR_BYTES = 16;
 #endif
 
-template <class Element, int N> struct PackOf { typedef Element type __attribute__((vector_size(N * sizeof(Element)))); };
+template <class Element, int N> struct PackOf {
+    typedef Element type __attribute__((vector_size(N * sizeof(Element))));
+};
 template <class Element, int N> using Pack = typename PackOf<Element, N>::type;
 template <class Real> using Simd = Pack<Real, VECTOR_BYTES / sizeof(Real)>;
 using Floats = Simd<float>;
@@ -34,7 +36,10 @@ template <class Real, int N, class Combine> NKM_FN Real fold(Pack<Real, N> x, Co
     if constexpr (N == 2) {
         return combine(x[0], x[1]);
     } else {
-        union { Pack<Real, N> whole; Pack<Real, N / 2> half[2]; } parts = {x};
+        union {
+            Pack<Real, N> whole;
+            Pack<Real, N / 2> half[2];
+        } parts = {x};
         return fold<Real, N / 2>(combine(parts.half[0], parts.half[1]), combine);
     }
 }
@@ -43,11 +48,12 @@ template <class Element> struct VectorLanes {
     using Real = Element;
     using V = Simd<Real>;
     static constexpr int count = VECTOR_BYTES / sizeof(Real);
-    typedef Real Loose __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(Real))));
-    static NKM_FN V load(const Real* from) { return *(const Loose*)from; }
-    static NKM_FN void store(Real* to, V value) { *(Loose*)to = value; }
+    typedef Real Unaligned __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(Real))));
+    static NKM_FN V load(const Real* from) { return *(const Unaligned*)from; }
+    static NKM_FN void store(Real* to, V value) { *(Unaligned*)to = value; }
     static NKM_FN void store_bytes(unsigned char* to, V value) {
-        auto bytes = __builtin_convertvector(__builtin_convertvector(value, Pack<int, count>), Pack<unsigned char, count>);
+        auto bytes =
+            __builtin_convertvector(__builtin_convertvector(value, Pack<int, count>), Pack<unsigned char, count>);
         __builtin_memcpy(to, &bytes, count);
     }
     static NKM_FN V ramp() {
@@ -55,8 +61,12 @@ template <class Element> struct VectorLanes {
         NKM_FOR(lane, count) value[lane] = lane;
         return value;
     }
-    static NKM_FN Real sum(V x) { return fold<Real, count>(x, [](auto a, auto b) { return a + b; }); }
-    static NKM_FN Real least(V x) { return fold<Real, count>(x, [](auto a, auto b) { return a < b ? a : b; }); }
+    static NKM_FN Real sum(V x) {
+        return fold<Real, count>(x, [](auto a, auto b) { return a + b; });
+    }
+    static NKM_FN Real least(V x) {
+        return fold<Real, count>(x, [](auto a, auto b) { return a < b ? a : b; });
+    }
 };
 template <> struct Lanes<Floats> : VectorLanes<float> {};
 template <> struct Lanes<Doubles> : VectorLanes<double> {};
@@ -98,15 +108,23 @@ NKM_FN unsigned lane_bits(DoubleMask mask) { return _mm256_movemask_pd((__m256d)
 NKM_FN Floats lookup(const float* table, Indices<Floats> i) { return _mm256_i32gather_ps(table, (__m256i)i, 4); }
 NKM_FN Doubles lookup(const double* table, Indices<Doubles> i) { return _mm256_i32gather_pd(table, (__m128i)i, 8); }
 #else
-#define NKM_LANE_BY_LANE(V, Mask) \
-    NKM_FN V fused(V a, V b, V c) { return each_lane<V>([&](int i) { return fused(a[i], b[i], c[i]); }); } \
-    NKM_FN V round_down(V x) { return each_lane<V>([&](int i) { return round_down(x[i]); }); } \
-    NKM_FN V root(V x) { return each_lane<V>([&](int i) { return root(x[i]); }); } \
-    NKM_FN V lookup(const RealOf<V>* table, Indices<V> at) { return each_lane<V>([&](int i) { return table[at[i]]; }); } \
-    NKM_FN unsigned lane_bits(Mask mask) { \
-        unsigned bits = 0; \
+#define NKM_LANE_BY_LANE(V, Mask)                                                \
+    NKM_FN V fused(V a, V b, V c) {                                              \
+        return each_lane<V>([&](int i) { return fused(a[i], b[i], c[i]); });     \
+    }                                                                            \
+    NKM_FN V round_down(V x) {                                                   \
+        return each_lane<V>([&](int i) { return round_down(x[i]); });            \
+    }                                                                            \
+    NKM_FN V root(V x) {                                                         \
+        return each_lane<V>([&](int i) { return root(x[i]); });                  \
+    }                                                                            \
+    NKM_FN V lookup(const RealOf<V>* table, Indices<V> at) {                     \
+        return each_lane<V>([&](int i) { return table[at[i]]; });                \
+    }                                                                            \
+    NKM_FN unsigned lane_bits(Mask mask) {                                       \
+        unsigned bits = 0;                                                       \
         NKM_FOR(lane, Lanes<V>::count) bits |= unsigned(mask[lane] & 1) << lane; \
-        return bits; \
+        return bits;                                                             \
     }
 NKM_LANE_BY_LANE(Floats, FloatMask)
 NKM_LANE_BY_LANE(Doubles, DoubleMask)
@@ -118,10 +136,11 @@ NKM_FN bool any(DoubleMask mask) { return lane_bits(mask); }
 // 2^r for |r| <= 1/2: (2^r - 1) / r interpolated at Chebyshev nodes, to 5e-9 and to 2e-16.
 template <class Real> struct PowerSeries;
 template <> struct PowerSeries<float> {
-    static constexpr float c[] = {1.5453163e-4f, 1.3390863e-3f, 9.6180826e-3f, 5.5503571e-2f, 0.24022651f, 0.69314719f, 1};
+    static constexpr float c[] = {
+        1.5453163e-4f, 1.3390863e-3f, 9.6180826e-3f, 5.5503571e-2f, 0.24022651f, 0.69314719f, 1};
 };
 template <> struct PowerSeries<double> {
-    static constexpr double c[] = {4.4549606010172113e-10, 7.07258594927111e-09, 1.0178062445829852e-07,
+    static constexpr double c[] = {4.4549606010172113e-10, 7.07258594927111e-09,  1.0178062445829852e-07,
                                    1.321544258792168e-06,  1.525273382983615e-05, 1.540353044173605e-04,
                                    1.3333558146416936e-03, 9.618129107606888e-03, 0.0555041086648216,
                                    0.24022650695910097,    0.6931471805599453,    1};
@@ -137,14 +156,18 @@ template <class V> struct Ieee {
 #if defined(__AVX512F__)
     static NKM_FN V split(V& x) {
         V fraction;
-        if constexpr (sizeof(Real) == 4) fraction = _mm512_reduce_ps(x, 8);
-        else fraction = _mm512_reduce_pd(x, 8);
+        if constexpr (sizeof(Real) == 4)
+            fraction = _mm512_reduce_ps(x, 8);
+        else
+            fraction = _mm512_reduce_pd(x, 8);
         x -= fraction;
         return fraction;
     }
     static NKM_FN V scale(V value, V whole) {
-        if constexpr (sizeof(Real) == 4) return _mm512_scalef_ps(value, whole);
-        else return _mm512_scalef_pd(value, whole);
+        if constexpr (sizeof(Real) == 4)
+            return _mm512_scalef_ps(value, whole);
+        else
+            return _mm512_scalef_pd(value, whole);
     }
 #else
     // Returns the fraction of x, and leaves in x what `scale` needs of the whole part.
@@ -159,8 +182,12 @@ template <class V> struct Ieee {
     template <int N> static NKM_FN void powers_of_two(V (&x)[N]) {
         constexpr auto& c = PowerSeries<Real>::c;
         V fraction[N], sum[N];
-        NKM_FOR(k, N) fraction[k] = split(x[k]), sum[k] = splat<V>(c[0]);
-        NKM_FOR(term, int(sizeof c / sizeof *c) - 1) NKM_FOR(k, N) sum[k] = sum[k] * fraction[k] + c[term + 1];
+        NKM_FOR(k, N) {
+            fraction[k] = split(x[k]);
+            sum[k] = splat<V>(c[0]);
+        }
+        NKM_FOR(term, int(sizeof c / sizeof *c) - 1)
+            NKM_FOR(k, N) sum[k] = sum[k] * fraction[k] + c[term + 1];
         NKM_FOR(k, N) x[k] = scale(sum[k], x[k]);
     }
 
@@ -201,9 +228,9 @@ NKM_FN Indices<Doubles> compress(Indices<Doubles> x, unsigned bits) {
     return (Indices<Doubles>)_mm256_mask_compress_epi32((__m256i)x, bits, (__m256i)x);
 }
 #elif defined(__AVX2__)
-template <int N, int WORDS> struct Gathering {
+template <int N, int WORDS> struct CompressionTable {
     alignas(32) int words[1 << N][8] = {};
-    constexpr Gathering() {
+    constexpr CompressionTable() {
         for (int bits = 0; bits < 1 << N; ++bits) {
             for (int word = 0, next = 0; word < N * WORDS; ++word) {
                 if (bits >> (word / WORDS) & 1) words[bits][next++] = word;
@@ -212,9 +239,11 @@ template <int N, int WORDS> struct Gathering {
     }
 };
 template <class P> NKM_FN P compress(P x, unsigned bits) {
-    static constexpr Gathering<sizeof(x) / sizeof(x[0]), sizeof(x[0]) / 4> table;
-    if constexpr (sizeof(P) == 32) return (P)_mm256_permutevar8x32_ps((__m256)x, *(const __m256i*)table.words[bits]);
-    else return (P)_mm_permutevar_ps((__m128)x, *(const __m128i*)table.words[bits]);
+    static constexpr CompressionTable<sizeof(x) / sizeof(x[0]), sizeof(x[0]) / 4> table;
+    if constexpr (sizeof(P) == 32)
+        return (P)_mm256_permutevar8x32_ps((__m256)x, *(const __m256i*)table.words[bits]);
+    else
+        return (P)_mm_permutevar_ps((__m128)x, *(const __m128i*)table.words[bits]);
 }
 #else
 template <class P> NKM_FN P compress(P x, unsigned bits) {

@@ -1,8 +1,10 @@
 // A ray's pixels and lengths as a list, and the projection and back-projection along it.
 #pragma once
-#include "../small_matrix.h"
-#include "../tracer.h"
+#include "../common/small_matrix.h"
+#include "../projection/tracer.h"
 #include "threads.h"
+
+#define NKM_UNROLL_4 _Pragma("GCC unroll 4")
 
 NKM_BEGIN
 
@@ -10,7 +12,7 @@ template <class Real> struct Taps {
     const int* pixels;
     const Real* lengths;
     int count;
-    Real norm;
+    Real squared_norm;
 };
 
 // Room for each thread's traced row. A stored row is used where it lies.
@@ -19,7 +21,8 @@ template <class Real> struct TapLists {
     Scratch<int> pixels;
     Scratch<Real> lengths;
 
-    TapLists(int threads, const Rows<Real>& rows) : pixels(threads, rows.longest + WIDEST), lengths(threads, rows.longest + WIDEST) {}
+    TapLists(int threads, const Rows<Real>& rows)
+        : pixels(threads, rows.longest + WIDEST), lengths(threads, rows.longest + WIDEST) {}
 
     NKM_CALLED Taps<Real> of(const Rows<Real>& rows, const Layout<Real>& grid, int ray, int thread) const {
         V squares = {};
@@ -30,13 +33,14 @@ template <class Real> struct TapLists {
             for (; k + Lanes<V>::count <= taps.count; k += Lanes<V>::count) {
                 squares += load<V>(taps.lengths + k) * load<V>(taps.lengths + k);
             }
-            for (taps.norm = Lanes<V>::sum(squares); k < taps.count; ++k) taps.norm += taps.lengths[k] * taps.lengths[k];
+            taps.squared_norm = Lanes<V>::sum(squares);
+            for (; k < taps.count; ++k) taps.squared_norm += taps.lengths[k] * taps.lengths[k];
             return taps;
         }
         int* const to_pixels = pixels[thread];
         Real* const to_lengths = lengths[thread];
         long long count = 0;
-        trace<V>(rows, grid, ray, Solo{}, [&](Indices<V> pixel, V length, auto wanted) {
+        trace<V>(rows, grid, ray, OneThread{}, [&](Indices<V> pixel, V length, auto wanted) {
             const unsigned bits = lane_bits(wanted);
             const Indices<V> packed = compress(pixel, bits);
             __builtin_memcpy(to_pixels + count, &packed, sizeof packed);
@@ -55,7 +59,7 @@ template <class T, int D> struct Pixel {
     static constexpr int width = lanes > 1 ? lanes : D == 2 || D == 4 ? D : 1, parts = D * lanes / width;
     typedef Real Part __attribute__((vector_size(width * sizeof(Real)), aligned(sizeof(Real))));
 
-    static NKM_FN Vector<T, D> project(const Real* image, const Taps<Real>& taps) {
+    static NKM_CALLED Vector<T, D> project(const Real* image, const Taps<Real>& taps) {
         // Independent sums hide the latency of the additions.
         constexpr int ways = parts <= 2 ? 4 : 2;
         Part sums[ways][parts] = {};
@@ -66,16 +70,18 @@ template <class T, int D> struct Pixel {
         int k = 0;
         for (; k + ways <= taps.count; k += ways) NKM_FOR(way, ways) add(sums[way], k + way);
         for (; k < taps.count; ++k) add(sums[0], k);
-        NKM_FOR(way, ways - 1) NKM_FOR(part, parts) sums[0][part] += sums[way + 1][part];
+        NKM_FOR(way, ways - 1)
+            NKM_FOR(part, parts) sums[0][part] += sums[way + 1][part];
         return bits_as<Vector<T, D>>(sums[0]);
     }
 
-    static NKM_FN void backproject(Real* image, const Taps<Real>& taps, const Vector<T, D>& change) {
+    static NKM_CALLED void backproject(Real* image, const Taps<Real>& taps, const Vector<T, D>& change) {
         Part step[parts];
         __builtin_memcpy(step, &change, sizeof step);
-        _Pragma("GCC unroll 4") for (int k = 0; k < taps.count; ++k) {
-            Part* pixel = (Part*)image + (unsigned long long)(unsigned)taps.pixels[k] * parts;
-            const Real length = taps.lengths[k];
+        const Taps<Real> row = taps;
+        NKM_UNROLL_4 for (int k = 0; k < row.count; ++k) {
+            Part* pixel = (Part*)image + (unsigned long long)(unsigned)row.pixels[k] * parts;
+            const Real length = row.lengths[k];
             NKM_FOR(part, parts) pixel[part] += length * step[part];
         }
     }

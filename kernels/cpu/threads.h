@@ -4,14 +4,14 @@
 #include <sched.h>
 #include <stdlib.h>
 
-#include "../portable.h"
+#include "../common/portable.h"
 
 namespace nkm {
 // Defined in module.cpp, the only unit that uses the standard library: its templates must not be compiled for an
 // instruction set that the running CPU may lack.
 void run_on_threads(int threads, void (*work)(void*, int), void* context);
 [[noreturn]] void out_of_memory();
-}
+}  // namespace nkm
 
 NKM_BEGIN
 
@@ -23,7 +23,9 @@ template <class Work> void on_threads(int threads, Work work) {
 template <class Work> void in_parallel(int threads, long long first, long long last, long long grain, Work work) {
     long long next = first;
     on_threads(int(lesser((long long)threads, (last - first + grain - 1) / grain)), [&](int thread) {
-        for (long long begin; (begin = __atomic_fetch_add(&next, grain, __ATOMIC_RELAXED)) < last;) {
+        while (true) {
+            const long long begin = __atomic_fetch_add(&next, grain, __ATOMIC_RELAXED);
+            if (begin >= last) return;
             work(thread, begin, lesser(begin + grain, last));
         }
     });

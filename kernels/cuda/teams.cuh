@@ -1,6 +1,6 @@
 // Warps and blocks as teams (portable.h). Every member gets the same bits from a reduction.
 #pragma once
-#include "../portable.h"
+#include "../common/portable.h"
 
 NKM_BEGIN
 

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from nkm_gpu.backends.cupy_import import INSTALL, load_cupy
 from nkm_gpu.errors import InputError, real_array
+
+# A NumPy array, or a CuPy array with the same interface.
+Array: TypeAlias = NDArray[Any]
 
 DLPACK_CUDA, DLPACK_MANAGED = 2, 13
 
 
-def cuda_index(array: Any) -> int | None:
+def cuda_index(array: object) -> int | None:
     """The CUDA device that holds `array`, if one does."""
     if isinstance(array, np.ndarray) or not hasattr(array, "__dlpack_device__"):
         return None
@@ -20,7 +24,16 @@ def cuda_index(array: Any) -> int | None:
     return int(index) if kind in (DLPACK_CUDA, DLPACK_MANAGED) else None
 
 
-def accept(name: str, value: Any) -> Any:
+def adopt(array: Any) -> Array:
+    """A GPU array of any library as a CuPy array over the same memory."""
+    try:
+        cupy = load_cupy()
+    except ImportError as error:
+        raise InputError(f"An array on a GPU cannot be used: {error}. {INSTALL}") from None
+    return array if isinstance(array, cupy.ndarray) else cupy.from_dlpack(array)
+
+
+def accept(name: str, value: Any) -> Array:
     """`value` as a NumPy array, or as a CuPy array if it is on a GPU. Nothing is copied that need not be."""
     if hasattr(value, "detach"):
         value = value.detach()
@@ -31,13 +44,9 @@ def accept(name: str, value: Any) -> Any:
         if len({part.shape for part in parts}) > 1:
             raise InputError(f"{name} must all have one shape, not {[part.shape for part in parts]}.")
         if all(cuda_index(part) is not None for part in parts):
-            from nkm_gpu.backends.cuda import stacked
-
-            return stacked(parts)
+            return load_cupy().stack(parts)
         value = [to_host(part) for part in parts]
     if cuda_index(value) is not None:
-        from nkm_gpu.backends.cuda import adopt
-
         value = adopt(value)
         if value.dtype.kind not in "fiub":
             raise InputError(f"{name} must hold real numbers, not {value.dtype}.")

@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
+import functools
+import logging
 import math
 import os
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from nkm_gpu import _native  # type: ignore[attr-defined]
-from nkm_gpu.backends.arrays import to_host
-from nkm_gpu.backends.protocol import Array, Launch, Shape, pieces
-from nkm_gpu.backends.signatures import Call, constant
-from nkm_gpu.errors import one_of
+import nkm_gpu._native as _native
+from nkm_gpu.backends.arrays import Array, to_host
+from nkm_gpu.backends.kernels.base import Kernel
+from nkm_gpu.backends.kernels.common import MostMaterials
+from nkm_gpu.backends.kernels.packing import PackedArguments
+from nkm_gpu.backends.memory import free_host_bytes
+from nkm_gpu.backends.protocol import Launch, Shape, pieces
+from nkm_gpu.errors import InputError, one_of
 
+log = logging.getLogger(__name__)
+
+INSTRUCTION_SETS = ("avx512", "avx2", "generic")
 # Operations for one thread in one native call: a few tenths of a second.
 CALL_BUDGET = 2**31
 CACHE_LINE = 64
@@ -26,19 +33,27 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def free_host_bytes() -> int:
-    """Available memory, within a container's or a batch job's limit."""
-    import psutil
+@functools.cache
+def _instruction_set(forced: str) -> str:
+    """The best one that the kernels were built for and this CPU has, unless another is forced."""
+    compiled = _native.instruction_sets()
+    usable = [name for name, vector_bytes in compiled.items() if vector_bytes]
+    if not usable:
+        raise InputError(
+            f"The kernels were built for {', '.join(compiled)}, which this CPU lacks. Install nkm-gpu "
+            "again on this machine, or use a wheel from `make wheel`, which runs on any."
+        )
+    if forced and one_of("NKM_GPU_SIMD", forced, INSTRUCTION_SETS) not in usable:
+        log.warning(
+            "NKM_GPU_SIMD asks for %s, but this installation can run only %s here. A wheel from `make wheel` has "
+            "every instruction set.",
+            forced,
+            ", ".join(usable),
+        )
+    return forced if forced in usable else str(usable[0])
 
-    free = int(psutil.virtual_memory().available)
-    try:
-        group = Path("/sys/fs/cgroup" + Path("/proc/self/cgroup").read_text().split("::")[-1].strip())
-        return min(free, int((group / "memory.max").read_text()) - psutil.Process().memory_info().rss)
-    except (OSError, ValueError):
-        return free
 
-
-def _address(array: Any) -> int:
+def _address(array: object) -> int:
     if not isinstance(array, np.ndarray) or not array.flags.aligned:
         raise TypeError(f"A CPU kernel takes aligned NumPy arrays, not {type(array).__name__}")
     return int(array.ctypes.data)
@@ -49,9 +64,8 @@ class CpuBackend:
 
     def __init__(self, threads: int | None = None) -> None:
         self.threads = threads or usable_cores()
-        self._vector_bytes: dict[str, int] = _native.instruction_sets()
-        chosen = os.environ.get("NKM_GPU_SIMD") or next(iter(self._vector_bytes))
-        self.instruction_set = one_of("NKM_GPU_SIMD", chosen, self._vector_bytes)
+        self.instruction_set = _instruction_set(os.environ.get("NKM_GPU_SIMD", ""))
+        self._vector_bytes: int = _native.instruction_sets()[self.instruction_set]
 
     def __enter__(self) -> CpuBackend:
         return self
@@ -59,12 +73,9 @@ class CpuBackend:
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         return None
 
-    def _target(self, materials: int) -> str:
-        return self.instruction_set if materials <= constant("TUNED_MATERIALS") else "generic"
-
     def lanes(self, real: DTypeLike, materials: int, slices: int) -> int:
-        width = self._vector_bytes[self._target(materials)] // np.dtype(real).itemsize
-        return width if slices > 1 and 2 * slices >= width and materials <= constant("TUNED_MATERIALS") else 1
+        width = self._vector_bytes // np.dtype(real).itemsize
+        return width if slices > 1 and 2 * slices >= width and materials <= MostMaterials.TUNED_MATERIALS else 1
 
     def free_bytes(self) -> int:
         return free_host_bytes()
@@ -82,17 +93,18 @@ class CpuBackend:
     def download(self, array: Array) -> NDArray[Any]:
         return to_host(array)
 
-    def bind(self, kernel: str, real: DTypeLike, cost: float, /, **arguments: Any) -> Launch:
-        call = Call(kernel, real, arguments, _address)
-        target, single = self._target(call.materials), call.real == np.float32
-        # Row action cannot count on every thread: its waves may be narrow, or taken in turn.
-        size = CALL_BUDGET * (1 if kernel in ("RowAction", "ResidualRule") else self.threads) / max(cost, 1)
+    def bind(self, kernel: Kernel, real: DTypeLike) -> Launch:
+        arguments = PackedArguments(kernel, real, _address)
+        name, single = type(kernel).__name__, arguments.real == np.float32
+        # A sequential kernel cannot count on every thread: its waves may be narrow, or taken in turn.
+        size = CALL_BUDGET * (1 if kernel.sequential else self.threads) / max(kernel.cost, 1)
         # Whole vectors, so that where a call is cut changes nothing.
         size = size // 1024 * 1024 if size > 1024 else max(size, self.threads)
 
         def launch(first: int = 0, last: int | None = None) -> None:
-            for begin, end in pieces(first, call.items if last is None else last, size):
-                _native.run(target, kernel, single, call.materials, call.packed(begin, end).tobytes(), self.threads)
+            for begin, end in pieces(first, kernel.items if last is None else last, size):
+                packed = arguments.for_items(begin, end).tobytes()
+                _native.run(self.instruction_set, name, single, kernel.materials, packed, self.threads)
 
         return launch
 

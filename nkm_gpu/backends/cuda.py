@@ -1,4 +1,4 @@
-"""The CUDA back end. Every call into CuPy is in this file."""
+"""The CUDA back end. Solvers reach CuPy only through it."""
 
 from __future__ import annotations
 
@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from nkm_gpu.backends.arrays import cuda_index, to_host
+from nkm_gpu.backends.arrays import Array, cuda_index, to_host
 from nkm_gpu.backends.cpu import usable_cores
-from nkm_gpu.backends.cuda_kernels import OPTIONS, Kernel, kernel_for, source
-from nkm_gpu.backends.protocol import Array, Launch, Shape, pieces
-from nkm_gpu.backends.signatures import Call
+from nkm_gpu.backends.cuda_launches import OPTIONS, LaunchShape, launch_shape, source
+from nkm_gpu.backends.cupy_import import load_cupy
+from nkm_gpu.backends.kernels.base import Kernel
+from nkm_gpu.backends.kernels.common import Reduce
+from nkm_gpu.backends.kernels.packing import PackedArguments
+from nkm_gpu.backends.kernels.projection import SweepKernel
+from nkm_gpu.backends.protocol import Launch, Shape, pieces
 from nkm_gpu.errors import InputError
 
-INSTALL = (
-    "It needs an NVIDIA driver and CuPy: in the nkm-gpu checkout run pip install '.[cuda12]', or '.[cuda13]' for a "
-    "CUDA 13 driver, then nkm-gpu doctor."
-)
 # Operations between two waits for the device. By estimate, a tenth of a second in float64 on a small display GPU.
 LAUNCH_BUDGET = 2**32
 # Kernels that keep one block or one warp busy get this much less.
@@ -33,35 +33,16 @@ PIECE_RAYS = 2**22
 ARGUMENT_BYTES = 1024
 
 
-def _cupy() -> Any:
-    import cupy
-
-    return cupy
-
-
-def adopt(array: Any) -> Array:
-    """A GPU array of any library as a CuPy array over the same memory."""
-    try:
-        cupy = _cupy()
-    except ImportError as error:
-        raise InputError(f"An array on a GPU cannot be used: {error}. {INSTALL}") from None
-    return array if isinstance(array, cupy.ndarray) else cupy.from_dlpack(array)
-
-
-def stacked(arrays: Sequence[Array]) -> Array:
-    return _cupy().stack(arrays)
-
-
 def device_count() -> int:
     """Without starting a context on any device."""
     try:
-        return int(_cupy().cuda.runtime.getDeviceCount())
+        return int(load_cupy().cuda.runtime.getDeviceCount())
     except (ImportError, RuntimeError):
         return 0
 
 
 def describe_devices() -> list[str]:
-    runtime = _cupy().cuda.runtime
+    runtime = load_cupy().cuda.runtime
     devices = [runtime.getDeviceProperties(index) for index in range(runtime.getDeviceCount())]
     return [
         f"{device['name'].decode()}, sm_{device['major']}{device['minor']}, {device['totalGlobalMem'] / 2**30:.1f} GiB"
@@ -73,12 +54,12 @@ def describe_devices() -> list[str]:
 def probe(index: int) -> str | None:
     """Compiles and runs a tiny kernel on a device. Returns why that failed, or None."""
     try:
-        count = _cupy().cuda.runtime.getDeviceCount()
+        count = load_cupy().cuda.runtime.getDeviceCount()
         if index >= count:
             return f"there is no device {index}; {count} found."
         with CudaBackend(index) as backend:
             values, partial = backend.upload(np.array([3.0, -4.0]), np.float32), backend.zeros(3, np.float32)
-            backend.bind("Reduce", np.float32, 1, count=2, chunks=1, slices=1, values=values, partial=partial)()
+            backend.bind(Reduce(count=2, slices=1, values=values, threshold=None, partial_sums=partial), np.float32)()
             answer = backend.download(partial).tolist()
         return None if answer == [25, 9, 2] else f"a test kernel gave {answer} instead of [25, 9, 2]."
     except ImportError as error:
@@ -90,14 +71,14 @@ def probe(index: int) -> str | None:
 
 @functools.cache
 def _function(index: int, file: str, expression: str) -> Any:
-    module = _cupy().RawModule(code=source(file), options=OPTIONS, name_expressions=[expression])
+    module = load_cupy().RawModule(code=source(file), options=OPTIONS, name_expressions=[expression])
     return module.get_function(expression)
 
 
 @functools.cache
 def _stream(index: int, thread: int, role: int) -> Any:
     """Kept, because CuPy reuses freed memory only on the stream that it was allocated on."""
-    return _cupy().cuda.Stream(non_blocking=True)
+    return load_cupy().cuda.Stream(non_blocking=True)
 
 
 class CudaBackend:
@@ -105,8 +86,8 @@ class CudaBackend:
 
     def __init__(self, index: int, threads: int | None = None) -> None:
         self.name, self.threads = f"cuda:{index}", threads or usable_cores()
-        self._cupy, self._index = _cupy(), index
-        self._graphs: dict[tuple[Kernel, int], Any] = {}
+        self._cupy, self._index = load_cupy(), index
+        self._graphs: dict[tuple[LaunchShape, int], Any] = {}
         self._unfinished = 0.0
 
     def __enter__(self) -> CudaBackend:
@@ -117,7 +98,7 @@ class CudaBackend:
             cuda.get_current_stream().synchronize()
             self._stream = stack.enter_context(_stream(self._index, threading.get_ident(), 0))
             stack.callback(self._stream.synchronize)
-            self._arguments = self.zeros(ARGUMENT_BYTES, np.uint8)
+            self._arguments = self._cupy.zeros(ARGUMENT_BYTES, dtype=np.uint8)
             self._exits = stack.pop_all()
         return self
 
@@ -154,41 +135,43 @@ class CudaBackend:
             raise TypeError(f"A CUDA kernel takes CuPy arrays on {self.name}, not {type(array).__name__}")
         return int(array.data.ptr)
 
-    def bind(self, kernel: str, real: DTypeLike, cost: float, /, **arguments: Any) -> Launch:
-        call = Call(kernel, real, arguments, self._address)
-        chosen = kernel_for(call)
-        function = _function(self._index, chosen.file, chosen.expression)
-        cost = max(cost, 1) * (NARROW if kernel == "ResidualRule" or arguments.get("serial") else 1)
-        size = min(LAUNCH_BUDGET / cost, GRAPH_NODES if kernel == "RowAction" else math.inf)
+    def bind(self, kernel: Kernel, real: DTypeLike) -> Launch:
+        arguments = PackedArguments(kernel, real, self._address)
+        shape = launch_shape(kernel, arguments.real)
+        function = _function(self._index, shape.file, shape.expression)
+        in_graph = isinstance(kernel, SweepKernel)
+        narrow = kernel.sweep.serial if isinstance(kernel, SweepKernel) else kernel.sequential
+        cost = max(kernel.cost, 1) * (NARROW if narrow else 1)
+        size = min(LAUNCH_BUDGET / cost, GRAPH_NODES if in_graph else math.inf)
 
         def launch(first: int = 0, last: int | None = None) -> None:
-            for begin, end in pieces(first, call.items if last is None else last, size):
+            for begin, end in pieces(first, kernel.items if last is None else last, size):
                 # A short queue lets Ctrl-C through.
                 self._unfinished += (end - begin) * cost
                 if self._unfinished > 4 * LAUNCH_BUDGET:
                     self._cupy.cuda.get_current_stream().synchronize()
                     self._unfinished = 0
-                packed = call.packed(begin, end)
-                if kernel == "RowAction":
-                    self._replay(chosen, function, packed, end - begin)
+                packed = arguments.for_items(begin, end)
+                if in_graph:
+                    self._replay(shape, function, packed, end - begin)
                 else:
-                    function((chosen.blocks(end - begin),), (chosen.block,), (packed,), shared_mem=chosen.shared_bytes)
+                    function((shape.blocks(end - begin),), (shape.block,), (packed,), shared_mem=shape.shared_bytes)
 
         return launch
 
-    def _replay(self, kernel: Kernel, function: Any, packed: NDArray[Any], waves: int) -> None:
+    def _replay(self, shape: LaunchShape, function: Any, packed: NDArray[Any], waves: int) -> None:
         """Runs up to GRAPH_NODES waves with one call. Nodes past the last wave return at once."""
         nodes = 1 << (waves - 1).bit_length()
-        if (kernel, nodes) not in self._graphs:
+        if (shape, nodes) not in self._graphs:
             self._stream.begin_capture()
             try:
                 for node in range(nodes):
-                    function((kernel.blocks(1),), (kernel.block,), (self._arguments, np.int32(node)))
+                    function((shape.blocks(1),), (shape.block,), (self._arguments, np.int32(node)))
             finally:
                 graph = self._stream.end_capture()
-            self._graphs[kernel, nodes] = graph
+            self._graphs[shape, nodes] = graph
         self._arguments[: packed.nbytes].set(packed.view(np.uint8), stream=self._stream)
-        self._graphs[kernel, nodes].launch(stream=self._stream)
+        self._graphs[shape, nodes].launch(stream=self._stream)
 
     def map_rays(
         self, solve: Callable[..., Sequence[Array]], inputs: Sequence[Array], period: int, real: DTypeLike
@@ -217,11 +200,11 @@ class CudaBackend:
         for number, (begin, end) in enumerate(pieces(0, rays, size)):
             with streams[number % 2] as stream:
                 staged = [cupyx.empty_pinned((*array.shape[:-1], end - begin), dtype=real) for array in inputs]
-                sent = [self.zeros(buffer.shape, real) for buffer in staged]
+                sent = [self._cupy.zeros(buffer.shape, dtype=real) for buffer in staged]
                 for array, buffer, target in zip(inputs, staged, sent, strict=True):
                     buffer[...] = array[..., begin:end]
                     target.set(buffer, stream=stream)
-                solved = solve(*sent)
+                solved: Sequence[Any] = solve(*sent)
                 results = [cupyx.empty_pinned(array.shape, dtype=array.dtype) for array in solved]
                 for array, result in zip(solved, results, strict=True):
                     array.get(stream=stream, out=result, blocking=False)

@@ -7,8 +7,10 @@ from typing import Any, Protocol
 
 from numpy.typing import DTypeLike, NDArray
 
-# A NumPy or CuPy array. Solvers only reshape, transpose, slice, assign and copy these; kernels do the arithmetic.
-Array = Any
+from nkm_gpu.backends.arrays import Array
+from nkm_gpu.backends.kernels.base import Kernel
+from nkm_gpu.backends.kernels.common import Size
+
 Shape = int | tuple[int, ...]
 
 
@@ -39,12 +41,8 @@ class Backend(Protocol):
 
     def download(self, array: Array) -> NDArray[Any]: ...
 
-    def bind(self, kernel: str, real: DTypeLike, cost: float, /, **arguments: Any) -> Launch:
-        """Checks the arguments of a kernel in arguments.h.
-
-        `cost` is roughly the arithmetic operations in one item. Launches are cut to stay short, so that Ctrl-C and
-        a display's watchdog get their turn.
-        """
+    def bind(self, kernel: Kernel, real: DTypeLike) -> Launch:
+        """Checks a kernel's arguments, for launching it in the precision `real`."""
 
     def map_rays(
         self, solve: Callable[..., Sequence[Array]], inputs: Sequence[Array], period: int, real: DTypeLike
@@ -59,3 +57,8 @@ def pieces(first: int, last: int, size: float) -> Iterator[tuple[int, int]]:
     step = max(1, int(size))
     for begin in range(first, last, step):
         yield begin, min(begin + step, last)
+
+
+def whole_vectors(count: int) -> int:
+    """`count` rounded up to a multiple of the widest SIMD vector."""
+    return -(-count // Size.WIDEST) * Size.WIDEST

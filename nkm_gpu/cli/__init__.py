@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import logging
 import sys
+from collections.abc import Callable
 
 import typer
 
-from nkm_gpu.cli import data, doctor, solve
+from nkm_gpu.cli import batch, check, decompose, demo, doctor, export, import_, reconstruct, show, simulate
 from nkm_gpu.errors import InputError
-from nkm_gpu.io.figures import printable
+from nkm_gpu.reports.figures import printable
 
 app = typer.Typer(
     help="Dual-energy and multi-spectral CT reconstruction. Lengths are in cm and energies in keV.",
@@ -19,11 +20,20 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for _command in (solve.reconstruct, solve.batch, solve.decompose, solve.simulate, solve.demo):
-    app.command()(_command)
-app.command("import")(data.import_)
-for _command in (data.show, data.export, data.check, doctor.doctor):
-    app.command()(_command)
+COMMANDS: dict[str, Callable[..., None]] = {
+    "import": import_.import_,
+    "check": check.check,
+    "reconstruct": reconstruct.reconstruct,
+    "batch": batch.batch,
+    "decompose": decompose.decompose,
+    "show": show.show,
+    "export": export.export,
+    "simulate": simulate.simulate,
+    "demo": demo.demo,
+    "doctor": doctor.doctor,
+}
+for _name, _command in COMMANDS.items():
+    app.command(_name)(_command)
 
 
 class _Formatter(logging.Formatter):

@@ -12,9 +12,11 @@ import typer
 
 import nkm_gpu as nkm
 from nkm_gpu.backends import cuda
-from nkm_gpu.backends.cpu import CpuBackend, free_host_bytes
+from nkm_gpu.backends.cpu import CpuBackend
+from nkm_gpu.backends.cupy_import import INSTALL
+from nkm_gpu.backends.memory import free_host_bytes
+from nkm_gpu.cli import parity
 from nkm_gpu.cli.options import say
-from nkm_gpu.pipeline import parity
 
 PACKAGES = "nkm-gpu numpy scipy h5py astra-toolbox spekpy xraydb cupy-cuda12x cupy-cuda13x distributed pydicom"
 TIMED_RAYS, TIMED_SIZE = 2_000_000, 256
@@ -57,12 +59,12 @@ def doctor() -> None:
     host = CpuBackend()
     say(f"cpu: {host.threads} threads, {host.instruction_set} kernels, {free_host_bytes() / 2**30:.1f} GiB free")
     if not cuda.device_count():
-        say(f"cuda cannot be used: {cuda.probe(0)} {cuda.INSTALL}")
+        say(f"cuda cannot be used: {cuda.probe(0)} {INSTALL}")
         return
     working = []
     for index, description in enumerate(cuda.describe_devices()):
         device, obstacle = f"cuda:{index}", cuda.probe(index)
-        say(f"{device}: {description}" + (f"; cannot be used: {obstacle} {cuda.INSTALL}" if obstacle else ""))
+        say(f"{device}: {description}" + (f"; cannot be used: {obstacle} {INSTALL}" if obstacle else ""))
         agrees = obstacle is None
         for name, job in parity.JOBS.items() if agrees else ():
             distance = parity.difference(job, device, "float32")

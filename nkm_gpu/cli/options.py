@@ -12,50 +12,39 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from nkm_gpu.data.options import Option, declared
+from nkm_gpu.data.result import Result
+from nkm_gpu.data.settings import DEFAULT_MATERIALS
 from nkm_gpu.errors import InputError
-from nkm_gpu.io.figures import printable
+from nkm_gpu.jobs.settings import FileSettings
 from nkm_gpu.physics.material import Material, as_materials
 from nkm_gpu.physics.spectrum import Spectrum
-from nkm_gpu.pipeline.reconstruct import DEFAULT_MATERIALS
-from nkm_gpu.solvers.rows import PROJECTORS
+from nkm_gpu.reports.figures import printable
 
 if TYPE_CHECKING:
-    from nkm_gpu.io.config import Config
+    from nkm_gpu.jobs.config import Config
 
 Output = Annotated[Path, typer.Option("--output", "-o", help="Where to write.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing output.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on from the checkpoint of an interrupted run.")]
-Spectra = Annotated[
+SpectrumFlags = Annotated[
     list[str] | None,
     typer.Option(
         "--spectrum", help="One for each channel: a table file, or a tube such as 140 or 140,Al=2.5,Cu=1 (mm)."
     ),
 ]
 
-FLAGS: dict[str, tuple[Any, str]] = {
+
+def _flag(kind: Any, option: Option) -> tuple[type, str]:
+    """An option as a flag: a plain number or switch keeps its type, and anything else comes as text."""
+    plain = next((plain for plain in (bool, int, float) if kind in (plain, plain | None)), str)
+    return plain, option.help + ("" if option.default in (None, ()) else f" Default: {option.default}.")
+
+
+FLAGS: dict[str, tuple[type, str]] = {
     "config": (Path, "A YAML config. Flags override it."),
     "materials": (str, "Names, formulas or table files, with commas between. Default: water,bone."),
-    "size": (int, "Pixels along each side. Default: enough for the field of view."),
-    "pixel_size": (float, "In cm. Default: the field of view over the size, or the spacing of the rays."),
-    "vmis": (str, "Energies of VMIs to store, such as 60,100."),
-    "method": (str, "auto, two-step (matched rays) or one-step (any rays)."),
-    "regularization": (str, "auto, a multiple of it, or 0 for no prior."),
-    "max_epochs": (int, "Default: 60."),
-    "tolerance": (float, "Stop at this residual, or with a prior this change; 0 never stops early."),
-    "inversion": (str, "The second of two steps: kaczmarz or fbp."),
-    "solver": (str, "safeguarded, or plain for the paper's steps."),
-    "strategy": (str, "cyclic, positive, theta, max-residual, random, weighted-random; block; waves, greedy."),
-    "theta": (float, "Of the theta rule."),
-    "relaxation": (float, "Scales the steps."),
-    "noise": (float, "The sinograms' standard deviation. Default: from the photons or the data."),
-    "bounds": (str, "LOW:HIGH in g/cm3, such as 0: for no negative values, or one for each material."),
-    "projector": (str, ", ".join(PROJECTORS) + "."),
-    "precision": (str, "float32 or float64."),
-    "device": (str, "auto, cpu or cuda[:N]."),
-    "threads": (int, "Default: all usable cores."),
-    "seed": (int, "Of the random order, or of simulated noise."),
-    "check_data": (bool, "Look for the usual slips in the data. Default: yes."),
-    "checkpoint_seconds": (float, "Time between checkpoints. Default: 10."),
+    **{name: _flag(kind, option) for name, (kind, option) in declared(FileSettings).items()},
 }
 
 
@@ -120,7 +109,7 @@ def _choices(flags: dict[str, Any]) -> Choices:
     config, materials = None, None
     files: list[Path] = []
     if "config" in flags:
-        from nkm_gpu.io.config import Config, read_config
+        from nkm_gpu.jobs.config import Config, read_config
 
         config, files = read_config(flags.pop("config"), Config)
     if "materials" in flags:
@@ -163,3 +152,13 @@ def with_flags(*names: str) -> Callable[[Callable[..., None]], Callable[..., Non
         return run
 
     return decorate
+
+
+ScanFile = Annotated[Path, typer.Argument(help="A scan file.")]
+
+
+def summary(result: Result) -> str:
+    how = (
+        "by FBP" if result.stop_reason == "direct" else f"{len(result.history)} epochs, stopped by {result.stop_reason}"
+    )
+    return f"{result.method} on {result.settings.get('device')}, {how}, residual {result.residual:.2e}"

@@ -95,7 +95,7 @@ class Material(Value):
 
         The options settle what a file leaves ambiguous; `column` counts from 1.
         """
-        from nkm_gpu.io.physics_tables import read_material
+        from nkm_gpu.importers.tables.physics import read_material
 
         return read_material(path, name, energy_unit, column, decimal, encoding)
 

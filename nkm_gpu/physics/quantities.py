@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import functools
+import operator
 from collections.abc import Sequence
 from typing import Any
+
+from numpy.typing import NDArray
 
 from nkm_gpu.errors import InputError, number, one_of
 from nkm_gpu.physics.compositions import atom
@@ -15,13 +19,13 @@ EXPONENT = 2.94
 EMPTY = 0.1
 
 
-def _combine(images: Any, factors: Sequence[float]) -> Any:
-    return sum(float(factor) * images[index] for index, factor in enumerate(factors))
+def _combine(images: NDArray[Any], factors: Sequence[float]) -> NDArray[Any]:
+    return functools.reduce(operator.add, (float(factor) * images[index] for index, factor in enumerate(factors)))
 
 
 def monochromatic(
-    images: Any, materials: Sequence[Material], energy: float, unit: str, without: int | None = None
-) -> Any:
+    images: NDArray[Any], materials: Sequence[Material], energy: float, unit: str, without: int | None = None
+) -> NDArray[Any]:
     """The VMI at `energy` keV in "1/cm" or "HU", optionally leaving out one material."""
     energy = number("energy", energy, above=0)
     linear = _combine(images, [0 if index == without else m.at(energy) for index, m in enumerate(materials)])
@@ -37,12 +41,12 @@ def _electrons(material: Material, power: float) -> float:
     return sum(share * atom(element)[0] ** (1 + power) / atom(element)[1] for element, share in material.composition)
 
 
-def electron_density(images: Any, materials: Sequence[Material]) -> Any:
+def electron_density(images: NDArray[Any], materials: Sequence[Material]) -> NDArray[Any]:
     """Relative to water."""
     return _combine(images, [_electrons(m, 0) / _electrons(Material.named("water"), 0) for m in materials])
 
 
-def effective_atomic_number(images: Any, materials: Sequence[Material]) -> Any:
+def effective_atomic_number(images: NDArray[Any], materials: Sequence[Material]) -> NDArray[Any]:
     """0 where there is next to no matter, or where noise leaves no positive value."""
     density = electron_density(images, materials)
     water = _electrons(Material.named("water"), 0)

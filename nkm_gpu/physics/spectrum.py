@@ -90,7 +90,7 @@ class Spectrum(Value):
         `column` counts from 1, `values` is "density" (per keV) or "counts" (per bin), and `bins` is "centers" or
         "lower-edges".
         """
-        from nkm_gpu.io.physics_tables import read_spectrum
+        from nkm_gpu.importers.tables.physics import read_spectrum
 
         return read_spectrum(path, energy_unit, column, values, bins, decimal, encoding)
 

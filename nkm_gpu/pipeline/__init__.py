@@ -1,1 +1,1 @@
-"""The public functions: they choose, check and report."""
+"""The public functions that choose a method and run it."""

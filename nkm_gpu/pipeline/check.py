@@ -12,18 +12,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nkm_gpu.backends.memory import require_memory
+from nkm_gpu.data.arguments import plane_or_volume
+from nkm_gpu.data.scan import Scan, as_scan
 from nkm_gpu.errors import InputError, frozen_array, one_of
 from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.inspection.evidence import sample_of
 from nkm_gpu.physics.material import MaterialLike, as_materials
 from nkm_gpu.physics.model import WORST_CONDITION, SpectralModel
 from nkm_gpu.physics.spectrum import Spectrum, as_spectra
-from nkm_gpu.pipeline.arguments import plane_or_volume
 from nkm_gpu.pipeline.decompose import forward_model
-from nkm_gpu.pipeline.memory import require_memory
-from nkm_gpu.pipeline.scan import Scan, as_scan
-from nkm_gpu.pipeline.slips import sample_of
+from nkm_gpu.projection.rows import PROJECTORS, RowSet
 from nkm_gpu.solvers import conditions
-from nkm_gpu.solvers.rows import PROJECTORS, RowSet
 
 # Without a scan, paths run up to this reading in the least attenuating material, and a third of it in the others.
 DEFAULT_LEVEL = 6.0
@@ -34,7 +34,7 @@ SEPARATION = ((20, "well"), (60, "fairly well"), (1000, "poorly"), (WORST_CONDIT
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
-    """`print` it for the verdict. `kappa_f` is the least and the greatest over the paths."""
+    """`print` it for the summary. `kappa_f` is the least and the greatest over the paths."""
 
     materials: tuple[str, ...]
     mean_energies: tuple[float, ...]

@@ -2,59 +2,33 @@
 
 from __future__ import annotations
 
-import functools
 import logging
 import math
-import os
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nkm_gpu.backends import open_backend
-from nkm_gpu.backends.arrays import accept, cuda_index, to_host
-from nkm_gpu.backends.protocol import Array, Backend
+from nkm_gpu.backends.arrays import Array, accept, cuda_index, to_host
+from nkm_gpu.backends.kernels.per_ray import Status
+from nkm_gpu.backends.memory import require_memory
+from nkm_gpu.backends.protocol import Backend
+from nkm_gpu.backends.selection import open_backend
+from nkm_gpu.data.arguments import per_channel, require_few_materials, require_finite
+from nkm_gpu.data.decomposition import Decomposition
+from nkm_gpu.data.scan import check_columns, check_photons, repeating_photons
+from nkm_gpu.data.settings import PRECISIONS, check_seed, check_threads
 from nkm_gpu.errors import InputError, number, one_of, whole
-from nkm_gpu.physics.material import Material, MaterialLike
+from nkm_gpu.inspection.values import wrong_values
+from nkm_gpu.physics.material import MaterialLike
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.physics.spectrum import Spectrum, as_spectra
-from nkm_gpu.pipeline.arguments import per_channel, require_finite
-from nkm_gpu.pipeline.memory import require_few_materials, require_memory
-from nkm_gpu.pipeline.scan import check_columns, check_photons
-from nkm_gpu.pipeline.settings import PRECISIONS, check_seed, check_threads
-from nkm_gpu.pipeline.slips import wrong_values
-from nkm_gpu.solvers.inverse_fit import fit_if_worthwhile
-from nkm_gpu.solvers.per_ray import RAY_STRATEGIES, RayModel, RayOptions, Status
-from nkm_gpu.solvers.strategies import check_theta
+from nkm_gpu.solvers.per_ray.inverse_fit import fit_if_worthwhile
+from nkm_gpu.solvers.per_ray.ray_model import RAY_STRATEGIES, RayModel, RayOptions
+from nkm_gpu.solvers.selection import check_theta
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True, eq=False)
-class Decomposition:
-    """Basis `sinograms` (materials, ...) in g/cm2, and for each ray a `status` that compares with `Status`."""
-
-    sinograms: Any = field(repr=False)
-    status: Any = field(repr=False)
-    materials: tuple[Material, ...]
-
-    @functools.cached_property
-    def converged(self) -> Any:
-        return self.status == int(Status.CONVERGED)
-
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = True) -> None:
-        """Writes a decomposition file, whole or not at all."""
-        from nkm_gpu.io.result_file import write_decomposition
-
-        write_decomposition(path, self, overwrite)
-
-    @staticmethod
-    def load(path: str | os.PathLike[str]) -> Decomposition:
-        from nkm_gpu.io.result_file import read_decomposition
-
-        return read_decomposition(path)
 
 
 def failures(status: Array) -> str | None:
@@ -66,15 +40,6 @@ def failures(status: Array) -> str | None:
         f"{count:,} {reason.name.lower().replace('_', ' ')}" for reason, count in counts.items() if count
     )
     return f"{sum(counts.values()):,} of {status.size:,} rays were not solved: {listed}."
-
-
-def repeating_photons(doses: Sequence[Any], shape: tuple[int, ...]) -> NDArray[Any]:
-    """(channels, period): the shortest table that repeats to the rays of `shape`."""
-    counts = [check_photons(dose, shape) for dose in doses]
-    common = np.broadcast_shapes(*(count.shape for count in counts))
-    varying = next((axis for axis, size in enumerate(common) if size > 1), len(common))
-    trailing = shape[len(shape) - len(common) + varying :]
-    return np.stack([np.broadcast_to(count, (1,) * varying + trailing).ravel() for count in counts])
 
 
 def _prepare(

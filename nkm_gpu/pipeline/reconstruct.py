@@ -8,34 +8,37 @@ import math
 import threading
 import time
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Protocol
+from typing import Any, Protocol, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from nkm_gpu.backends import open_backend
-from nkm_gpu.backends.arrays import accept, cuda_index
-from nkm_gpu.backends.protocol import Array, Backend, pieces
+from nkm_gpu.backends.arrays import Array, accept, cuda_index
+from nkm_gpu.backends.memory import require_memory
+from nkm_gpu.backends.protocol import Backend, pieces
+from nkm_gpu.backends.selection import open_backend
+from nkm_gpu.data.arguments import plane_or_volume, require_few_materials, require_finite
+from nkm_gpu.data.options import spelled_out, with_defaults
+from nkm_gpu.data.result import Result, joined, without_images
+from nkm_gpu.data.scan import PART_SLICES, Scan, as_scan, stack_part
+from nkm_gpu.data.settings import DEFAULT_MATERIALS, Settings, resolved
 from nkm_gpu.errors import InputError
-from nkm_gpu.geometry.astra import require_astra_rows
 from nkm_gpu.geometry.beams import covering_grid
 from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.inspection.memory import memory_need
+from nkm_gpu.inspection.table import check_scan
 from nkm_gpu.physics.material import MaterialLike, as_materials
 from nkm_gpu.physics.model import SpectralModel
-from nkm_gpu.pipeline.arguments import plane_or_volume, require_finite
-from nkm_gpu.pipeline.memory import SLAB, footprint, require_few_materials, require_memory
-from nkm_gpu.pipeline.result import Result, joined
-from nkm_gpu.pipeline.scan import Scan, as_scan, slab_of
-from nkm_gpu.pipeline.settings import DEFAULT_EPOCHS, Settings
-from nkm_gpu.pipeline.slab import Slab
-from nkm_gpu.pipeline.slips import check_scan
-from nkm_gpu.solvers.fbp import view_weights
+from nkm_gpu.pipeline.problem import Problem
+from nkm_gpu.projection.astra_rows import require_astra_rows
+from nkm_gpu.projection.fbp import view_weights
+from nkm_gpu.projection.rows import RowSet
 from nkm_gpu.solvers.iteration import REASONS, Epoch, Iteration
-from nkm_gpu.solvers.rows import RowSet
-from nkm_gpu.solvers.strategies import BLIND, EXACT_RULES, check_theta
+from nkm_gpu.solvers.row_action.strategies import BLIND, EXACT_RULES
+from nkm_gpu.solvers.selection import check_theta
 
 log = logging.getLogger(__name__)
 
-DEFAULT_MATERIALS = ("water", "bone")
 SMALLER = "Use a coarser grid, binned data, float32 or projector='exact'."
 
 
@@ -47,10 +50,10 @@ class Progress:
     residual: float
     slices: range | None
     """The part of a stack that is being solved."""
-    _images: Callable[[], Any] = dataclasses.field(repr=False)
+    _images: Callable[[], Array] = dataclasses.field(repr=False)
 
     @property
-    def images(self) -> Any:
+    def images(self) -> Array:
         return self._images()
 
 
@@ -66,8 +69,8 @@ class Checkpoint(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class _Run:
-    initial: Array = None
-    support: Array = None
+    initial: Any = None
+    support: Any = None
     progress: bool = False
     callback: Callback | None = None
     checkpoint: Checkpoint | None = None
@@ -80,30 +83,31 @@ class Reconstructor:
     The options are those of `reconstruct`. It may be called from several threads at once, and pickled.
     """
 
+    @spelled_out(Settings)
     def __init__(
         self,
         like: Scan,
         materials: Iterable[MaterialLike] = DEFAULT_MATERIALS,
         grid: Grid | None = None,
-        **options: Any,
+        **options: Unpack[Settings],
     ) -> None:
         like = as_scan(like)
         self._beams = tuple(channel.geometry for channel in like.channels)
         self._materials = as_materials(materials)
         require_few_materials(len(self._materials))
-        settings = self._settings = Settings.of(options).resolved(like.matched, self._materials)
+        settings = self._settings = resolved(with_defaults(Settings, options), like.matched, len(self._materials))
         self._grid = plane_or_volume(covering_grid(self._beams) if grid is None else grid, self._beams[0], like.slices)
-        one_step = settings.method == "one-step"
+        one_step = settings["method"] == "one-step"
         check_theta(
-            settings.theta, sum(math.prod(beam.shape) for beam in self._beams) if one_step else len(self._beams)
+            settings["theta"], sum(math.prod(beam.shape) for beam in self._beams) if one_step else len(self._beams)
         )
-        if settings.projector != "exact":
+        if settings["projector"] != "exact":
             for beam in self._beams:
-                require_astra_rows(beam, self._grid, settings.projector.removeprefix("astra-"))
-        transposed = one_step and settings.strategy in EXACT_RULES
-        sizes = len(self._materials), settings.precision, settings.projector, transposed
-        self._footprint = footprint(self._beams, self._grid, *sizes)
-        if settings.inversion == "fbp":
+                require_astra_rows(beam, self._grid, settings["projector"].removeprefix("astra-"))
+        transposed = one_step and settings["strategy"] in EXACT_RULES
+        sizes = len(self._materials), settings["precision"], settings["projector"], transposed
+        self._memory_need = memory_need(self._beams, self._grid, *sizes)
+        if settings["inversion"] == "fbp":
             view_weights(self._beams[0])
         self._rows: RowSet | None = None
         self._lock = threading.Lock()
@@ -118,8 +122,8 @@ class Reconstructor:
         self,
         scan: Scan,
         *,
-        initial: Any = None,
-        support: Any = None,
+        initial: ArrayLike | Result | None = None,
+        support: ArrayLike | None = None,
         progress: bool = False,
         callback: Callback | None = None,
     ) -> Result:
@@ -129,26 +133,28 @@ class Reconstructor:
         settings = self._settings
         with self._lock:
             if self._rows is None:
-                require_memory("Planning this reconstruction", self._footprint.shared, SMALLER)
-                beams = self._beams[:1] if settings.method == "two-step" else self._beams
-                self._rows = RowSet(beams, self._grid, settings.projector, settings.precision, settings.threads)
+                require_memory("Planning this reconstruction", self._memory_need.shared, SMALLER)
+                beams = self._beams[:1] if settings["method"] == "two-step" else self._beams
+                self._rows = RowSet(
+                    beams, self._grid, settings["projector"], settings["precision"], settings["threads"]
+                )
             return self._rows
 
-    def _slab_size(self, backend: Backend) -> int:
-        free = backend.free_bytes() - (self._footprint.shared if self._rows is None else 0)
-        needed = sum(self._footprint) if self._rows is None else self._footprint.per_slice
+    def _part_size(self, backend: Backend) -> int:
+        free = backend.free_bytes() - (self._memory_need.shared if self._rows is None else 0)
+        needed = sum(self._memory_need) if self._rows is None else self._memory_need.per_slice
         require_memory(f"This reconstruction on {backend.name}", needed, SMALLER, backend.free_bytes())
-        if self._settings.method == "one-step" and self._settings.strategy not in BLIND:
+        if self._settings["method"] == "one-step" and self._settings["strategy"] not in BLIND:
             return 1
-        fitting = int(free / self._footprint.per_slice)
-        # Short slabs are padded to whole vectors, so when a full one does not fit, slices go one at a time.
-        return SLAB if fitting >= SLAB else max(1, fitting) if backend.name != "cpu" else 1
+        fitting = int(free / self._memory_need.per_slice)
+        # Short parts are padded to whole vectors, so when a full one does not fit, slices go one at a time.
+        return PART_SLICES if fitting >= PART_SLICES else max(1, fitting) if backend.name != "cpu" else 1
 
-    def _stacked(self, name: str, given: Any, leading: tuple[int, ...], slices: int | None) -> Array:
+    def _stacked(self, name: str, given: object, leading: tuple[int, ...], slices: int | None) -> Array | None:
         """An image argument as (materials or 1, slices, *grid.shape)."""
         if given is None:
             return None
-        if self._settings.inversion == "fbp":
+        if self._settings["inversion"] == "fbp":
             raise InputError(f"FBP takes no {name}. Use inversion='kaczmarz'.")
         array, plane = accept(name, given.images if isinstance(given, Result) else given), self._grid.shape
         if array.shape not in ((*leading, *plane), wanted := (*leading, *([slices] if slices else []), *plane)):
@@ -169,51 +175,55 @@ class Reconstructor:
         model.require_separable()
         initial = self._stacked("initial", run.initial, (len(self._materials),), slices)
         run = dataclasses.replace(run, initial=initial, support=self._stacked("support", run.support, (), slices))
-        suspicions = check_scan(scan, model) if settings.check_data and run.check else []
-        for warning in suspicions:
+        input_warnings = check_scan(scan, model) if settings["check_data"] and run.check else []
+        for warning in input_warnings:
             log.warning("%s", warning)
         on_gpu = cuda_index(scan.channels[0].sinogram) is not None
 
-        with open_backend(settings.device, settings.threads, near=scan.channels[0].sinogram) as backend:
-            log.info("Using the %s method on %s.", settings.method, backend.name)
-            size, keep = self._slab_size(backend), on_gpu and backend.name != "cpu"
+        with open_backend(settings["device"], settings["threads"], near=scan.channels[0].sinogram) as backend:
+            log.info("Using the %s method on %s.", settings["method"], backend.name)
+            size, keep = self._part_size(backend), on_gpu and backend.name != "cpu"
             if slices is None:
                 result = self._solve(backend, scan, model, run, None, keep)
             else:
                 shape = (len(self._materials), slices, *self._grid.shape)
-                needed = math.prod(shape) * np.dtype(settings.precision).itemsize
+                needed = math.prod(shape) * np.dtype(settings["precision"]).itemsize
                 require_memory("The result", needed, "Use reconstruct_file, which streams a stack by slices.")
                 run = run if slices <= size else dataclasses.replace(run, checkpoint=None)
-                images, parts = (backend.zeros if keep else np.empty)(shape, settings.precision), []
+                images, parts = (backend.zeros if keep else np.empty)(shape, settings["precision"]), []
                 for first, end in pieces(0, slices, size):
-                    part = self._solve(backend, slab_of(scan, slice(first, end)), model, run, range(first, end), keep)
+                    part = self._solve(
+                        backend, stack_part(scan, slice(first, end)), model, run, range(first, end), keep
+                    )
                     images[:, first:end] = part.images
-                    parts.append(dataclasses.replace(part, images=None))
+                    parts.append(without_images(part))
                 result = joined(parts, images)
         for warning in result.warnings:
             log.warning("%s", warning)
-        return dataclasses.replace(result, warnings=(*suspicions, *result.warnings))
+        return dataclasses.replace(result, warnings=(*input_warnings, *result.warnings))
 
     def _solve(
         self, backend: Backend, scan: Scan, model: SpectralModel, run: _Run, slices: range | None, keep: bool
     ) -> Result:
-        settings, slab = self._settings, Slab(backend, scan, model, self._planned(), self._settings)
+        settings, problem = self._settings, Problem(backend, scan, model, self._planned(), self._settings)
 
         def shaped(images: Array) -> Array:
             images = images if slices else images[:, 0]
             return images if keep else backend.download(images)
 
         history: list[Epoch] = []
-        if settings.inversion == "fbp":
-            images, reason = slab.filtered_backprojection(), "direct"
+        if settings["inversion"] == "fbp":
+            images, reason = problem.filtered_backprojection(), "direct"
         else:
             part = slice(slices.start, slices.stop) if slices else slice(None)
-            solver = slab.solver(*(None if given is None else given[:, part] for given in (run.initial, run.support)))
-            history = _iterate(solver, settings.max_epochs, run, slices, lambda: shaped(solver.images()))
+            solver = problem.solver(
+                *(None if given is None else given[:, part] for given in (run.initial, run.support))
+            )
+            history = _iterate(solver, settings["max_epochs"], run, slices, lambda: shaped(solver.images()))
             images, reason = solver.images(), REASONS[solver.reasons.max()]
         if reason == "divergence":
-            slab.warnings.append("The iteration diverged; these are its last sound images. Lower the relaxation.")
-        residual = slab.residual(images)
+            problem.warnings.append("The iteration diverged; these are its last sound images. Lower the relaxation.")
+        residual = problem.residual(images)
         if not (math.isfinite(residual) and bool((abs(images) < 1e30).all())):
             raise InputError(
                 "The data lie so far outside the model's range that the images overflow. They must be -ln(I/I0)."
@@ -225,13 +235,13 @@ class Reconstructor:
             stop_reason=reason,
             residual=residual,
             history=tuple(history),
-            settings=dataclasses.asdict(settings) | {"device": backend.name},
-            warnings=tuple(slab.warnings),
+            settings={**settings, "device": backend.name},
+            warnings=tuple(problem.warnings),
         )
 
 
 def _iterate(
-    solver: Iteration, max_epochs: int, run: _Run, slices: range | None, images: Callable[[], Any]
+    solver: Iteration, max_epochs: int, run: _Run, slices: range | None, images: Callable[[], Array]
 ) -> list[Epoch]:
     from tqdm import tqdm
 
@@ -251,7 +261,7 @@ def _iterate(
             bar.update()
             if run.callback:
                 answer = run.callback(Progress(solver.epoch, residual, slices, images))
-                solver.finish("callback", isinstance(answer, bool | np.bool_) and answer)
+                solver.finish("callback", isinstance(answer, bool | np.bool_) and bool(answer))
             solver.finish("epoch limit", solver.epoch >= max_epochs)
             if run.checkpoint and solver.running.any():
                 run.checkpoint.offer(lambda: solver.state() | {"history": np.array(history)})
@@ -259,79 +269,29 @@ def _iterate(
     return history
 
 
-def slab_size(reconstructor: Reconstructor) -> int:
+def part_size(reconstructor: Reconstructor) -> int:
     """How many slices of a stack go together. Refuses a job that cannot fit."""
-    with open_backend(reconstructor._settings.device, reconstructor._settings.threads) as backend:
-        return reconstructor._slab_size(backend)
+    with open_backend(reconstructor._settings["device"], reconstructor._settings["threads"]) as backend:
+        return reconstructor._part_size(backend)
 
 
 def reconstruct_part(reconstructor: Reconstructor, scan: Scan, checkpoint: Checkpoint, **run: Any) -> Result:
-    """A slab of a file, whose data were checked as a whole."""
+    """A part of a file, whose data were checked as a whole."""
     return reconstructor._reconstruct(scan, _Run(checkpoint=checkpoint, check=False, **run))
 
 
+@spelled_out(Settings)
 def reconstruct(
     scan: Scan,
     materials: Iterable[MaterialLike] = DEFAULT_MATERIALS,
     grid: Grid | None = None,
     *,
-    method: str = "auto",
-    regularization: float | str = "auto",
-    max_epochs: int = DEFAULT_EPOCHS,
-    tolerance: float | None = None,
-    inversion: str = "kaczmarz",
-    solver: str = "safeguarded",
-    strategy: str = "auto",
-    theta: float | None = None,
-    relaxation: float | None = None,
-    noise: float | None = None,
-    bounds: Any = None,
-    initial: Any = None,
-    support: Any = None,
-    projector: str = "exact",
-    precision: str = "float32",
-    device: str = "auto",
-    threads: int | None = None,
-    seed: int = 0,
-    check_data: bool = True,
+    initial: ArrayLike | Result | None = None,
+    support: ArrayLike | None = None,
     progress: bool = False,
     callback: Callback | None = None,
+    **options: Unpack[Settings],
 ) -> Result:
-    """Basis images of `materials` on `grid`, which covers the field of view unless given.
-
-    Parameters
-    ----------
-    method
-        "two-step" decomposes matched rays and then inverts; "one-step" takes any rays; "auto" picks two-step where it
-        can.
-    regularization
-        "auto" sets the edge-preserving prior from the noise, a number scales that, and 0 solves the equations as they
-        stand.
-    tolerance
-        Ends the run when the relative residual, or with a prior the change in units of noise, is this small.
-        0 runs all `max_epochs`.
-    inversion
-        The second of two steps: "kaczmarz" or "fbp".
-    solver, strategy, theta
-        "plain" takes the paper's steps, in the order that `strategy` names (docs/methods.md).
-    relaxation
-        Scales the steps.
-    noise
-        The sinograms' standard deviation, in place of what `photons` or the data imply.
-    bounds
-        (low, high) in g/cm3, or a pair for each material; None leaves a side open.
-    initial, support
-        Starting images or an earlier Result; a mask outside which the images are zero.
-    projector
-        "exact", or ASTRA's rows: "astra-line", "astra-strip", "astra-linear".
-    precision, device, threads
-        "float32" or "float64"; "auto", "cpu" or "cuda[:N]"; all usable cores by default.
-    check_data
-        Whether to look for the usual slips in the data.
-    progress, callback
-        A progress bar, on a terminal only; a function that gets a `Progress` after each epoch and returns True to stop.
-    """
-    given = locals()
-    options = {field.name: given[field.name] for field in dataclasses.fields(Settings)}
+    """Reconstructs basis images from a scan."""
     reconstructor = Reconstructor(scan, materials, grid, **options)
     return reconstructor(scan, initial=initial, support=support, progress=progress, callback=callback)

@@ -9,23 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from nkm_gpu.backends import open_backend
-from nkm_gpu.backends.arrays import accept, cuda_index
-from nkm_gpu.backends.protocol import Array, Backend, pieces
+from nkm_gpu.backends.arrays import Array, accept, cuda_index
+from nkm_gpu.backends.memory import require_memory
+from nkm_gpu.backends.protocol import Backend, pieces
+from nkm_gpu.backends.selection import open_backend
+from nkm_gpu.data.arguments import per_channel, plane_or_volume, require_few_materials, require_finite
+from nkm_gpu.data.scan import PART_SLICES, Channel, Scan, check_columns, check_photons
+from nkm_gpu.data.settings import PRECISIONS, check_seed, check_threads
 from nkm_gpu.errors import InputError, one_of
 from nkm_gpu.geometry.beams import Beam, as_beam
 from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.inspection.memory import memory_need
 from nkm_gpu.physics.material import MaterialLike
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.physics.spectrum import Spectrum, as_spectra
-from nkm_gpu.pipeline.arguments import per_channel, plane_or_volume, require_finite
-from nkm_gpu.pipeline.memory import SLAB, footprint, require_few_materials, require_memory
-from nkm_gpu.pipeline.scan import Channel, Scan, check_columns, check_photons
-from nkm_gpu.pipeline.settings import PRECISIONS, check_seed, check_threads
-from nkm_gpu.solvers.equations import project
-from nkm_gpu.solvers.images import ImageSpace
-from nkm_gpu.solvers.per_ray import RayModel
-from nkm_gpu.solvers.rows import PROJECTORS, RowSet
+from nkm_gpu.projection.images import ImageSpace
+from nkm_gpu.projection.rows import PROJECTORS, RowSet
+from nkm_gpu.projection.traced import project
+from nkm_gpu.solvers.per_ray.ray_model import RayModel
 
 log = logging.getLogger(__name__)
 
@@ -67,11 +68,11 @@ def simulate(
     require_few_materials(count)
     one_of("projector", projector, PROJECTORS)
     real = np.dtype(one_of("precision", precision, PRECISIONS))
-    size = max(footprint([beam], plane, count, real, projector).shared for beam in beams)
+    size = max(memory_need([beam], plane, count, real, projector).shared for beam in beams)
     size += (
         sum(math.prod(beam.shape) for beam in beams)
         * real.itemsize
-        * (3 * (slices or 1) + 2 * count * min(slices or 1, SLAB))
+        * (3 * (slices or 1) + 2 * count * min(slices or 1, PART_SLICES))
     )
     require_memory("This simulation", size, "Use fewer rays or slices, or projector='exact'.")
 
@@ -100,7 +101,7 @@ def simulate(
 def _sinogram(backend: Backend, rows: RowSet, model: RayModel, images: Array) -> Array:
     materials, slices = images.shape[:2]
     sinogram = backend.zeros((rows.views, slices, rows.count // rows.views), rows.real)
-    for first, end in pieces(0, slices, SLAB):
+    for first, end in pieces(0, slices, PART_SLICES):
         paths = project(ImageSpace(backend, rows.real, rows.grid, materials, end - first), rows, images[:, first:end])
         sinogram[:, first:end] = model.values(paths.reshape(materials, -1)).reshape(paths.shape[1:])
     return sinogram

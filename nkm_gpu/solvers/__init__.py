@@ -1,1 +1,1 @@
-"""The methods, written once for every device."""
+"""The solvers, once for every device, and the paper's conditions."""

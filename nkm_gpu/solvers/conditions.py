@@ -1,6 +1,6 @@
 """The quantities in the paper's convergence conditions. Paths are (materials, ...) in g/cm2.
 
-Spectra that vary by column are averaged over the columns.
+SpectrumList that vary by column are averaged over the columns.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.physics.spectrum import Spectrum
 
 Floats = NDArray[np.float64]
-Spectra = Iterable[Spectrum]
+SpectrumList = Iterable[Spectrum]
 Materials = Iterable[MaterialLike]
 
 MOST_MINORS = 500_000
@@ -53,18 +53,18 @@ def _largest_discrepancy(vectors: Floats) -> float:
     return max(float(np.linalg.norm(vectors - row, axis=1).max() / np.linalg.norm(row)) for row in vectors)
 
 
-def gamma_b(spectra: Spectra, materials: Materials) -> float:
+def gamma_b(spectra: SpectrumList, materials: Materials) -> float:
     """gamma_B over the energies that the spectra use, from pairs of B's columns: exact under 1, else a lower bound."""
     return _largest_discrepancy(SpectralModel.of(spectra, materials).attenuation.T)
 
 
-def gamma_bound(spectra: Spectra, materials: Materials) -> float:
+def gamma_bound(spectra: SpectrumList, materials: Materials) -> float:
     """The simple upper bound on gamma_B, from each material's least and greatest attenuation."""
     attenuation = SpectralModel.of(spectra, materials).attenuation
     return float(np.linalg.norm(np.ptp(attenuation, axis=1)) / np.linalg.norm(attenuation.min(axis=1)))
 
 
-def empirical_gamma(spectra: Spectra, materials: Materials, paths: ArrayLike) -> float:
+def empirical_gamma(spectra: SpectrumList, materials: Materials, paths: ArrayLike) -> float:
     """The largest relative change in a channel's gradient between any two of `paths`."""
     model = SpectralModel.of(spectra, materials)
     gradients = _over_paths(model, paths, model.jacobian).reshape(model.channels, len(model.materials), -1)
@@ -78,13 +78,13 @@ def scaled_condition(matrices: Floats) -> Floats:
     return np.where(full, np.linalg.norm(singular, axis=-1) / np.where(full, singular[..., -1], 1), np.inf)
 
 
-def kappa_f(spectra: Spectra, materials: Materials, paths: ArrayLike) -> Floats:
+def kappa_f(spectra: SpectrumList, materials: Materials, paths: ArrayLike) -> Floats:
     """kappa_F of H' for each ray."""
     model = SpectralModel.of(spectra, materials)
     return _over_paths(model, paths, lambda rays: scaled_condition(model.jacobian(rays)))
 
 
-def sign_condition(spectra: Spectra, materials: Materials) -> SignCondition:
+def sign_condition(spectra: SpectrumList, materials: Materials) -> SignCondition:
     """Whether det S[:, a] det B[:, a] keeps one sign over all sets a of bins, which makes H' invertible everywhere."""
     model = SpectralModel.of(spectra, materials)
     size, bins = model.attenuation.shape
@@ -101,7 +101,7 @@ def sign_condition(spectra: Spectra, materials: Materials) -> SignCondition:
     return SignCondition(int((signs > 0).sum()), int((signs < 0).sum()), exhaustive)
 
 
-def strictly_convex(spectra: Spectra, materials: Materials) -> bool:
+def strictly_convex(spectra: SpectrumList, materials: Materials) -> bool:
     """Whether, on each spectrum's bins, B has full rank and no mixture of the materials attenuates all energies
     alike.
     """
@@ -111,7 +111,7 @@ def strictly_convex(spectra: Spectra, materials: Materials) -> bool:
     return all(np.linalg.matrix_rank(stack, tol=1e-10) == len(stack) for stack in stacks)
 
 
-def level_set_curvature(spectra: Spectra, materials: Materials, paths: ArrayLike) -> Floats:
+def level_set_curvature(spectra: SpectrumList, materials: Materials, paths: ArrayLike) -> Floats:
     """The mean curvature of each channel's level set, (channels, ...).
 
     Any that is not zero rules out the cone condition.

@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nkm_gpu.errors import InputError, frozen_array, number, one_of, whole
-from nkm_gpu.solvers.per_ray import RAY_STRATEGIES
-from nkm_gpu.solvers.strategies import NEGLIGIBLE, check_theta
+from nkm_gpu.solvers.per_ray.ray_model import RAY_STRATEGIES
+from nkm_gpu.solvers.selection import NEGLIGIBLE, check_theta
 
 Vector = NDArray[np.float64]
 
-STRATEGIES = RAY_STRATEGIES[1:]
+SYSTEM_STRATEGIES = RAY_STRATEGIES[1:]
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ def solve_system(
     count, x = len(functions), frozen_array("start", start, 1)
     if not count or len(gradients) != count:
         raise InputError(f"There are {count} functions and {len(gradients)} gradients. Give one of each for every row.")
-    one_of("strategy", strategy, STRATEGIES)
+    one_of("strategy", strategy, SYSTEM_STRATEGIES)
     tolerance, max_steps = number("tolerance", tolerance, least=0), whole("max_steps", max_steps)
     level, random = (
         check_theta(theta, count) or 1 / math.sqrt(count),

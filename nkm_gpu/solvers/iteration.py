@@ -1,18 +1,17 @@
-"""What the iterative solvers share: epochs, stopping slice by slice, constraints and saved state."""
+"""What the iterative solvers share: epochs, stopping slice by slice, and saved state."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nkm_gpu.backends.protocol import Array
+from nkm_gpu.backends.arrays import Array
 from nkm_gpu.errors import InputError
-from nkm_gpu.solvers.equations import Equations
+from nkm_gpu.projection.images import ImageSpace
 
 # From best to worst; a stack reports the worst of its slices.
 REASONS = ("direct", "tolerance", "stagnation", "epoch limit", "callback", "divergence")
@@ -30,25 +29,16 @@ class Epoch(NamedTuple):
     seconds: float
 
 
-@dataclass(frozen=True)
-class Constraints:
-    """`limits` is (2, materials); `support` is an image of one material, as bytes."""
-
-    limits: Array = None
-    support: Array = None
-
-
 class Iteration(ABC):
     """Every slice has its own step sizes and ends in its own time, so its result does not depend on its neighbours."""
 
-    # The attributes that make up the state between two epochs.
-    on_device: ClassVar[tuple[str, ...]] = ("image", "finished")
+    # With `arrays`, the attributes that make up the state between two epochs.
     on_host: ClassVar[tuple[str, ...]] = ("epoch", "reasons")
 
-    def __init__(self, equations: Equations, image: Array, seed: int) -> None:
-        self.equations, self.space, self.image, self.seed = equations, equations.space, image, seed
-        self.backend = self.space.backend
-        self.finished, self.residuals = self.space.zeros(), equations.per_ray()
+    def __init__(self, space: ImageSpace, image: Array, seed: int) -> None:
+        self.space, self.backend, self.image, self.seed = space, space.backend, image, seed
+        self.finished = space.zeros()
+        self.arrays = {"image": image, "finished": self.finished}
         self.reasons = np.full(self.space.slices, RUNNING)
         self.epoch = 0
 
@@ -64,7 +54,7 @@ class Iteration(ABC):
         """The same for an epoch whether or not the run was interrupted before it."""
         return np.random.default_rng([self.seed, self.epoch])
 
-    def finish(self, reason: str, where: Any = True) -> None:
+    def finish(self, reason: str, where: NDArray[np.bool_] | bool = True) -> None:
         ending = self.running & where
         self.space.assign(self.finished, self.image, ending)
         self.reasons[ending] = REASONS.index(reason)
@@ -74,19 +64,17 @@ class Iteration(ABC):
         self.space.assign(self.finished, self.image, self.running)
         return self.space.unpack(self.finished)
 
-    def state(self) -> dict[str, Any]:
-        arrays = {name: getattr(self, name) for name in self.on_device}
-        saved = {name: self.backend.download(array) for name, array in arrays.items() if array is not None}
+    def state(self) -> dict[str, NDArray[Any]]:
+        saved = {name: self.backend.download(array) for name, array in self.arrays.items()}
         return saved | {name: np.asarray(getattr(self, name)) for name in self.on_host}
 
-    def restore(self, state: Mapping[str, Any]) -> None:
-        for name in self.on_device:
-            if (array := getattr(self, name)) is not None:
-                if state[name].shape != array.shape:
-                    raise InputError(
-                        "The checkpoint was made on another kind of device. Resume it there, or "
-                        "start again with --overwrite."
-                    )
-                array[...] = self.backend.upload(state[name], array.dtype)
+    def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
+        for name, array in self.arrays.items():
+            if name not in state or state[name].shape != array.shape:
+                raise InputError(
+                    "The checkpoint was made on another kind of device. Resume it there, or start again with "
+                    "--overwrite."
+                )
+            array[...] = self.backend.upload(state[name], array.dtype)
         for name in self.on_host:
             setattr(self, name, np.array(state[name]) if np.ndim(state[name]) else state[name].item())

@@ -6,28 +6,38 @@ import types
 
 import numpy as np
 
-from nkm_gpu.backends.cuda_kernels import OPTIONS, kernel_for, source
-from nkm_gpu.solvers.inverse_fit import ACROSS
+from nkm_gpu.backends.cuda_launches import OPTIONS, launch_shape, source
+from nkm_gpu.backends.kernels.base import Kernel
+from nkm_gpu.backends.kernels.headers import ROOMS, declared_in
+from nkm_gpu.backends.kernels.projection import HostKernel
+from nkm_gpu.solvers.per_ray.inverse_fit import ACROSS
 
 ARCHITECTURES = (75, 86, 89, 90, 120)
 
 
+def stand_in(kind, materials, columns=1, across=0):
+    """Enough of a kernel's arguments to choose its launch."""
+    layout = types.SimpleNamespace(materials=materials, slices=1)
+    kernel = object.__new__(kind)
+    vars(kernel).update(
+        layout=layout,
+        model=types.SimpleNamespace(materials=materials, channels=materials, columns=columns, bins=100),
+        sweep=types.SimpleNamespace(layout=layout, serial=False, widest_wave=1),
+        along=8,
+        across=across,
+    )
+    return kernel
+
+
 def instantiations(materials, precisions=("float32", "float64")):
-    """Each file's name expressions, from the function that picks them in production."""
-    calls = []
-    for count in materials:
-        for columns in (1, 9):
-            model = {"channels": count, "columns": columns, "bins": 100}
-            calls += [(name, count, {"model": model}) for name in ("Evaluate", "Decompose")]
-        calls.append(("RowAction", count, {"layout": {"slices": 1}, "serial": 0, "widest_wave": 1}))
-        calls += [(name, count, {}) for name in ("ResidualRule", "Blend", "PriorPrimal", "PriorDual", "PriorTerms")]
-    if 1 in materials:
-        calls += [("FittedInverse", 1, {"along": 8, "across": across}) for across in ACROSS]
-        calls += [(name, 1, {}) for name in ("Reduce", "Weigh", "RampFilter", "Smear")]
+    """Each file's name expressions for every declared kernel, from the function that picks them in production."""
+    kinds = [kind for room in ROOMS for kind in declared_in(room) if issubclass(kind, Kernel)]
     files = {}
-    for (name, count, values), real in itertools.product(calls, precisions):
-        kernel = kernel_for(types.SimpleNamespace(kernel=name, real=np.dtype(real), materials=count, values=values))
-        files.setdefault(kernel.file, set()).add(kernel.expression)
+    for kind, count, columns, across, real in itertools.product(kinds, materials, (1, 9), ACROSS, precisions):
+        kernel = stand_in(kind, count, columns, across)
+        if kernel.materials == count and not isinstance(kernel, HostKernel):
+            shape = launch_shape(kernel, np.dtype(real))
+            files.setdefault(shape.file, set()).add(shape.expression)
     return files
 
 

@@ -6,10 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from nkm_gpu.backends.cpu import usable_cores
-from nkm_gpu.backends.signatures import constant
+from nkm_gpu.backends.kernels.common import MostMaterials
 from tests.backends.nvrtc import ARCHITECTURES, compiled, instantiations
 
 pytest.importorskip("cupy")
+pytestmark = pytest.mark.slow
 
 
 def reports(materials, architecture, precisions=("float32", "float64")):
@@ -29,7 +30,7 @@ def test_no_spills_and_no_float64_in_float32(architecture):
 
 
 @pytest.mark.parametrize(
-    ("materials", "architecture"), list(zip(range(constant("ANY_MATERIALS"), 3, -1), ARCHITECTURES, strict=True))
+    ("materials", "architecture"), list(zip(range(MostMaterials.ANY_MATERIALS, 3, -1), ARCHITECTURES, strict=True))
 )
 def test_many_materials(materials, architecture):
     """Each number of materials in float32 on one architecture: all of them on all would take most of CI's time."""

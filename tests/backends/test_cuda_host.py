@@ -1,6 +1,7 @@
 """The CUDA host code, and its seam with CuPy."""
 
 import contextlib
+import dataclasses
 import functools
 import inspect
 import logging
@@ -12,9 +13,11 @@ import numpy as np
 import pytest
 
 import nkm_gpu as nkm
-from nkm_gpu.backends import cuda, open_backend
-from nkm_gpu.cli import doctor, main
-from nkm_gpu.pipeline import parity
+from nkm_gpu.backends import cuda
+from nkm_gpu.backends.arrays import adopt
+from nkm_gpu.backends.kernels.common import Reduce
+from nkm_gpu.backends.selection import open_backend
+from nkm_gpu.cli import doctor, main, parity
 from tests.emulator import fake_cupy
 from tests.helpers import NAMES, ROOT, error, small_scan, with_sinograms
 
@@ -122,13 +125,8 @@ def test_out_of_memory_is_a_clear_error(emulator):
 @pytest.mark.parametrize("device", ["cpu", "cuda"])
 def test_every_launch_is_checked(emulator, device):
     with open_backend(device) as backend:
-        good = {
-            "count": 4,
-            "chunks": 1,
-            "slices": 1,
-            "values": backend.zeros(4, np.float32),
-            "partial": backend.zeros(3, np.float32),
-        }
+        values, partial_sums = backend.zeros(4, np.float32), backend.zeros(3, np.float32)
+        good = Reduce(count=4, slices=1, values=values, threshold=None, partial_sums=partial_sums)
         foreign = np.zeros(4, np.float32) if device == "cuda" else fake_cupy.zeros(4, np.float32)
         arrays = [
             backend.zeros(5, np.float32),
@@ -137,15 +135,11 @@ def test_every_launch_is_checked(emulator, device):
             foreign,
             None,
         ]
-        for arguments in [good | {"values": array} for array in arrays] + [
-            good | {"extra": 1},
-            good | {"count": 4.0},
-            {"count": 4},
-        ]:
+        for changes in [{"values": array} for array in arrays] + [{"extra": 1}, {"count": 4.0}]:
             with pytest.raises(TypeError):
-                backend.bind("Reduce", np.float32, 1, **arguments)
+                backend.bind(dataclasses.replace(good, **changes), np.float32)
         with pytest.raises(IndexError):
-            backend.bind("Reduce", np.float32, 1, **good)(0, 2)
+            backend.bind(good, np.float32)(0, 2)
 
 
 def test_doctor_compares_a_device_with_the_cpu(emulator, monkeypatch, capsys):
@@ -176,7 +170,7 @@ def test_each_cupy_call_fits_the_real_cupy(request):
     decompose([fake_cupy.asarray(row) for row in DATA * [1, np.nan]])
     decompose()
     cuda.describe_devices()
-    cuda.adopt(type("Tensor", (), {"__dlpack__": lambda self: None})())
+    adopt(type("Tensor", (), {"__dlpack__": lambda self: None})())
 
     for name, positional, keywords in set(emulator.calls):
         path = (name if name.startswith("cupyx") else f"cupy.{name}").split(".")

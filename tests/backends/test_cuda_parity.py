@@ -6,14 +6,15 @@ import numpy as np
 import pytest
 
 import nkm_gpu as nkm
-from nkm_gpu.backends import cuda, open_backend
-from nkm_gpu.pipeline import parity
-from nkm_gpu.solvers import inverse_fit
-from nkm_gpu.solvers.equations import backproject
-from nkm_gpu.solvers.images import ImageSpace
-from nkm_gpu.solvers.per_ray import RAY_STRATEGIES
-from nkm_gpu.solvers.rows import RowSet
-from nkm_gpu.solvers.strategies import STRATEGIES
+from nkm_gpu.backends import cuda
+from nkm_gpu.backends.selection import open_backend
+from nkm_gpu.cli import parity
+from nkm_gpu.projection.images import ImageSpace
+from nkm_gpu.projection.rows import RowSet
+from nkm_gpu.projection.traced import backproject
+from nkm_gpu.solvers.per_ray import inverse_fit
+from nkm_gpu.solvers.per_ray.ray_model import RAY_STRATEGIES
+from nkm_gpu.solvers.row_action.strategies import STRATEGIES
 from tests.helpers import NAMES, error, small_scan, with_sinograms
 
 

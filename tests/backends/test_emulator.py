@@ -8,8 +8,8 @@ import pytest
 
 import nkm_gpu as nkm
 from nkm_gpu.backends import cuda
-from nkm_gpu.pipeline import parity
-from nkm_gpu.solvers.rows import RowSet, Waves
+from nkm_gpu.cli import parity
+from nkm_gpu.projection.rows import RowSet, Waves
 from tests.emulator.build import sanitized, sanitizer_environment
 from tests.helpers import NAMES, ROOT, error, small_scan
 
@@ -75,7 +75,7 @@ def test_planted_overlapping_rays_in_a_wave_are_caught(emulator, monkeypatch):
         spans, wave = waves.spans.copy(), waves.view_bounds[2]
         spans[wave, 1] += 1
         spans[wave + 1, 0] += 1
-        return Waves(waves.order, spans, waves.view_bounds, waves.tap_counts, waves.norms)
+        return Waves(waves.order, spans, waves.view_bounds, waves.tap_counts, waves.squared_norms)
 
     monkeypatch.setattr(RowSet, "_find_waves", overlapping)
     scan, _, grid = small_scan(8, views=9)

@@ -14,10 +14,10 @@ import pytest
 
 import nkm_gpu as nkm
 from nkm_gpu.cli import main
-from nkm_gpu.io import checkpoint
-from nkm_gpu.io.job import Job
+from nkm_gpu.jobs import checkpoint
+from nkm_gpu.jobs.file_job import Job
 from tests.helpers import COMMAND, NAMES, ROOT, command, error, small_scan
-from tests.io import test_import
+from tests.importers import test_import
 
 
 @pytest.fixture

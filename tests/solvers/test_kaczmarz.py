@@ -5,10 +5,9 @@ import pytest
 from scipy.stats import chisquare
 
 import nkm_gpu as nkm
-from nkm_gpu import _native
-from nkm_gpu.solvers import kaczmarz, strategies
+from nkm_gpu.solvers.row_action import kaczmarz, strategies
 from tests import reference
-from tests.helpers import EXACTLY, NAMES, bell_spectra, error, materials, small_scan, tubes
+from tests.helpers import EXACTLY, INSTRUCTION_SETS, NAMES, bell_spectra, error, materials, small_scan, tubes
 
 
 def solve(scan, grid, **options):
@@ -31,7 +30,7 @@ def test_the_papers_test_2_and_thicker(width, pair, size, epochs, goal):
     assert error(result.images, truth) <= goal and result.method == "one-step" and not result.warnings
 
 
-@pytest.mark.parametrize("instruction_set", list(_native.instruction_sets()))
+@pytest.mark.parametrize("instruction_set", INSTRUCTION_SETS)
 @pytest.mark.parametrize("slices", [0, 9])
 @pytest.mark.parametrize(("precision", "goal"), [("float32", 2e-4), ("float64", 1e-10)])
 def test_every_instruction_set(monkeypatch, instruction_set, slices, precision, goal):
@@ -141,9 +140,9 @@ class TestStrategies:
 
     @pytest.fixture
     def rules(self, monkeypatch):
-        made, build = [], strategies.ResidualRule.__init__
+        made, build = [], strategies.ExactRule.__init__
         monkeypatch.setattr(
-            strategies.ResidualRule, "__init__", lambda self, *arguments: made.append(self) or build(self, *arguments)
+            strategies.ExactRule, "__init__", lambda self, *arguments: made.append(self) or build(self, *arguments)
         )
         return made
 
@@ -151,7 +150,7 @@ class TestStrategies:
         """Each row that an epoch took, with all residuals just before it, by brute force."""
         scan, grid, system = tiny
         result, images, steps = solve(scan, grid, strategy=strategy, max_epochs=1, **options), np.zeros((2, 25)), []
-        for row in rules[-1].chosen[: rules[-1].steps]:
+        for row in rules[-1].kernel.chosen[: rules[-1].kernel.steps]:
             steps.append((row, np.abs(system.evaluate(images)[0])))
             images = system.step(images, row)
         assert error(result.images.reshape(2, -1), images) < 1e-10

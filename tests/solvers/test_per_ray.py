@@ -4,12 +4,11 @@ import scipy.io
 from scipy.optimize import least_squares, minimize
 
 import nkm_gpu as nkm
-from nkm_gpu import _native
 from nkm_gpu.physics.model import SpectralModel
-from nkm_gpu.solvers import inverse_fit
-from nkm_gpu.solvers.per_ray import RAY_STRATEGIES
+from nkm_gpu.solvers.per_ray import inverse_fit
+from nkm_gpu.solvers.per_ray.ray_model import RAY_STRATEGIES
 from tests import reference
-from tests.helpers import NAMES, bell_spectra, error, materials, outside, tubes
+from tests.helpers import INSTRUCTION_SETS, NAMES, bell_spectra, error, materials, outside, tubes
 
 
 def paths_up_to(limits, *shape, seed=0):
@@ -20,7 +19,7 @@ def decompose(data, spectra, names=NAMES, **options):
     return nkm.decompose(data, spectra, names, device="cpu", **options)
 
 
-@pytest.fixture(params=list(_native.instruction_sets()))
+@pytest.fixture(params=INSTRUCTION_SETS)
 def instruction_set(request, monkeypatch):
     monkeypatch.setenv("NKM_GPU_SIMD", request.param)
 

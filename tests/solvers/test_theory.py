@@ -7,7 +7,7 @@ import pytest
 
 import nkm_gpu as nkm
 from nkm_gpu import diagnostics
-from nkm_gpu.solvers.general import STRATEGIES
+from nkm_gpu.solvers.general import SYSTEM_STRATEGIES
 from tests import reference
 from tests.helpers import NAMES, bell_spectra, materials, small_scan, tubes
 
@@ -47,7 +47,7 @@ class Rays:
 
 @pytest.mark.parametrize("seed", SEEDS)
 class TestLemmas:
-    @pytest.mark.parametrize("strategy", STRATEGIES)
+    @pytest.mark.parametrize("strategy", SYSTEM_STRATEGIES)
     def test_the_chosen_residual_is_not_negative_after_a_step(self, seed, strategy):
         system = Rays(seed, 3)
         assert min(system.residuals(after)[row] for row, _, after in system.steps(strategy, 8)) > -1e-13
@@ -86,7 +86,7 @@ class TestLemmas:
 CIRCLES = np.array([[0.0, 0], [4, 0], [0, 5]])
 
 
-@pytest.mark.parametrize("strategy", STRATEGIES)
+@pytest.mark.parametrize("strategy", SYSTEM_STRATEGIES)
 @pytest.mark.parametrize("start", [[0, 0], [9, -7], [1.1, 1.9]])
 def test_trilateration_even_from_a_zero_gradient(strategy, start):
     functions = [lambda x, c=c: (x - c) @ (x - c) - ([1, 2] - c) @ ([1, 2] - c) for c in CIRCLES]
@@ -94,7 +94,7 @@ def test_trilateration_even_from_a_zero_gradient(strategy, start):
     assert solution.converged and solution.x == pytest.approx([1, 2], abs=1e-10)
 
 
-@pytest.mark.parametrize("strategy", STRATEGIES)
+@pytest.mark.parametrize("strategy", SYSTEM_STRATEGIES)
 def test_it_says_why_it_could_not(strategy):
     functions, gradients = [lambda x: x[0] ** 2 + 1, lambda x: x[1] - 1], [lambda x: [2 * x[0], 0], lambda x: [0, 1]]
     stuck = nkm.solve_system(functions, gradients, [0, 0], strategy=strategy)

@@ -1,0 +1,108 @@
+// Written by `make headers` from nkm_gpu/backends/kernels/common.py. Edit that file.
+// A kernel works on its items from `first` up to `last`.
+#pragma once
+
+namespace nkm {
+
+// WIDEST is the most lanes in a SIMD vector, CHUNK the rays in one partial sum, STATISTICS the sums of `Reduce`,
+// and STAGED_BYTES the most that a GPU block copies to its shared memory.
+enum Size {
+    WIDEST = 16,
+    CHUNK = 2048,
+    STATISTICS = 3,
+    STAGED_BYTES = 16384,
+};
+
+// Unrolled code for many materials takes minutes to compile, so on a CPU only the first few are tuned.
+enum MostMaterials {
+    TUNED_MATERIALS = 4,
+    ANY_MATERIALS = 8,
+};
+
+// Images are (slices / lanes, depth, height, pitch, materials, lanes); per-ray arrays are (rays, ..., slices).
+template <class Real> struct Layout {
+    int slices;
+    int lanes;
+    int materials;
+    int depth;
+    int height;
+    int width;
+    int pitch;
+    long long pixels;
+};
+
+// A row of weights for each channel or column, with the bins padded to WIDEST.
+//
+// `extents` are the bins that carry weight. `partners` are all channels' spectra for the same ray, this one first.
+template <class Real> struct Spectra {
+    int materials;
+    int bins;
+    int count;
+    int channels;
+    int rays;
+    const Real* attenuation;  // (materials, bins)
+    const Real* weights;  // (count, bins)
+    const int* extents;  // (count, 2)
+    const int* partners;  // (count, channels)
+    const int* of_ray;  // (rays)
+};
+
+// Spectra for matched rays. Ray i takes column i % columns; the columns wrap round to fill the stride.
+//
+// `frame` maps whitened steps to materials, and `typical` is the attenuation on a typical ray.
+template <class Real> struct RayTables {
+    int materials;
+    int bins;
+    int channels;
+    int columns;
+    int stride;
+    const Real* attenuation;  // (materials, bins)
+    const Real* weights;  // (channels, bins, stride)
+    const Real* frame;  // (materials, materials)
+    const Real* typical;  // (materials)
+};
+
+// Copies the slices whose `chosen` is not zero. Items are image rows.
+template <class Real> struct CopySlices {
+    long long first;
+    long long last;
+    Layout<Real> layout;
+    const Real* chosen;  // (layout.slices)
+    const Real* source;  // (layout.size)
+    Real* target;  // (layout.size)
+};
+
+// For each slice: the sum of squares, that of the positive values, and the number at or over the threshold.
+//
+// Items are CHUNKs of the values.
+template <class Real> struct Reduce {
+    long long first;
+    long long last;
+    long long count;
+    int slices;
+    const Real* values;  // (count, slices)
+    const Real* threshold;  // (slices) or null
+    Real* partial_sums;  // (items, STATISTICS, slices)
+};
+
+// Masks the unusable rays of one channel with NaN, and gives the others a variance. Items are CHUNKs of rays.
+//
+// A row's variance is noise[0] exp(g) / photons + noise[1] + noise[2] (slope along the columns)^2. Zero photons mask
+// a ray. `tally` counts the masked and the starved rays.
+template <class Real> struct Weigh {
+    long long first;
+    long long last;
+    long long count;
+    long long cells_per_view;
+    long long photon_period;
+    int columns;
+    int rows;
+    const Real* photons;  // (photon_period)
+    const Real* noise;  // (rows, 3)
+    const Real* sinogram;  // (count)
+    Real* data;  // (count)
+    Real* variance;  // (count) or null
+    int* tally;  // (items, 2)
+};
+
+}  // namespace nkm

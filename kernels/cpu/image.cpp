@@ -1,0 +1,40 @@
+// The kernels over image rows and over chunks of rays, on a CPU.
+#include "../common/statistics.h"
+#include "../prior/constraints.h"
+#include "../prior/drift.h"
+#include "../prior/joint_huber.h"
+#include "items.h"
+
+NKM_BEGIN
+
+constexpr int PIXELS_PER_TASK = 16384;
+
+template <int D, template <class> class Arguments, class Real> void over_rows(const Arguments<Real>& a, int threads) {
+    const long long grain = 1 + PIXELS_PER_TASK / (a.layout.width * a.layout.lanes);
+    if constexpr (INTERLEAVES_SLICES) {
+        if (a.layout.lanes > 1) return each_item<Simd<Real>, D>(a, threads, grain);
+    }
+    each_item<Real, D>(a, threads, grain);
+}
+
+template <int D, class Real> void over_chunks(const Reduce<Real>& a, int threads) {
+    if (a.slices % Lanes<Simd<Real>>::count) return each_item<Real, 1>(a, threads, 32);
+    each_item<Simd<Real>, 1>(a, threads, 4);
+}
+
+template <int D, class Real> void over_chunks(const Weigh<Real>& a, int threads) { each_item<Real, 1>(a, threads, 8); }
+
+bool run_image(NKM_REAL, const Request& request) {
+    NKM_KERNEL(CopySlices, over_rows);
+    NKM_KERNEL(Drift, over_rows);
+    NKM_KERNEL(ImageChange, over_rows);
+    NKM_KERNEL(ProjectOnLimits, over_rows);
+    NKM_KERNEL(Confine, over_rows);
+    NKM_KERNEL(HuberPrimal, over_rows);
+    NKM_KERNEL(HuberDual, over_rows);
+    NKM_PLAIN_KERNEL(Reduce, over_chunks);
+    NKM_PLAIN_KERNEL(Weigh, over_chunks);
+    return false;
+}
+
+NKM_END

@@ -1,0 +1,157 @@
+"""What several rooms share: sizes, the layout of images, tables of spectra, and sums over rays."""
+
+from __future__ import annotations
+
+import enum
+
+from nkm_gpu.backends.arrays import Array
+from nkm_gpu.backends.kernels.base import Kernel, Long, Struct, reads, writes
+
+
+class Size(enum.IntEnum):
+    """WIDEST is the most lanes in a SIMD vector, CHUNK the rays in one partial sum, STATISTICS the sums of `Reduce`,
+    and STAGED_BYTES the most that a GPU block copies to its shared memory.
+    """
+
+    WIDEST = 16
+    CHUNK = 2048
+    STATISTICS = 3
+    STAGED_BYTES = 16384
+
+
+class MostMaterials(enum.IntEnum):
+    """Unrolled code for many materials takes minutes to compile, so on a CPU only the first few are tuned."""
+
+    TUNED_MATERIALS = 4
+    ANY_MATERIALS = 8
+
+
+class Layout(Struct):
+    """Images are (slices / lanes, depth, height, pitch, materials, lanes); per-ray arrays are (rays, ..., slices)."""
+
+    slices: int
+    lanes: int
+    materials: int
+    depth: int
+    height: int
+    width: int
+    pitch: int
+    pixels: Long
+
+    @property
+    def size(self) -> int:
+        return self.slices * self.pixels * self.materials
+
+
+class Spectra(Struct):
+    """A row of weights for each channel or column, with the bins padded to WIDEST.
+
+    `extents` are the bins that carry weight. `partners` are all channels' spectra for the same ray, this one first.
+    """
+
+    materials: int
+    bins: int
+    count: int
+    channels: int
+    rays: int
+    attenuation: Array = reads("materials", "bins")
+    weights: Array = reads("count", "bins")
+    extents: Array = reads("count", 2, element="int")
+    partners: Array = reads("count", "channels", element="int")
+    of_ray: Array = reads("rays", element="int")
+
+
+class RayTables(Struct):
+    """Spectra for matched rays. Ray i takes column i % columns; the columns wrap round to fill the stride.
+
+    `frame` maps whitened steps to materials, and `typical` is the attenuation on a typical ray.
+    """
+
+    materials: int
+    bins: int
+    channels: int
+    columns: int
+    stride: int
+    attenuation: Array = reads("materials", "bins")
+    weights: Array = reads("channels", "bins", "stride")
+    frame: Array = reads("materials", "materials")
+    typical: Array = reads("materials")
+
+    @property
+    def cost(self) -> int:
+        return self.bins * (20 + 2 * self.materials * self.channels)
+
+
+class ImageKernel(Kernel):
+    """Items are image rows."""
+
+    layout: Layout
+
+    @property
+    def items(self) -> int:
+        return self.layout.slices // self.layout.lanes * self.layout.depth * self.layout.height
+
+    @property
+    def cost(self) -> float:
+        return 100 * self.layout.width * self.layout.materials * self.layout.lanes
+
+    @property
+    def materials(self) -> int:
+        return self.layout.materials
+
+
+class CopySlices(ImageKernel):
+    """Copies the slices whose `chosen` is not zero. Items are image rows."""
+
+    chosen: Array = reads("layout.slices")
+    source: Array = reads("layout.size")
+    target: Array = writes("layout.size")
+
+
+class Reduce(Kernel):
+    """For each slice: the sum of squares, that of the positive values, and the number at or over the threshold.
+
+    Items are CHUNKs of the values.
+    """
+
+    count: Long
+    slices: int
+    values: Array = reads("count", "slices")
+    threshold: Array | None = reads("slices")
+    partial_sums: Array = writes("items", Size.STATISTICS, "slices")
+
+    @property
+    def items(self) -> int:
+        return -(-self.count // Size.CHUNK)
+
+    @property
+    def cost(self) -> float:
+        return 8 * Size.CHUNK * self.slices
+
+
+class Weigh(Kernel):
+    """Masks the unusable rays of one channel with NaN, and gives the others a variance. Items are CHUNKs of rays.
+
+    A row's variance is noise[0] exp(g) / photons + noise[1] + noise[2] (slope along the columns)^2. Zero photons mask
+    a ray. `tally` counts the masked and the starved rays.
+    """
+
+    count: Long
+    cells_per_view: Long
+    photon_period: Long
+    columns: int
+    rows: int
+    photons: Array = reads("photon_period")
+    noise: Array = reads("rows", 3)
+    sinogram: Array = reads("count")
+    data: Array = writes("count")
+    variance: Array | None = writes("count")
+    tally: Array = writes("items", 2, element="int")
+
+    @property
+    def items(self) -> int:
+        return -(-self.count // Size.CHUNK)
+
+    @property
+    def cost(self) -> float:
+        return 60 * Size.CHUNK

@@ -1,0 +1,163 @@
+"""Steps on one ray at a time, and the residuals that steer them.
+
+Spectral kernels have one datum for each ray, and linear ones a basis line integral for each material. NaN masks a ray.
+Steps are taken in the metric frame frame', with a frame for each slice.
+"""
+
+from __future__ import annotations
+
+import enum
+
+from nkm_gpu.backends.arrays import Array
+from nkm_gpu.backends.kernels.base import Kernel, Long, Struct, reads, writes
+from nkm_gpu.backends.kernels.common import Layout, Spectra
+from nkm_gpu.backends.kernels.per_ray import Strategy
+from nkm_gpu.backends.kernels.projection import Rows, SweepKernel
+
+RAYS, SLICES, IMAGE = "sweep.rows.rays", "sweep.layout.slices", "sweep.layout.size"
+
+
+class Selection(enum.IntEnum):
+    """Which of the visited rows are stepped on. A large row is one whose stored residual reaches `large_residual`."""
+
+    EVERY_ROW = 0
+    POSITIVE_ROWS = 1
+    LARGE_ROWS = 2
+
+
+class StepRule(Struct):
+    """The length and direction of Kaczmarz steps, and the rows that take them.
+
+    Rows are taken to have a squared norm of at least `least_norm`. A step may be at most `obliquity` times as long as
+    the orthogonal one.
+    """
+
+    materials: int
+    slices: int
+    selection: Selection
+    large_residual: float
+    least_norm: float
+    obliquity: float
+    frames: Array = reads("materials", "materials", "slices")
+    relaxation: Array = reads("slices")
+
+
+class SpectralKernel(SweepKernel):
+    spectra: Spectra
+    data: Array = reads(RAYS, SLICES)
+    residuals: Array = writes(RAYS, SLICES)
+
+    @property
+    def ray_cost(self) -> float:
+        return super().ray_cost + 30 * self.spectra.bins
+
+
+class LinearKernel(SweepKernel):
+    data: Array = reads(RAYS, "materials", SLICES)
+    residuals: Array = writes(RAYS, SLICES)
+
+
+class MeasureSpectral(SpectralKernel):
+    """residuals = data - h(A image). Items are waves."""
+
+    image: Array = reads(IMAGE)
+
+
+class MeasureLinear(LinearKernel):
+    """residuals = |data - A image|. Items are waves."""
+
+    image: Array = reads(IMAGE)
+
+
+class SpectralStep(SpectralKernel):
+    """The paper's step on each ray, in the frames' metric. Items are waves."""
+
+    rule: StepRule
+    image: Array = writes(IMAGE)
+
+
+class OwnMetricStep(SpectralKernel):
+    """A step in each ray's own metric (G'G)^-1, with G the Jacobian of all channels at that ray. Items are waves."""
+
+    rule: StepRule
+    image: Array = writes(IMAGE)
+
+
+class LinearStep(LinearKernel):
+    """The linear Kaczmarz step on each ray, for all materials at once. Items are waves."""
+
+    rule: StepRule
+    image: Array = writes(IMAGE)
+
+
+class SpectralProximalStep(SpectralKernel):
+    """Replaces each ray's dual by the proximal step of its weighted misfit. Items are waves.
+
+    Residuals are in standard deviations, and past `outlier` of them the misfit grows linearly.
+    """
+
+    outlier: float
+    frames: Array = reads("materials", "materials", SLICES)
+    variance: Array = reads(RAYS, SLICES)
+    duals: Array = writes(RAYS, "materials", SLICES)
+    image: Array = writes(IMAGE)
+
+
+class LinearProximalStep(LinearKernel):
+    """As SpectralProximalStep, for basis line integrals with a covariance. Items are waves."""
+
+    outlier: float
+    frames: Array = reads("materials", "materials", SLICES)
+    covariance: Array = reads(RAYS, "materials", "materials", SLICES)
+    duals: Array = writes(RAYS, "materials", SLICES)
+    image: Array = writes(IMAGE)
+
+
+class ResidualRule(Kernel):
+    """Steps by a rule that needs every residual before each step, on one slice. Items are steps.
+
+    `spread` is the range of each material's attenuation. `residuals` and `gradients` are as last evaluated, and
+    `drift` is the paths' change since then.
+    """
+
+    seed: Long
+    steps: Long
+    entries: Long
+    padded: Long
+    strategy: Strategy
+    theta: float
+    relaxation: float
+    layout: Layout
+    rows: Rows
+    spectra: Spectra
+    column_starts: Array = reads("column_bounds", element="long long")
+    column_rays: Array = reads("entries", element="int")
+    column_lengths: Array = reads("entries")
+    spread: Array = reads("materials")
+    data: Array = reads("rows.rays")
+    residuals: Array = writes("padded")
+    gradients: Array = writes("materials", "padded")
+    drift: Array = writes("materials", "padded")
+    bounds: Array = writes("padded")
+    chosen: Array = writes("rows.rays", element="int")
+    image: Array = writes("layout.pixels", "materials")
+
+    @property
+    def column_bounds(self) -> int:
+        return self.layout.pixels + 1
+
+    @property
+    def items(self) -> int:
+        return self.steps
+
+    @property
+    def cost(self) -> float:
+        return 100 * self.rows.rays + 4 * self.entries**2 / (self.rows.rays * self.layout.pixels)
+
+    @property
+    def materials(self) -> int:
+        return self.layout.materials
+
+    @property
+    def sequential(self) -> bool:
+        return True

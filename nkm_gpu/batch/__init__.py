@@ -1,1 +1,0 @@
-"""Many scans, in this process or on Dask workers."""

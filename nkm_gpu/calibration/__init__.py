@@ -1,0 +1,1 @@
+"""Spectra, scatter and geometry, fitted to data."""

@@ -1,0 +1,44 @@
+"""nkm-gpu batch"""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import nkm_gpu as nkm
+from nkm_gpu.cli.options import Choices, Overwrite, Resume, say, with_flags
+
+
+@with_flags()
+def batch(
+    choices: Choices,
+    scans: Annotated[list[Path], typer.Argument(help="Scan files.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The folder for the results and summary.json.")],
+    workers: Annotated[
+        int | None, typer.Option(help="Local workers. Default: one for each GPU, or for each core.")
+    ] = None,
+    scheduler: Annotated[str | None, typer.Option(help="The address of a Dask scheduler to join.")] = None,
+    overwrite: Overwrite = False,
+    resume: Resume = False,
+) -> None:
+    """Reconstruct many scans, skipping those that are finished."""
+    outcomes = nkm.reconstruct_batch(
+        scans,
+        output,
+        choices.materials,
+        workers=workers,
+        scheduler=scheduler,
+        overwrite=overwrite,
+        resume=resume,
+        **choices.options,
+    )
+    say(f"{'outcome':<9}{'residual':>9}{'seconds':>9}  scan")
+    for outcome in outcomes:
+        residual = "" if outcome.residual is None else f"{outcome.residual:.2e}"
+        say(f"{outcome.status:<9}{residual:>9}{outcome.seconds:>9.1f}  {outcome.scan}")
+        for note in filter(None, [outcome.error, *outcome.warnings]):
+            say(f"{'':<29}{note}")
+    if any(outcome.status == "failed" for outcome in outcomes):
+        raise typer.Exit(1)

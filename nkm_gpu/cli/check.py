@@ -1,0 +1,35 @@
+"""nkm-gpu check"""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import nkm_gpu as nkm
+from nkm_gpu.cli.options import Choices, SpectrumFlags, parse_spectra, say, with_flags
+from nkm_gpu.errors import InputError
+from nkm_gpu.storage.scan_file import open_scan
+
+
+@with_flags("config", "materials")
+def check(
+    choices: Choices,
+    scan: Annotated[Path | None, typer.Argument(help="A scan file; or give spectra by --spectrum or a config.")] = None,
+    spectrum: SpectrumFlags = None,
+) -> None:
+    """Say whether the paper's guarantee holds, and how well the spectra separate the materials."""
+    subject: nkm.Scan | list[nkm.Spectrum]
+    if scan and not spectrum:
+        with open_scan(scan) as stored:
+            subject = stored.sample()
+    elif spectrum and not scan:
+        subject = parse_spectra(spectrum)
+    elif not scan and choices.config and choices.config.simulate:
+        subject = [detected for source in choices.config.simulate.sources for detected, _ in source.detected()]
+    else:
+        raise InputError(
+            "Give one of: a scan file, --spectrum for each channel, or a config with a 'simulate' section."
+        )
+    say(nkm.check(subject, choices.materials))

@@ -1,0 +1,45 @@
+"""nkm-gpu decompose"""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import typer
+
+import nkm_gpu as nkm
+from nkm_gpu.cli.options import Choices, Output, Overwrite, ScanFile, say, with_flags
+from nkm_gpu.errors import InputError
+from nkm_gpu.storage.atomic import check_destination
+from nkm_gpu.storage.scan_file import open_scan
+
+
+@with_flags("config", "materials", "strategy", "theta", "tolerance", "precision", "device", "threads", "seed")
+def decompose(
+    choices: Choices,
+    scan: ScanFile,
+    output: Output,
+    max_steps: Annotated[int | None, typer.Option(help="For each ray. Default: 60 block or 20,000 row steps.")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Decompose a scan with matched rays into basis sinograms."""
+    with open_scan(scan) as stored:
+        check_destination(output, overwrite, [*stored.files, *choices.files])
+        loaded = stored.read()
+    if not loaded.matched:
+        raise InputError(
+            f"The channels of {scan} do not share their rays, so they cannot be decomposed. Use nkm-gpu reconstruct."
+        )
+    doses = [channel.photons for channel in loaded.channels]
+    # A config's tolerance is the reconstruction's, and means something else.
+    options = choices.only("strategy", "theta", "precision", "device", "threads", "seed")
+    basis = nkm.decompose(
+        [channel.sinogram for channel in loaded.channels],
+        [channel.spectrum for channel in loaded.channels],
+        choices.materials,
+        photons=None if any(dose is None for dose in doses) else doses,
+        tolerance=choices.flags.get("tolerance"),
+        max_steps=max_steps,
+        **{name: value for name, value in options.items() if (name, value) != ("strategy", "auto")},
+    )
+    basis.save(output, overwrite=overwrite)
+    say(f"Wrote {output}: {int(basis.converged.sum()):,} of {basis.status.size:,} rays converged.")

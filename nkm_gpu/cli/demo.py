@@ -1,0 +1,44 @@
+"""nkm-gpu demo"""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+import nkm_gpu as nkm
+from nkm_gpu.cli.options import Choices, Overwrite, say, summary, with_flags
+from nkm_gpu.jobs.simulation import paper_scan
+from nkm_gpu.reports import figures
+from nkm_gpu.storage.atomic import check_destination
+
+
+@with_flags("projector", "device", "threads")
+def demo(
+    choices: Choices,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The folder to write to.")] = Path("nkm-demo"),
+    overwrite: Overwrite = False,
+) -> None:
+    """Simulate and reconstruct the paper's scan with mismatched rays, and draw the result."""
+    import importlib.util
+
+    paths = [check_destination(output / name, overwrite) for name in ("scan.h5", "result.h5", "demo.png")]
+    options: dict[str, Any] = {
+        "projector": "astra-line" if importlib.util.find_spec("astra") else "exact"
+    } | choices.flags
+    say(f"Simulating the FORBILD head at 80 and 140 kVp, with {options['projector']} rows.")
+    scan, truth, grid = paper_scan(**options)
+    scan.save(paths[0])
+    result = nkm.reconstruct(
+        scan, ["water", "bone"], grid, regularization=0, precision="float64", progress=True, **options
+    )
+    result.save(paths[1], vmis=(60, 100))
+    panels = [figures.image_panels(images, result.materials, (60, 100)) for images in (truth, result.images)]
+    figures.save_panels(paths[2], figures.comparison(*panels))
+    say(
+        f"{summary(result)}; relative error of the images "
+        f"{np.linalg.norm(result.images - truth) / np.linalg.norm(truth):.1e}."
+    )
+    say(f"Wrote {', '.join(map(str, paths))}.")

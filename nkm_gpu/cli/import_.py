@@ -1,0 +1,92 @@
+"""nkm-gpu import"""
+
+from __future__ import annotations
+
+import os
+import re
+from typing import Annotated, Any
+
+import typer
+
+import nkm_gpu as nkm
+from nkm_gpu.cli.options import Output, Overwrite, SpectrumFlags, number_or_text, parse_spectra, say
+from nkm_gpu.errors import InputError
+from nkm_gpu.importers.projections.sources import involved_files
+from nkm_gpu.storage.atomic import check_destination
+
+EACH = " Once for all channels, or once for each."
+
+
+def _rows(text: str | None) -> slice | None:
+    if text is None:
+        return None
+    if not (found := re.fullmatch(r"(\d+)|(\d*):(\d*)", text)):
+        raise InputError(f"--rows must be a row or a range such as 100:200, not {text!r}.")
+    return (
+        slice(int(found[1]), int(found[1]) + 1)
+        if found[1]
+        else slice(*(int(end) if end else None for end in found.groups()[1:]))
+    )
+
+
+def _one_or_each(values: list[Any] | None) -> Any:
+    return None if not values else values[0] if len(values) == 1 else values
+
+
+def import_(
+    sources: Annotated[
+        list[str], typer.Argument(help="One for each channel: FILE, FILE::DATASET, or a folder of TIFFs.")
+    ],
+    output: Output,
+    spectrum: SpectrumFlags = None,
+    geometry: Annotated[str, typer.Option(help="parallel, fan or cone.")] = "parallel",
+    pitch: Annotated[float | None, typer.Option(help="The width of a detector column.")] = None,
+    row_pitch: Annotated[float | None, typer.Option(help="Of a cone beam. Default: the pitch.")] = None,
+    source_to_axis: float | None = None,
+    source_to_detector: float | None = None,
+    curved: Annotated[bool, typer.Option("--curved", help="The detector is an arc about the source.")] = False,
+    length_unit: Annotated[str, typer.Option(help="Of the lengths given here: cm, mm, um or m.")] = "cm",
+    axis: Annotated[str | None, typer.Option(help="The rotation axis's column, or auto. Default: the middle.")] = None,
+    angles: Annotated[list[str] | None, typer.Option(help="A file, or START:STOP without STOP." + EACH)] = None,
+    angle_unit: Annotated[str | None, typer.Option(help="deg or rad. Default: the file's, or by the span.")] = None,
+    kind: Annotated[str, typer.Option(help="auto, counts, transmission, log or negative-log.")] = "auto",
+    flats: Annotated[list[str] | None, typer.Option(help="A source, or the count in air." + EACH)] = None,
+    darks: Annotated[list[str] | None, typer.Option(help="A source or a number." + EACH)] = None,
+    photons: Annotated[list[float] | None, typer.Option(help="Photons in air for each ray, if known." + EACH)] = None,
+    axes: Annotated[str | None, typer.Option(help="The data's axes, if not views,rows,columns.")] = None,
+    rows: Annotated[str | None, typer.Option(help="The detector rows to keep: one, or FIRST:END.")] = None,
+    check_data: Annotated[bool, typer.Option(help="Look for the usual slips.")] = True,
+    overwrite: Overwrite = False,
+) -> None:
+    """Build a scan file from DataExchange, NXtomo, HDF5, TIFF, .npy or .mat data."""
+    named = [*sources, *(spectrum or []), *(angles or []), *(flats or []), *(darks or [])]
+    check_destination(
+        output, overwrite, [file for name in named for file in involved_files(name)] if os.path.exists(output) else []
+    )
+    if len(spectrum or []) != len(sources):
+        raise InputError(
+            f"Give --spectrum once for each of the {len(sources)} sources: a table file, or a tube voltage such as 80."
+        )
+    scan = nkm.import_scan(
+        sources,
+        parse_spectra(spectrum or []),
+        geometry=geometry,
+        pitch=pitch,
+        row_pitch=row_pitch,
+        source_to_axis=source_to_axis,
+        source_to_detector=source_to_detector,
+        curved=curved,
+        length_unit=length_unit,
+        axis=axis and number_or_text(axis),
+        angles=_one_or_each(angles),
+        angle_unit=angle_unit,
+        kind=kind,
+        flats=_one_or_each([*map(number_or_text, flats or [])]),
+        darks=_one_or_each([*map(number_or_text, darks or [])]),
+        photons=_one_or_each(photons),
+        axes=axes,
+        rows=_rows(rows),
+        check_data=check_data,
+    )
+    scan.save(output, overwrite=overwrite)
+    say(f"Wrote {output}: " + "; ".join(f"{channel.name} {channel.sinogram.shape}" for channel in scan.channels) + ".")

@@ -1,0 +1,70 @@
+"""nkm-gpu show"""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import nkm_gpu as nkm
+from nkm_gpu.cli.options import Overwrite, parse_numbers, say, summary
+from nkm_gpu.reports import figures
+from nkm_gpu.storage import hdf5
+from nkm_gpu.storage.atomic import check_destination
+from nkm_gpu.storage.result_file import read_result
+from nkm_gpu.storage.scan_file import open_scan
+
+
+def _middle(array: Any) -> Any:
+    """The middle row of (views, rows, columns), or any array as two axes."""
+    return array[:, array.shape[1] // 2] if array.ndim == 3 else array.reshape(-1, array.shape[-1] if array.ndim else 1)
+
+
+def show(
+    file: Annotated[Path, typer.Argument(help="A scan, result or decomposition file.")],
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="A picture to draw, such as view.png.")] = None,
+    vmis: Annotated[str, typer.Option(help="Energies of the VMIs to draw.")] = "60,100",
+    overwrite: Overwrite = False,
+) -> None:
+    """Describe a file, and draw its middle slice."""
+    with hdf5.open_file(file) as opened, hdf5.reading(file):
+        kind = hdf5.text(opened.attrs.get("format", "")).removeprefix("nkm-gpu ")
+    if output:
+        check_destination(output, overwrite, [file])
+    if kind == "result":
+        result = read_result(file, middle_slice=True)
+        say(
+            f"result: {', '.join(m.name for m in result.materials)} on {result.grid.shape} pixels of "
+            f"{result.grid.pixel_size:g} cm"
+        )
+        for line in (summary(result), *(f"warning: {warning}" for warning in result.warnings)):
+            say(line)
+        say("settings: " + ", ".join(f"{name}={value}" for name, value in result.settings.items() if value is not None))
+        panels = figures.image_panels(result.images, result.materials, parse_numbers("--vmis", vmis) if output else [])
+    elif kind == "decomposition":
+        basis = nkm.Decomposition.load(file)
+        say(
+            f"decomposition: {', '.join(m.name for m in basis.materials)}; {basis.converged.sum():,} "
+            f"of {basis.status.size:,} rays converged"
+        )
+        panels = [
+            figures.Panel(f"{m.name} (g/cm2)", _middle(paths))
+            for m, paths in zip(basis.materials, basis.sinograms, strict=True)
+        ]
+    else:
+        with open_scan(file) as stored:
+            scan = stored.sample()
+        say(
+            f"scan: {'matched' if scan.matched else 'mismatched'} rays"
+            + (f", {stored.slices} slices" if stored.slices else "")
+        )
+        for index, channel in enumerate(scan.channels):
+            say(f"channel {index} {channel.name!r}: {channel.spectrum}, {channel.geometry}")
+        panels = [
+            figures.Panel(channel.name or f"channel {index}", _middle(channel.sinogram))
+            for index, channel in enumerate(scan.channels)
+        ]
+    if output:
+        figures.save_panels(output, [panels], overwrite, square=kind == "result")
+        say(f"Wrote {output}.")

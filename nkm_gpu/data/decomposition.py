@@ -1,0 +1,36 @@
+"""Basis sinograms, as `decompose` returns them."""
+
+from __future__ import annotations
+
+import functools
+import os
+from dataclasses import dataclass, field
+
+from nkm_gpu.backends.arrays import Array
+from nkm_gpu.backends.kernels.per_ray import Status
+from nkm_gpu.physics.material import Material
+
+
+@dataclass(frozen=True, eq=False)
+class Decomposition:
+    """Basis `sinograms` (materials, ...) in g/cm2, and for each ray a `status` that compares with `Status`."""
+
+    sinograms: Array = field(repr=False)
+    status: Array = field(repr=False)
+    materials: tuple[Material, ...]
+
+    @functools.cached_property
+    def converged(self) -> Array:
+        return self.status == int(Status.CONVERGED)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = True) -> None:
+        """Writes a decomposition file, whole or not at all."""
+        from nkm_gpu.storage.result_file import write_decomposition
+
+        write_decomposition(path, self, overwrite)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> Decomposition:
+        from nkm_gpu.storage.result_file import read_decomposition
+
+        return read_decomposition(path)

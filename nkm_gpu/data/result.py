@@ -1,0 +1,120 @@
+"""What a reconstruction returns."""
+
+from __future__ import annotations
+
+import itertools
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from nkm_gpu.backends.arrays import Array
+from nkm_gpu.errors import InputError
+from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.physics import quantities
+from nkm_gpu.physics.material import Material
+from nkm_gpu.solvers.iteration import REASONS, Epoch
+
+# Stands in for images that stay in a file.
+NO_IMAGES = np.empty(0)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """Basis images in g/cm3, (materials, y, x) or (materials, z, y, x), and how they were made."""
+
+    images: Array = field(repr=False)
+    materials: tuple[Material, ...]
+    grid: Grid
+    stop_reason: str
+    """"tolerance", "stagnation", "epoch limit", "callback", "divergence", or "direct" after FBP."""
+    residual: float
+    """The norm of the final images' misfit over that of the data, on the rays that meet the grid."""
+    history: tuple[Epoch, ...] = field(repr=False)
+    settings: dict[str, Any] = field(repr=False)
+    """Every option as resolved; `reconstruct(scan, result.materials, result.grid, **settings)` repeats the run."""
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def converged(self) -> bool:
+        return self.stop_reason in ("tolerance", "direct")
+
+    @property
+    def method(self) -> str:
+        return str(self.settings["method"])
+
+    def vmi(self, energy: float, *, unit: str = "1/cm") -> Array:
+        """The virtual monochromatic image at `energy` keV, in "1/cm" or "HU"."""
+        return quantities.monochromatic(self.images, self.materials, energy, unit)
+
+    def concentration(self, material: str) -> Array:
+        """One basis image in mg/ml."""
+        return self.images[self._index(material)] * 1000
+
+    def virtual_non_contrast(self, energy: float, *, agent: str = "iodine", unit: str = "HU") -> Array:
+        """The VMI without the contrast agent's basis image."""
+        return quantities.monochromatic(self.images, self.materials, energy, unit, without=self._index(agent))
+
+    def electron_density(self) -> Array:
+        """Relative to water."""
+        return quantities.electron_density(self.images, self.materials)
+
+    def effective_atomic_number(self) -> Array:
+        """By Mayneord's power law. 0 in air, where it is not defined."""
+        return quantities.effective_atomic_number(self.images, self.materials)
+
+    def _index(self, material: str) -> int:
+        names = [basis.name for basis in self.materials]
+        if material not in names:
+            raise InputError(
+                f"{material!r} is not among the basis materials {names}. Reconstruct with it as one of them."
+            )
+        return names.index(material)
+
+    def save(self, path: str | os.PathLike[str], *, vmis: Iterable[float] = (), overwrite: bool = True) -> None:
+        """Writes a result file, whole or not at all, with VMIs at the given energies."""
+        from nkm_gpu.storage.result_file import write_result
+
+        write_result(path, self, vmis, overwrite)
+
+    def save_tiff(self, path: str | os.PathLike[str], *, vmi: float | None = None, overwrite: bool = True) -> None:
+        """Writes the basis images, or the VMI at `vmi` keV in HU, as a float32 ImageJ TIFF with its pixel size."""
+        from nkm_gpu.exporters.tiff import write_tiff
+
+        write_tiff(path, self, vmi, overwrite)
+
+    def save_dicom(self, folder: str | os.PathLike[str], vmi: float, *, overwrite: bool = False) -> None:
+        """Writes the VMI at `vmi` keV as a DICOM CT series in HU, a file for each slice."""
+        from nkm_gpu.exporters.dicom import write_dicom
+
+        write_dicom(folder, self, vmi, overwrite)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> Result:
+        from nkm_gpu.storage.result_file import read_result
+
+        return read_result(path)
+
+
+def without_images(result: Result) -> Result:
+    return replace(result, images=NO_IMAGES)
+
+
+def joined(parts: Sequence[Result], images: Array = NO_IMAGES) -> Result:
+    """The parts of a stack as one result, with the worst of their outcomes."""
+    history = []
+    for lines in itertools.zip_longest(*(part.history for part in parts)):
+        epochs, residuals, changes, seconds = zip(*filter(None, lines), strict=True)
+        history.append(Epoch(epochs[0], max(residuals), max(changes), sum(seconds)))
+    return Result(
+        images=images,
+        materials=parts[0].materials,
+        grid=parts[0].grid.with_slices(sum(part.grid.shape[0] for part in parts)),
+        stop_reason=max((part.stop_reason for part in parts), key=REASONS.index),
+        residual=max(part.residual for part in parts),
+        history=tuple(history),
+        settings=parts[0].settings,
+        warnings=tuple(dict.fromkeys(warning for part in parts for warning in part.warnings)),
+    )

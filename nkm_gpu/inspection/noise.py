@@ -1,0 +1,143 @@
+"""How far each ray can be trusted: photon noise, the grid's own error, and rays that cannot be used."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from nkm_gpu.backends.arrays import Array
+from nkm_gpu.backends.kernels.common import Size, Weigh
+from nkm_gpu.backends.protocol import Backend
+from nkm_gpu.data.scan import view_sample
+
+Floats = NDArray[np.float64]
+
+MAD_TO_SIGMA = 1.4826
+# Square pixels cannot follow an outline. This is the error that they make on any ray, as a share of what a pixel of
+# the object attenuates, and on a ray along an edge, as a share of the sinogram's change across a pixel.
+GRID_ERROR, EDGE_ERROR = 0.3, 0.02
+# Every ray gets this share of a typical ray's photon noise. Rays through air would otherwise outweigh the prior
+# a hundred times over, and leave their noise in the images.
+NOISE_FLOOR = 0.2
+
+
+@dataclass(frozen=True)
+class Readings:
+    """A channel's sinogram, (views, slices, cells) on a device, with what a few views of it show on the host.
+
+    `photons` repeats along the flattened sinogram, and is 0 for dead cells. `terms` is (slices, 3): a ray's variance
+    is [0] exp(g) / photons + [1] + [2] (the sinogram's slope per column)^2.
+    """
+
+    sinogram: Array
+    columns: int
+    photons: NDArray[Any]
+    terms: Floats
+    level: Floats
+    """A typical reading through the object, for each slice."""
+    variance: Floats
+    """That reading's variance."""
+
+    def weigh(self, backend: Backend, real: DTypeLike, *, variances: bool) -> tuple[Array, Array | None, int, int]:
+        """The data with NaN for masked rays, their variance, and the numbers of masked and starved rays."""
+        shape, count = self.sinogram.shape, self.sinogram.size
+        chunks = -(-count // Size.CHUNK)
+        data, variance = backend.zeros(shape, real), backend.zeros(shape, real) if variances else None
+        tally = backend.zeros((chunks, 2), np.int32)
+        kernel = Weigh(
+            count=count,
+            cells_per_view=count // shape[0],
+            photon_period=self.photons.size,
+            columns=self.columns,
+            rows=shape[1],
+            photons=backend.upload(self.photons, real),
+            noise=backend.upload(self.terms, real),
+            sinogram=self.sinogram,
+            data=data,
+            variance=variance,
+            tally=tally,
+        )
+        backend.bind(kernel, real)()
+        masked, starved = backend.download(tally).sum(axis=0).tolist()
+        return data, variance, masked, starved
+
+
+def dead_cells(sample: Floats) -> NDArray[np.bool_]:
+    """Cells of (views, rows, columns) that are stuck at one value, far from both their neighbours."""
+    dead = np.zeros(sample.shape[1:], bool)
+    if len(sample) < 8 or sample.shape[-1] < 5:
+        return dead
+    stuck = (sample == sample[0]).all(axis=0) & np.isfinite(sample[0])
+    for row in np.flatnonzero(stuck.any(axis=1)):
+        # Runs of stuck cells with one value, between two live cells.
+        values = np.where(stuck[row], sample[0, row], np.nan)
+        bounds = np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1], [True]]))
+        for first, end in itertools.pairwise(bounds):
+            if stuck[row, first] and first > 1 and end < values.size - 1 and end - first <= 8:
+                left, right, outer_left, outer_right = np.median(
+                    sample[:, row, [first - 1, end, first - 2, end + 1]], axis=0
+                )
+                gap = min(abs(values[first] - left), abs(values[first] - right))
+                dead[row, first:end] = gap > 0.05 + 4 * max(abs(left - outer_left), abs(right - outer_right))
+    return dead
+
+
+def _photon_noise(lines: Floats, level: float) -> float:
+    """1 / photons in air, from fourth differences along the columns, where the object's own shape barely shows."""
+    if lines.shape[-1] < 5:
+        return 0.0
+    middle = (lines[..., 1:-3] + lines[..., 2:-2] + lines[..., 3:-1]) / 3
+    scaled = np.diff(lines, 4) * np.exp(-np.clip(middle, -10, 40) / 2) / np.sqrt(70)
+    scaled = scaled[np.isfinite(scaled) & (middle >= level / 2)]
+    return float((MAD_TO_SIGMA * np.median(np.abs(scaled))) ** 2) if scaled.size else 0.0
+
+
+def read_channel(
+    backend: Backend,
+    sinogram: Array,
+    columns: int,
+    photons: NDArray[Any] | None,
+    pixel_columns: float,
+    noise: float | None,
+) -> Readings:
+    """`sinogram` is (views, slices, cells); `photons` broadcasts to (views, rows, columns), with slices as rows.
+
+    `pixel_columns` is the width of a pixel in detector columns. `noise`, if given, is every ray's standard deviation.
+    """
+    views, slices, _ = sinogram.shape
+    sample = backend.download(sinogram[view_sample(views)]).astype(np.float64)
+    sample = np.where(np.abs(sample) < 1e20, sample, np.nan).reshape(len(sample), -1, columns)
+    air = np.ones((1, 1, 1)) if photons is None else photons.reshape((1,) * (3 - photons.ndim) + photons.shape)
+    if (dead := dead_cells(sample)).any():
+        air = air * ~dead
+    sampled_air = np.broadcast_to(air[view_sample(views)], sample.shape)
+    sample = np.where(sampled_air > 0, sample, np.nan)
+
+    terms, level, variance = np.zeros((slices, 3)), np.zeros(slices), np.zeros(slices)
+    for index in range(slices):
+        lines, counts = (array.reshape(len(sample), slices, -1, columns)[:, index] for array in (sample, sampled_air))
+        inside = lines > 0
+        g = np.minimum(lines[inside], 40)
+        level[index] = np.average(g, weights=g) if g.size else 0.0
+        # The level is about the attenuation along the object's diameter, which is this many pixels.
+        width = max(1.0, np.count_nonzero(lines > 0.1 * level[index]) / (lines.size / columns) / pixel_columns)
+        if noise is not None:
+            terms[index] = 0, noise**2, 0
+        else:
+            photon_term = 1.0 if photons is not None else _photon_noise(lines, level[index])
+            terms[index] = (
+                photon_term,
+                (GRID_ERROR * max(level[index], 0.01) / width) ** 2,
+                (EDGE_ERROR * pixel_columns) ** 2,
+            )
+        typical = terms[index, 0] * np.exp(np.average(g - np.log(counts[inside]), weights=g)) if g.size else 0.0
+        terms[index, 1] += NOISE_FLOOR * typical
+        variance[index] = typical + terms[index, 1]
+    # The shortest array that repeats to the whole.
+    kept = next((axis for axis in range(3) if air.shape[axis] > 1), 3)
+    repeating = np.broadcast_to(air, (1,) * kept + (views, *sample.shape[1:])[kept:])
+    return Readings(sinogram, columns, repeating.ravel(), terms, level, variance)

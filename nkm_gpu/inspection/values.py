@@ -1,0 +1,46 @@
+"""Sinograms that cannot be -ln(I/I0): raw counts, transmissions, the paper's sign, or transposed axes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nkm_gpu.errors import InputError
+from nkm_gpu.geometry.beams import Beam
+from nkm_gpu.inspection.evidence import BYPASS, ScanEvidence
+
+# No detector measures a transmission of exp(-50).
+IMPOSSIBLE = 50.0
+
+
+def wrong_values(values: NDArray[np.floating]) -> str | None:
+    """Why these cannot be -ln(I/I0), if they cannot."""
+    low, middle, high = np.percentile(values, [2, 50, 98])
+    if middle > IMPOSSIBLE:
+        return f"its median is {middle:.3g}, which looks like raw counts. Give -ln(counts / air counts)."
+    if low < -0.05 and high < -0.2 * low and np.mean(values) < 0.03 * low:
+        return f"it is negative (down to {low:.3g}), like the paper's ln(I/I0). Change its sign."
+    return None
+
+
+def _wrong_sinogram(lines: NDArray[np.float64], beam: Beam) -> str | None:
+    if problem := wrong_values(lines):
+        return problem
+    edges, darkest = np.median(lines[..., [0, -1]]), np.percentile(lines, 10)
+    if beam.columns > 8 and abs(edges - 1) < 0.02 and np.percentile(lines, 98) < 1.1 and darkest < 0.9:
+        return "it is 1 in air and lower in the object, like a transmission. Give -ln(I/I0)."
+    if beam.views == beam.columns >= 16:
+        # Every view sees about the same mass; every column does not.
+        by_view, by_column = lines.sum(axis=(1, 2)), lines.sum(axis=(0, 1))
+        if by_view.std() > 0.25 * by_view.mean() > 0 and by_column.std() < 0.1 * by_column.mean():
+            return "its columns have equal sums and its views do not, so it looks transposed. Give (views, columns)."
+    return None
+
+
+def impossible_values(evidence: ScanEvidence) -> Iterable[str]:
+    for index, (lines, beam) in enumerate(zip(evidence.samples, evidence.beams, strict=True)):
+        if problem := _wrong_sinogram(lines, beam):
+            raise InputError(f"The sinogram of channel {index} cannot be right: {problem} {BYPASS}")
+    return ()

@@ -1,1 +1,0 @@
-"""Our files, and other people's."""

@@ -1,0 +1,1 @@
+"""Configs, file-to-file runs, checkpoints, and batches on Dask."""

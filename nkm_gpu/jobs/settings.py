@@ -1,0 +1,72 @@
+"""What to make of a scan file."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Annotated
+
+import numpy as np
+
+from nkm_gpu.data.arguments import plane_or_volume
+from nkm_gpu.data.options import Option, above, at_least, only, with_defaults
+from nkm_gpu.data.settings import Settings
+from nkm_gpu.errors import InputError, number, whole
+from nkm_gpu.geometry.beams import Beam, covering_grid
+from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.physics.material import Material, MaterialLike, as_materials
+from nkm_gpu.storage.result_file import check_vmis
+
+
+def _energies(name: str, value: object) -> tuple[float, ...]:
+    listed = np.ravel(np.array(list(value) if isinstance(value, Iterable) else value, object))
+    return tuple(dict.fromkeys(number("A VMI's energy", energy, above=0) for energy in listed))
+
+
+class FileSettings(Settings, total=False):
+    """Keyword options of `reconstruct_file` and `reconstruct_batch`."""
+
+    size: Annotated[
+        int | None,
+        Option(None, whole, "Pixels along each side, in place of a grid. Enough for the field of view unless given."),
+    ]
+    pixel_size: Annotated[
+        float | None,
+        Option(
+            None,
+            above(0),
+            "In cm, in place of a grid. The field of view over the size, or the spacing of the rays, unless given.",
+        ),
+    ]
+    vmis: Annotated[
+        Sequence[float], Option((), _energies, "Energies in keV of VMIs to store. As a flag, such as 60,100.")
+    ]
+    checkpoint_seconds: Annotated[float, Option(10.0, at_least(0), "The time between checkpoints.")]
+
+
+@dataclass(frozen=True)
+class JobSettings:
+    """Without a `grid`, one covers the field of view."""
+
+    materials: tuple[Material, ...]
+    grid: Grid | None
+    options: FileSettings
+
+    @classmethod
+    def of(cls, materials: Iterable[MaterialLike], grid: Grid | None, given: Mapping[str, object]) -> JobSettings:
+        basis, options = as_materials(materials), with_defaults(FileSettings, given)
+        if grid is not None and (options["size"] or options["pixel_size"]):
+            raise InputError("Give a grid, or its size and pixel_size, but not both.")
+        check_vmis(options["vmis"], basis)
+        return cls(basis, grid, options)
+
+    @property
+    def settings(self) -> Settings:
+        return only(Settings, self.options)
+
+    def with_threads(self, threads: int | None) -> JobSettings:
+        return replace(self, options=self.options | FileSettings(threads=threads))
+
+    def plane(self, beams: Sequence[Beam], slices: int | None) -> Grid:
+        grid = self.grid or covering_grid(beams, self.options["size"], self.options["pixel_size"])
+        return plane_or_volume(grid, beams[0], slices)

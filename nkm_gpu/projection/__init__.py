@@ -1,0 +1,1 @@
+"""Traced rays and their waves, ASTRA's rows, and filtered back-projection."""

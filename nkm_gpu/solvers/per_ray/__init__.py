@@ -1,0 +1,1 @@
+"""The small systems of matched rays."""

@@ -1,0 +1,39 @@
+"""What a prior is given, and what it must do."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nkm_gpu.backends.arrays import Array
+from nkm_gpu.projection.images import ImageSpace
+
+
+@dataclass(frozen=True, kw_only=True)
+class PriorContext:
+    """The solver's side of a prior. Images are laid out by `space`, which can `unpack` and `pack` them."""
+
+    space: ImageSpace
+    center: Array
+    """Where the data have just pulled the image."""
+    image: Array
+    """Where the proximal step goes."""
+    whiten: NDArray[np.float64]
+    """W, (slices, materials, materials): it maps g/cm3 to units of one pixel's noise."""
+    step: float
+    scale: float
+    """The user's `regularization`."""
+    constrain: Callable[[], None]
+    """Projects `image` on the bounds and the support."""
+
+
+class Prior(Protocol):
+    state: dict[str, Array]
+    """What it carries from one step to the next; checkpoints keep these arrays."""
+
+    def proximal_step(self) -> None:
+        """Moves `image` toward the f that minimises step * penalty(f) + |W (f - center)|^2 / 2, then constrains it."""

@@ -1,0 +1,1 @@
+"""The whole system, a ray at a time."""

@@ -1,0 +1,170 @@
+"""Which rows an epoch of Algorithm 3 takes, and in what order. An epoch is as many steps as there are rows."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from nkm_gpu.backends.arrays import Array
+from nkm_gpu.backends.kernels.per_ray import Strategy
+from nkm_gpu.backends.kernels.projection import Sweep
+from nkm_gpu.backends.kernels.row_action import ResidualRule, Selection, StepRule
+from nkm_gpu.backends.protocol import whole_vectors
+from nkm_gpu.projection.traced import one_by_one, sweep_of
+from nkm_gpu.solvers.row_action.equations import Equations, SpectralEquations, sums
+from nkm_gpu.solvers.selection import NEGLIGIBLE
+
+# The greedy variant takes the rows whose residual reaches their RMS, less a little for rounding.
+# A higher bar converges more slowly.
+GREEDY_LEVEL = 0.99
+MOST_REFRESHES = 32
+
+
+@dataclass(frozen=True)
+class Stepping:
+    """What a strategy acts on."""
+
+    equations: Equations
+    image: Array
+    own_metric: bool
+    relaxation: float
+    theta: float | None
+
+
+class RowStrategy(Protocol):
+    def epoch(self, random: np.random.Generator, rule: StepRule) -> None:
+        """Takes an epoch of steps, and leaves recent residuals behind."""
+
+
+class ShuffledWaves:
+    """Views in random order, each as waves. Taking a view's waves together keeps the image in each core's cache."""
+
+    def __init__(self, stepping: Stepping) -> None:
+        self.stepping, self.equations = stepping, stepping.equations
+        self.space, self.rows = self.equations.space, self.equations.rows
+        self.order = self.space.backend.upload(self.rows.waves.order, np.int32)
+
+    def epoch(self, random: np.random.Generator, rule: StepRule) -> None:
+        spans = self.rows.waves.of_views(self.rows.shuffled_views(random))[0]
+        self.step(sweep_of(self.space, self.rows, spans, self.order), rule)
+
+    def step(self, sweep: Sweep, rule: StepRule) -> None:
+        self.space.run(self.equations.step(sweep, self.stepping.image, rule, own_metric=self.stepping.own_metric))
+
+    def refresh(self) -> None:
+        self.equations.measure(self.stepping.image)
+
+
+class Cyclic(ShuffledWaves):
+    def epoch(self, random: np.random.Generator, rule: StepRule) -> None:
+        self.step(one_by_one(self.space, self.rows, np.flatnonzero(self.rows.waves.tap_counts)), rule)
+
+
+class UniformRandom(ShuffledWaves):
+    def __init__(self, stepping: Stepping) -> None:
+        super().__init__(stepping)
+        # An epoch misses a third of the rows, which must not count as solved.
+        self.refresh()
+
+    def epoch(self, random: np.random.Generator, rule: StepRule) -> None:
+        rays = self.rows.waves.order
+        self.step(one_by_one(self.space, self.rows, random.choice(rays, rays.size)), rule)
+
+
+class Positive(ShuffledWaves):
+    """Strategies 1 and 2: every row is visited, and stepped on if its residual is positive.
+
+    Those steps alone end where no residual is positive, which need not be a solution. So once the positive ones are
+    negligible, an epoch steps on every row.
+    """
+
+    def epoch(self, random: np.random.Generator, rule: StepRule) -> None:
+        self.refresh()
+        totals = sums(self.space, self.equations.residuals)
+        negligible = (totals.positive_squares < NEGLIGIBLE**2 * totals.squares).all()
+        super().epoch(random, rule if negligible else replace(rule, selection=Selection.POSITIVE_ROWS))
+
+
+class Greedy(ShuffledWaves):
+    """Refreshes all residuals at once and steps on the large ones, several times an epoch. Not the exact rule.
+
+    Large means for its own channel. By one common measure each pass would take a single spectrum's rows, and undo
+    the last pass.
+    """
+
+    def epoch(self, random: np.random.Generator, rule: StepRule) -> None:
+        space, residuals, waves = self.space, self.equations.residuals, self.rows.waves
+        steps = 0.0
+        for _ in range(MOST_REFRESHES):
+            self.refresh()
+            for first, end in itertools.pairwise(self.rows.channel_starts):
+                count = max(1, np.count_nonzero(waves.tap_counts[first:end]))
+                rms = math.sqrt(sums(space, residuals[first:end]).squares.max() / count)
+                residuals[first:end] = residuals[first:end] * (1 / max(rms, 1e-30))
+            large = sums(space, residuals, space.per_slice(GREEDY_LEVEL)).large.min()
+            super().epoch(random, replace(rule, selection=Selection.LARGE_ROWS, large_residual=GREEDY_LEVEL))
+            steps += large
+            if steps + large / 2 >= waves.order.size:
+                break
+        self.refresh()
+
+
+class ExactRule:
+    """The rules that look at every residual before every step (residual_rule.h). One slice at a time."""
+
+    def __init__(self, stepping: Stepping, name: str) -> None:
+        equations, space = stepping.equations, stepping.equations.space
+        backend, rows = space.backend, equations.rows
+        assert isinstance(equations, SpectralEquations) and space.slices == 1
+        columns = rows.matrix(padded=True).tocsc()
+        padded = whole_vectors(rows.count)
+        self.stepping = stepping
+        self.kernel = ResidualRule(
+            seed=0,
+            steps=rows.waves.order.size,
+            entries=columns.nnz,
+            padded=padded,
+            strategy=Strategy.named(name),
+            theta=stepping.theta or 1 / math.sqrt(rows.count),
+            relaxation=stepping.relaxation,
+            layout=space.layout,
+            rows=rows.on(backend),
+            spectra=equations.spectra,
+            column_starts=backend.upload(columns.indptr, np.int64),
+            column_rays=backend.upload(columns.indices, np.int32),
+            column_lengths=backend.upload(columns.data, space.real),
+            spread=backend.upload(np.ptp(equations.model.attenuation, axis=1), space.real),
+            data=equations.data,
+            residuals=backend.zeros(padded, space.real),
+            gradients=backend.zeros((space.materials, padded), space.real),
+            drift=backend.zeros((space.materials, padded), space.real),
+            bounds=backend.zeros(padded, space.real),
+            chosen=backend.zeros(rows.count, np.int32),
+            image=stepping.image,
+        )
+
+    def epoch(self, random: np.random.Generator, rule: StepRule) -> None:
+        equations = self.stepping.equations
+        equations.space.run(replace(self.kernel, seed=int(random.integers(2**62))))
+        equations.measure(self.stepping.image)
+
+
+STRATEGIES: dict[str, Callable[[Stepping], RowStrategy]] = {
+    "waves": ShuffledWaves,
+    "cyclic": Cyclic,
+    "random": UniformRandom,
+    "positive": Positive,
+    "greedy": Greedy,
+    "max-residual": lambda stepping: ExactRule(stepping, "max-residual"),
+    "theta": lambda stepping: ExactRule(stepping, "theta"),
+    "weighted-random": lambda stepping: ExactRule(stepping, "weighted-random"),
+}
+# These take the paper's plain step, on spectral equations only.
+EXACT_RULES = ("max-residual", "theta", "weighted-random")
+# The rows that these take do not depend on the data, so slices can go together.
+BLIND = ("waves", "cyclic", "random")

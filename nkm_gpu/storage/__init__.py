@@ -1,0 +1,1 @@
+"""Our HDF5 formats, and atomic writes."""

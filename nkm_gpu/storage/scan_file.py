@@ -1,0 +1,144 @@
+"""Scan files. docs/files.md gives the layout."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from nkm_gpu import units
+from nkm_gpu.backends.arrays import to_host
+from nkm_gpu.backends.protocol import pieces
+from nkm_gpu.data.scan import PART_SLICES, Channel, Scan, check_photon_shape, check_shape, sampled_rows, stack_size
+from nkm_gpu.errors import InputError, one_of
+from nkm_gpu.geometry.beams import Beam, ConeBeam, FanBeam, ParallelBeam, VectorBeam
+from nkm_gpu.physics.spectrum import Spectrum
+from nkm_gpu.storage import hdf5
+from nkm_gpu.storage.atomic import PathLike
+from nkm_gpu.values import digest
+
+BEAMS = {"parallel": ParallelBeam, "fan": FanBeam, "cone": ConeBeam, "vector": VectorBeam}
+
+
+def write_scan(scan: Scan, path: PathLike, overwrite: bool) -> None:
+    with hdf5.writing(path, "scan", overwrite) as file:
+        for index, channel in enumerate(scan.channels):
+            group = file.create_group(f"channels/{index}")
+            group.attrs["name"] = hdf5.text(channel.name)
+            group["sinogram"], group["spectrum"] = to_host(channel.sinogram), channel.spectrum.weights
+            group.create_dataset("energies", data=channel.spectrum.energies).attrs["units"] = "keV"
+            if channel.photons is not None:
+                group["photons"] = channel.photons
+            beam, geometry = channel.geometry, group.create_group("geometry")
+            geometry.attrs["type"] = next(name for name, kind in BEAMS.items() if type(beam) is kind)
+            for name, value in vars(beam).items():
+                if name == "angles":
+                    geometry.create_dataset(name, data=value).attrs["units"] = "rad"
+                elif name == "vectors":
+                    geometry[name] = value
+                elif value is not None and (name not in ("columns", "rows") or isinstance(beam, VectorBeam)):
+                    geometry.attrs[name] = value
+
+
+def _in_units(group: Any, name: str, quantity: str, default: str) -> Any:
+    dataset = hdf5.numeric(group, name)
+    return hdf5.load(dataset).astype(np.float64) * units.factor(
+        quantity, hdf5.text(dataset.attrs.get("units", default))
+    )
+
+
+def _flag(name: str, value: Any) -> bool:
+    word = hdf5.text(value).lower()
+    if word not in ("true", "false", "1", "0", "1.0", "0.0"):
+        raise InputError(f"The attribute '{name}' must be true or false, not {word!r}.")
+    return word in ("true", "1", "1.0")
+
+
+def _read_beam(group: Any, shape: tuple[int, ...]) -> Beam:
+    attrs, kind = group.attrs, one_of("The geometry's type", hdf5.text(hdf5.attribute(group, "type")), BEAMS)
+    if len(shape) not in ((3,) if kind == "cone" else (2, 3)):
+        raise InputError(f"A {kind} sinogram cannot have the shape {shape}. Give (views, [rows,] columns).")
+    if kind == "vector":
+        divergent = _flag("divergent", hdf5.attribute(group, "divergent"))
+        return VectorBeam(hdf5.load(hdf5.numeric(group, "vectors")), shape[-1], attrs.get("rows"), divergent)
+    common = _in_units(group, "angles", "angle", "rad"), shape[-1], hdf5.attribute(group, "pitch")
+    if common[0].size != shape[0]:
+        hint = (
+            "It looks transposed: store (views, [rows,] columns)."
+            if common[0].size in shape
+            else "Store one for each view."
+        )
+        raise InputError(f"The sinogram has shape {shape}, but there are {common[0].size} angles. {hint}")
+    if kind == "parallel":
+        return ParallelBeam(*common, attrs.get("offset", 0.0))
+    distances = hdf5.attribute(group, "source_to_axis"), hdf5.attribute(group, "source_to_detector")
+    fan = (*common, *distances, attrs.get("offset", 0.0), _flag("curved", attrs.get("curved", False)))
+    if kind == "fan":
+        return FanBeam(*fan)
+    return ConeBeam(*fan, rows=shape[1], row_pitch=attrs.get("row_pitch"), row_offset=attrs.get("row_offset", 0.0))
+
+
+@dataclasses.dataclass(frozen=True)
+class _StoredChannel:
+    name: str
+    spectrum: Spectrum
+    beam: Beam
+    sinogram: Any
+    photons: Any
+
+    @classmethod
+    def of(cls, group: Any) -> _StoredChannel:
+        sinogram = hdf5.numeric(group, "sinogram")
+        beam = _read_beam(hdf5.member(group, "geometry", "Group"), sinogram.shape)
+        check_shape(sinogram.shape, beam)
+        spectrum = Spectrum(_in_units(group, "energies", "energy", "keV"), hdf5.load(hdf5.numeric(group, "spectrum")))
+        photons = None if group.get("photons", getlink=True) is None else hdf5.numeric(group, "photons")
+        if photons is not None:
+            check_photon_shape(photons.shape, sinogram.shape)
+        return cls(hdf5.text(group.attrs.get("name", "")), spectrum, beam, sinogram, photons)
+
+    def read(self, rows: slice | None) -> Channel:
+        def part(dataset: Any) -> Any:
+            by_row = rows is not None and dataset.ndim > 1 and dataset.shape[-2] > 1
+            return hdf5.load(dataset, (*[slice(None)] * (dataset.ndim - 2), rows) if rows and by_row else ())
+
+        photons = None if self.photons is None else part(self.photons)
+        return Channel(part(self.sinogram), self.spectrum, self.beam, photons, name=self.name)
+
+
+class StoredScan:
+    """An open scan file, checked but not loaded."""
+
+    def __init__(self, path: PathLike, file: Any) -> None:
+        self.path = path
+        with hdf5.reading(path):
+            hdf5.require_format(file, "scan")
+            self._channels = [
+                _StoredChannel.of(group) for group in hdf5.numbered(hdf5.member(file, "channels", "Group"))
+            ]
+            self.beams = [channel.beam for channel in self._channels]
+            self.slices = stack_size([channel.sinogram.shape for channel in self._channels], self.beams)
+            datasets = [d for channel in self._channels for d in (channel.sinogram, channel.photons) if d is not None]
+            self.files = {path, *(dataset.file.filename for dataset in datasets)}
+
+    def read(self, rows: slice | None = None) -> Scan:
+        """All of it, or some slices of a stack."""
+        with hdf5.reading(self.path):
+            return Scan([channel.read(rows) for channel in self._channels])
+
+    def sample(self) -> Scan:
+        """A few slices from across a stack; anything else whole."""
+        return self.read(sampled_rows(self.slices) if self.slices else None)
+
+    def digest(self) -> str:
+        parts = [slice(*part) for part in pieces(0, self.slices, PART_SLICES)] if self.slices else [None]
+        return digest([digest(self.read(part)) for part in parts])
+
+
+@contextlib.contextmanager
+def open_scan(path: PathLike) -> Iterator[StoredScan]:
+    with hdf5.open_file(path) as file:
+        yield StoredScan(path, file)
