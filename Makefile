@@ -11,10 +11,10 @@ demo: $(VENV)/.installed
 	$(BIN)/nkm-gpu demo -o out/demo --overwrite
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 quick: $(VENV)/.installed-dev
-	$(BIN)/pytest --numprocesses 2 --dist worksteal -m 'not slow' --quiet
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal -m 'not slow' --quiet
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -5,8 +5,13 @@ The names in `__all__` are the public interface. Every other module is private.
 
 from nkm_gpu import diagnostics
 from nkm_gpu.backends.kernels.per_ray import Status
+from nkm_gpu.calibration.align import align
 from nkm_gpu.calibration.axis import find_axis
+from nkm_gpu.calibration.calibrate import calibrate
+from nkm_gpu.calibration.steps import calibrate_steps
+from nkm_gpu.data.calibration import Calibration
 from nkm_gpu.data.decomposition import Decomposition
+from nkm_gpu.data.finding import Finding
 from nkm_gpu.data.result import Result
 from nkm_gpu.data.scan import Channel, Scan
 from nkm_gpu.errors import InputError
@@ -31,11 +36,13 @@ from nkm_gpu.version import VERSION
 __version__ = VERSION
 
 __all__ = [
+    "Calibration",
     "Channel",
     "ConeBeam",
     "Decomposition",
     "Detector",
     "FanBeam",
+    "Finding",
     "Grid",
     "InputError",
     "Material",
@@ -47,6 +54,9 @@ __all__ = [
     "Scan",
     "Spectrum",
     "Status",
+    "align",
+    "calibrate",
+    "calibrate_steps",
     "check",
     "cramer_rao_bound",
     "decompose",

@@ -1,4 +1,4 @@
-"""Equality and digests by content, for the frozen value objects."""
+"""What the frozen value objects share: their arrays' type, and equality and digests by content."""
 
 from __future__ import annotations
 
@@ -8,6 +8,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
 
 
 def digest(*values: Any) -> str:

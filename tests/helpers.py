@@ -90,3 +90,36 @@ def xcist_scores(result):
 
 
 INSTRUCTION_SETS = [name for name, vector_bytes in _native.instruction_sets().items() if vector_bytes]
+
+
+def lab_scores(result):
+    """HU at 70 keV on the lab body: the RMS error in soft tissue, and the worst mean error in any disc."""
+    x, y = np.meshgrid(*result.grid.coordinates()[:2])
+    discs = json.loads(outside("lab/truth.json").read_text())["body"]
+    owner, clear = np.full(x.shape, -1), np.ones(x.shape, bool)
+    for index, disc in enumerate(discs):
+        radius = np.hypot(x - disc["x"], y - disc["y"])
+        owner[radius <= disc["radius"]] = index
+        clear &= np.abs(radius - disc["radius"]) > 0.4
+    hu = (result.vmi(70) - np.array([disc["mu"][1] for disc in discs])[owner]) / 0.192587 * 1000
+    soft = [
+        index for index, disc in enumerate(discs) if not any(word in disc["material"] for word in ("bone", "iodine"))
+    ]
+    means = [hu[clear & (owner == index)].mean() for index in range(len(discs))]
+    return np.sqrt(np.mean(hu[clear & np.isin(owner, soft)] ** 2)), np.abs(means).max()
+
+
+def quail(sign=1, axis=275.2):
+    spectra = [nkm.Spectrum.tube(50, {}), nkm.Spectrum.tube(80, {"Al": 1}), nkm.Spectrum.tube(120, {"Cu": 0.5})]
+    sources = [f"{outside(f'quail/{name}.mat')}::CtData.sinogram" for name in ("Low", "Mid", "High")]
+    geometry = {"geometry": "fan", "pitch": 0.02, "source_to_axis": 25.2, "source_to_detector": 42}
+    return nkm.import_scan(sources, spectra, angles=sign * np.radians(np.arange(720) / 2), axis=axis, **geometry)
+
+
+def quail_muscle(result):
+    """Water in g/cm3, and HU at 60 keV, at three places."""
+    x, y = np.meshgrid(*result.grid.coordinates()[:2])
+    places = [np.hypot(x - a, y - b) < r for a, b, r in [(0.6, 0.8, 0.25), (-1.2, 1.2, 0.3), (-1.75, 1.75, 0.12)]]
+    return np.array(
+        [[image[place].mean() for place in places] for image in (result.images[0], result.vmi(60, unit="HU"))]
+    )

@@ -36,8 +36,10 @@ def rays(beam):
         sideways, ahead = (far * np.sin(s / far), far * np.cos(s / far)) if beam.curved else (s, far)
         directions = sideways * along - ahead * toward_source
         if beam.rows:
-            heights = (np.arange(beam.rows) - (beam.rows - 1) / 2) * beam.row_pitch + beam.row_offset
-            directions = directions + heights[:, None, None] * np.array([0, 0, 1])
+            heights = ((np.arange(beam.rows) - (beam.rows - 1) / 2) * beam.row_pitch + beam.row_offset)[:, None, None]
+            cos, sin = np.cos(beam.roll), np.sin(beam.roll)
+            level, up = sideways * cos - heights * sin, sideways * sin + heights * cos
+            directions = level * along + up * np.array([0, 0, 1]) - ahead * toward_source
         points = beam.source_to_axis * toward_source + 0 * directions
     return points.reshape(-1, 3), (directions / np.linalg.norm(directions, axis=-1, keepdims=True)).reshape(-1, 3)
 

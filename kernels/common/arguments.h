@@ -88,7 +88,7 @@ template <class Real> struct Reduce {
 // Masks the unusable rays of one channel with NaN, and gives the others a variance. Items are CHUNKs of rays.
 //
 // A row's variance is noise[0] exp(g) / photons + noise[1] + noise[2] (slope along the columns)^2. Zero photons mask
-// a ray. `tally` counts the masked and the starved rays.
+// a ray, and removed scatter leaves its noise behind. `tally` counts the masked and the starved rays.
 template <class Real> struct Weigh {
     long long first;
     long long last;
@@ -100,6 +100,7 @@ template <class Real> struct Weigh {
     const Real* photons;  // (photon_period)
     const Real* noise;  // (rows, 3)
     const Real* sinogram;  // (count)
+    const Real* removed_scatter;  // (count) or null
     Real* data;  // (count)
     Real* variance;  // (count) or null
     int* tally;  // (items, 2)

@@ -41,7 +41,9 @@ template <class Real, int D, class Team> NKM_FN void run_item(const Weigh<Real>&
         if (!a.variance) continue;
         Real variance = Limits<Real>::huge;
         if (usable) {
-            const Real inverse_count = power_of_two(lesser(g, Real(40)) * Real(LOG2_E)) / photons;
+            const Real attenuation = power_of_two(lesser(g, Real(30)) * Real(LOG2_E));
+            const Real total_over_primary = a.removed_scatter ? 1 + a.removed_scatter[i] * attenuation : 1;
+            const Real inverse_count = attenuation * total_over_primary / photons;
             Real slope = 0;
             if (column > 0 && is_finite(a.sinogram[i - 1])) slope = magnitude(g - a.sinogram[i - 1]);
             if (column + 1 < a.columns && is_finite(a.sinogram[i + 1])) {

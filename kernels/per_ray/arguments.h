@@ -30,6 +30,13 @@ enum Strategy {
     WEIGHTED_RANDOM = 6,
 };
 
+// Which rays are solved again from other starts: none, those that failed, or all that keep a residual.
+enum Restarts {
+    NO_RESTARTS = 0,
+    RESTART_FAILED = 1,
+    RESTART_INEXACT = 2,
+};
+
 // The terms of the polynomials for the middle and the width of the fitted band.
 enum FitSize {
     ENVELOPE = 5,
@@ -51,6 +58,8 @@ template <class Real> struct Evaluate {
 };
 
 // Solves each ray. `paths` holds the start, and then the solution.
+//
+// With `start_inside`, the start is instead a mixture of positive paths that matches the readings.
 template <class Real> struct Decompose {
     long long first;
     long long last;
@@ -59,6 +68,8 @@ template <class Real> struct Decompose {
     long long seed;
     long long photon_period;
     int strategy;
+    int restarts;
+    int start_inside;
     int max_steps;
     int pending_only;
     int mask_failures;

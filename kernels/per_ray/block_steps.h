@@ -118,10 +118,16 @@ NKM_CALLED void block_steps(const RaySystem<T, D, Batch>& system, RaySolution<T,
         step = choose(accepted, times(frame, newton), step);
         solution.paths = choose(accepted, trial, solution.paths);
         solution.cost = accepted ? fit.cost : solution.cost;
+        const T unexplained = fit.cost / fit.total_weight - gain * gain;
+        const T inexact = unexplained > enough * enough + Real(0.01) * gain * gain ? splat<T>(1) : T{};
+        solution.inexact = accepted ? inexact : solution.inexact;
         const T trusted_fraction = lesser(splat<T>(1), Real(2) * system.scale / (length + Limits<Real>::tiny));
         fraction = accepted ? trusted_fraction : fraction * Real(BACKTRACK);
         solution.paths = choose(converged, add_scaled(solution.paths, fraction, step), solution.paths);
-        solution.status = converged ? splat<T>(CONVERGED) : solution.status;
+        // A square system that stops short of a root has found only the least misfit.
+const T unsolvable = system.model.channels == D ? solution.inexact : T{};
+const T outcome = unsolvable > Real(0) ? splat<T>(NO_SOLUTION) : splat<T>(CONVERGED);
+solution.status = converged ? outcome : solution.status;
         solution.status = (solution.running() & (fraction < Real(SHORTEST_STEP))) ? splat<T>(NO_SOLUTION) : solution.status;
     }
     NKM_FOR(d, D) {

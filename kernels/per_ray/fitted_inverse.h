@@ -46,7 +46,7 @@ NKM_FN void apply_inverse(const FittedInverse<RealOf<T>>& a, long long ray, Plac
     }
     store(a.paths + ray, inside ? x : T{});
     store(a.paths + a.rays + ray, inside ? y : T{});
-    Lanes<T>::store_bytes(a.status + ray, inside ? splat<T>(a.trusted ? CONVERGED : PENDING) : splat<T>(PENDING));
+    Lanes<T>::store_bytes(a.status + ray, inside ? splat<T>(a.trusted ? int(CONVERGED) : int(PENDING)) : splat<T>(PENDING));
 }
 
 NKM_END

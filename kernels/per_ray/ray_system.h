@@ -11,6 +11,7 @@ template <class T, int D> struct RaySolution {
     Vector<T, D> paths;
     T status;
     T cost = {};
+    T inexact = {};    // 1 where a residual remains
     T held_back = {};  // 1 where a penalty holds a negative path back
 
     // A ray that is still being solved already has the status that it gets if the steps run out.

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nkm_gpu.backends.kernels import KERNELS
 from nkm_gpu.backends.kernels.base import Kernel
 from nkm_gpu.backends.kernels.common import Size
-from nkm_gpu.backends.kernels.headers import KERNELS
 from nkm_gpu.backends.kernels.per_ray import FittedInverse, RayKernel
 from nkm_gpu.backends.kernels.projection import SweepKernel
 from nkm_gpu.backends.kernels.row_action import ResidualRule

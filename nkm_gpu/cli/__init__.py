@@ -8,7 +8,20 @@ from collections.abc import Callable
 
 import typer
 
-from nkm_gpu.cli import batch, check, decompose, demo, doctor, export, import_, reconstruct, show, simulate
+from nkm_gpu.cli import (
+    align,
+    batch,
+    calibrate,
+    check,
+    decompose,
+    demo,
+    doctor,
+    export,
+    import_,
+    reconstruct,
+    show,
+    simulate,
+)
 from nkm_gpu.errors import InputError
 from nkm_gpu.reports.figures import printable
 
@@ -23,6 +36,8 @@ app = typer.Typer(
 COMMANDS: dict[str, Callable[..., None]] = {
     "import": import_.import_,
     "check": check.check,
+    "align": align.align,
+    "calibrate": calibrate.calibrate,
     "reconstruct": reconstruct.reconstruct,
     "batch": batch.batch,
     "decompose": decompose.decompose,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Annotated
 
 import typer
@@ -9,11 +10,15 @@ import typer
 import nkm_gpu as nkm
 from nkm_gpu.cli.options import Choices, Output, Overwrite, ScanFile, say, with_flags
 from nkm_gpu.errors import InputError
+from nkm_gpu.inspection.unsolved import unsolved_rays
+from nkm_gpu.jobs.settings import JobSettings
 from nkm_gpu.storage.atomic import check_destination
 from nkm_gpu.storage.scan_file import open_scan
 
 
-@with_flags("config", "materials", "strategy", "theta", "tolerance", "precision", "device", "threads", "seed")
+@with_flags(
+    "config", "materials", "strategy", "theta", "tolerance", "precision", "device", "threads", "seed", "calibration"
+)
 def decompose(
     choices: Choices,
     scan: ScanFile,
@@ -23,8 +28,9 @@ def decompose(
 ) -> None:
     """Decompose a scan with matched rays into basis sinograms."""
     with open_scan(scan) as stored:
-        check_destination(output, overwrite, [*stored.files, *choices.files])
-        loaded = stored.read()
+        job_settings = JobSettings.of(choices.materials, None, choices.only("calibration"))
+        check_destination(output, overwrite, [*stored.files, *choices.files, *job_settings.files])
+        loaded = job_settings.calibration.apply(stored.read()) if job_settings.calibration else stored.read()
     if not loaded.matched:
         raise InputError(
             f"The channels of {scan} do not share their rays, so they cannot be decomposed. Use nkm-gpu reconstruct."
@@ -41,5 +47,7 @@ def decompose(
         max_steps=max_steps,
         **{name: value for name, value in options.items() if (name, value) != ("strategy", "auto")},
     )
-    basis.save(output, overwrite=overwrite)
+    replace(basis, calibration=loaded.calibration).save(output, overwrite=overwrite)
     say(f"Wrote {output}: {int(basis.converged.sum()):,} of {basis.status.size:,} rays converged.")
+    if any(finding.severity == "failure" for finding in unsolved_rays(basis.status, "")):
+        raise typer.Exit(1)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import inspect
+import logging
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -17,20 +18,33 @@ from nkm_gpu.data.result import Result
 from nkm_gpu.data.settings import DEFAULT_MATERIALS
 from nkm_gpu.errors import InputError
 from nkm_gpu.jobs.settings import FileSettings
-from nkm_gpu.physics.material import Material, as_materials
+from nkm_gpu.physics.detector import Detector
+from nkm_gpu.physics.material import Material, MaterialLike, as_materials
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.reports.figures import printable
 
 if TYPE_CHECKING:
     from nkm_gpu.jobs.config import Config
 
+log = logging.getLogger(__name__)
+
+DetectorFlag = Annotated[
+    str | None,
+    typer.Option(
+        "--detector",
+        help="What the spectra pass through to be detected: integrating; a scintillator in mm such "
+        "as CsI=0.6; or a counter such as CdTe=1.6,thresholds=25:60,resolution=7,charge-sharing=0.2.",
+    ),
+]
 Output = Annotated[Path, typer.Option("--output", "-o", help="Where to write.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing output.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on from the checkpoint of an interrupted run.")]
 SpectrumFlags = Annotated[
     list[str] | None,
     typer.Option(
-        "--spectrum", help="One for each channel: a table file, or a tube such as 140 or 140,Al=2.5,Cu=1 (mm)."
+        "--spectrum",
+        help="One for each channel: a table file, or a tube such as 140,Al=2.5,Cu=1 (mm) or "
+        "28,anode=Mo,Mo=0.03. A bare voltage is taken to be behind 2.5 mm Al.",
     ),
 ]
 
@@ -84,18 +98,67 @@ def number_or_text(text: str) -> float | str:
         return text
 
 
-def parse_spectra(texts: Sequence[str]) -> list[Spectrum]:
-    spectra = []
-    for text in texts:
-        kvp, *sheets = text.split(",")
-        if os.path.exists(text) or isinstance(voltage := number_or_text(kvp), str):
-            spectra.append(Spectrum.read(text))
-        else:
-            filters = {
-                name.strip(): parse_number("--spectrum", mm) for name, _, mm in (s.partition("=") for s in sheets)
-            }
-            spectra.append(Spectrum.tube(voltage, filters or None))
-    return spectra
+def parse_materials(text: str) -> tuple[list[MaterialLike], list[Path]]:
+    """The materials, and the table files among them."""
+    names = [name.strip() for name in text.split(",")]
+    tables = [name for name in names if os.sep in name or "::" in name or (Path(name).suffix and os.path.isfile(name))]
+    return [Material.read(name) if name in tables else name for name in names], [
+        Path(name.partition("::")[0]) for name in tables
+    ]
+
+
+def _settings_of(flag: str, parts: Sequence[str]) -> dict[str, str]:
+    pairs = [part.partition("=")[::2] for part in parts]
+    settings = {name.strip(): value.strip() for name, value in pairs}
+    if len(settings) < len(pairs):
+        raise InputError(f"{flag} names something twice in {','.join(parts)!r}. Give each once.")
+    return settings
+
+
+def parse_detector(text: str) -> Detector:
+    if text == "integrating":
+        return Detector.energy_integrating()
+    settings = _settings_of("--detector", text.split(","))
+    counting = {name: settings.pop(name) for name in ("thresholds", "resolution", "charge-sharing") if name in settings}
+    layers = [(name, parse_number(f"--detector's {name}=", mm)) for name, mm in settings.items()]
+    if not counting:
+        return Detector.scintillator(*layers)
+    if "thresholds" not in counting or len(layers) > 1:
+        raise InputError(
+            "A counting --detector has thresholds and at most one sensor, such as CdTe=1.6,thresholds=25:60."
+        )
+    return Detector.photon_counting(
+        parse_numbers("--detector", counting["thresholds"].replace(":", ",")),
+        resolution=parse_number("--detector", counting.get("resolution", "0")),
+        charge_sharing=parse_number("--detector", counting.get("charge-sharing", "0")),
+        sensor=layers[0] if layers else None,
+    )
+
+
+def _parse_spectrum(text: str) -> Spectrum:
+    kvp, *parts = text.split(",")
+    if os.path.exists(text) or isinstance(voltage := number_or_text(kvp), str):
+        return Spectrum.read(text)
+    settings = _settings_of("--spectrum", parts)
+    anode = settings.pop("anode", "W")
+    if not settings:
+        log.info(
+            "The %g kV tube is assumed to be behind 2.5 mm of aluminium. Name its filters as %g,Al=1, or as %g,Al=0 "
+            "for none.",
+            *[voltage] * 3,
+        )
+    return Spectrum.tube(
+        voltage, {name: parse_number("--spectrum", mm) for name, mm in settings.items()} or None, anode=anode
+    )
+
+
+def parse_spectra(texts: Sequence[str], detector: str | None = None) -> list[Spectrum]:
+    """With a detector of several layers or bins, each source gives a spectrum for each of them."""
+    sources = [_parse_spectrum(text) for text in texts]
+    if detector is None:
+        return sources
+    response = parse_detector(detector)
+    return [detected for source in sources for detected in response.spectra(source)]
 
 
 def _parse_bounds(text: str) -> list[list[float | None]]:
@@ -113,12 +176,8 @@ def _choices(flags: dict[str, Any]) -> Choices:
 
         config, files = read_config(flags.pop("config"), Config)
     if "materials" in flags:
-        names = [name.strip() for name in flags.pop("materials").split(",")]
-        tables = [name for name in names if os.sep in name or (Path(name).suffix and os.path.isfile(name))]
-        materials, files = (
-            [Material.read(name) if name in tables else name for name in names],
-            files + [*map(Path, tables)],
-        )
+        materials, tables = parse_materials(flags.pop("materials"))
+        files += tables
     elif config and config.materials is not None:
         materials = [entry.build() for entry in config.materials]
     parsers = {

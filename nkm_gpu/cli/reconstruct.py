@@ -7,6 +7,7 @@ import time
 import typer
 
 from nkm_gpu.cli.options import Choices, Output, Overwrite, Resume, ScanFile, say, summary, with_flags
+from nkm_gpu.data.result import failure_of
 from nkm_gpu.jobs.file_job import run_job
 from nkm_gpu.jobs.settings import JobSettings
 from nkm_gpu.storage.atomic import check_destination
@@ -21,5 +22,5 @@ def reconstruct(
     check_destination(output, True, choices.files)
     result = run_job(scan, output, job_settings, overwrite=overwrite, resume=resume, progress=True)
     say(f"Wrote {output}: {summary(result)}, {time.perf_counter() - started:.1f} s.")
-    if result.stop_reason == "divergence":
+    if failure_of(result):
         raise typer.Exit(1)

@@ -22,7 +22,7 @@ def _middle(array: Any) -> Any:
 
 
 def show(
-    file: Annotated[Path, typer.Argument(help="A scan, result or decomposition file.")],
+    file: Annotated[Path, typer.Argument(help="A scan, result, decomposition or calibration file.")],
     output: Annotated[Path | None, typer.Option("--output", "-o", help="A picture to draw, such as view.png.")] = None,
     vmis: Annotated[str, typer.Option(help="Energies of the VMIs to draw.")] = "60,100",
     overwrite: Overwrite = False,
@@ -42,6 +42,13 @@ def show(
             say(line)
         say("settings: " + ", ".join(f"{name}={value}" for name, value in result.settings.items() if value is not None))
         panels = figures.image_panels(result.images, result.materials, parse_numbers("--vmis", vmis) if output else [])
+    elif kind == "calibration":
+        calibration = nkm.Calibration.load(file)
+        say(calibration)
+        if output:
+            calibration.save_plot(output, overwrite=overwrite)
+            say(f"Wrote {output}.")
+        return
     elif kind == "decomposition":
         basis = nkm.Decomposition.load(file)
         say(

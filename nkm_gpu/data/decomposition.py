@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import functools
 import os
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 
 from nkm_gpu.backends.arrays import Array
 from nkm_gpu.backends.kernels.per_ray import Status
+from nkm_gpu.data.calibration_record import CalibrationRecord
 from nkm_gpu.physics.material import Material
 
 
@@ -18,6 +19,8 @@ class Decomposition:
     sinograms: Array = field(repr=False)
     status: Array = field(repr=False)
     materials: tuple[Material, ...]
+    _: KW_ONLY
+    calibration: CalibrationRecord | None = None
 
     @functools.cached_property
     def converged(self) -> Array:

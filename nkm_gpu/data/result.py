@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from nkm_gpu.backends.arrays import Array
+from nkm_gpu.data.calibration_record import CalibrationRecord
+from nkm_gpu.data.finding import Finding, warnings_of
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.physics import quantities
@@ -36,6 +38,9 @@ class Result:
     settings: dict[str, Any] = field(repr=False)
     """Every option as resolved; `reconstruct(scan, result.materials, result.grid, **settings)` repeats the run."""
     warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = field(default=(), repr=False)
+    """The warnings again, with stable codes and sizes, and what was mended."""
+    calibration: CalibrationRecord | None = None
 
     @property
     def converged(self) -> bool:
@@ -98,6 +103,16 @@ class Result:
         return read_result(path)
 
 
+def with_findings(result: Result, findings: Iterable[Finding]) -> Result:
+    """With these findings before its own."""
+    findings = tuple(findings)
+    return replace(result, findings=(*findings, *result.findings), warnings=(*warnings_of(findings), *result.warnings))
+
+
+def failure_of(result: Result) -> Finding | None:
+    return next((finding for finding in result.findings if finding.severity == "failure"), None)
+
+
 def without_images(result: Result) -> Result:
     return replace(result, images=NO_IMAGES)
 
@@ -117,4 +132,6 @@ def joined(parts: Sequence[Result], images: Array = NO_IMAGES) -> Result:
         history=tuple(history),
         settings=parts[0].settings,
         warnings=tuple(dict.fromkeys(warning for part in parts for warning in part.warnings)),
+        findings=tuple(dict.fromkeys(finding for part in parts for finding in part.findings)),
+        calibration=parts[0].calibration,
     )

@@ -8,12 +8,16 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from nkm_gpu.backends.arrays import Array, accept, to_host
-from nkm_gpu.errors import InputError
+from nkm_gpu.data.arguments import per_channel
+from nkm_gpu.data.calibration_record import CalibrationRecord
+from nkm_gpu.errors import InputError, number
 from nkm_gpu.geometry.beams import Beam, as_beam
+from nkm_gpu.geometry.resampling import some_rows
 from nkm_gpu.physics.spectrum import Spectrum
+from nkm_gpu.values import Floats
 
 SAMPLED_ROWS = 8
 SAMPLED_VIEWS = 32
@@ -31,11 +35,11 @@ def check_shape(shape: tuple[int, ...], geometry: Beam) -> None:
     raise InputError(f"The sinogram has shape {shape}, but its geometry needs {axes} with {wanted}. {remedy}")
 
 
-def check_photon_shape(given: tuple[int, ...], shape: tuple[int, ...]) -> None:
+def check_photon_shape(given: tuple[int, ...], shape: tuple[int, ...], name: str = "photons") -> None:
     if len(given) > len(shape) or any(
         size not in (1, full) for size, full in zip(given[::-1], shape[::-1], strict=False)
     ):
-        raise InputError(f"photons has shape {given}. Give one number, one for each column, or the shape {shape}.")
+        raise InputError(f"{name} has shape {given}. Give one number, one for each column, or the shape {shape}.")
 
 
 def check_photons(photons: Any, shape: tuple[int, ...]) -> NDArray[Any]:
@@ -44,6 +48,14 @@ def check_photons(photons: Any, shape: tuple[int, ...]) -> NDArray[Any]:
     if not (np.isfinite(counts).all() and (counts >= 0).all() and counts.any()):
         raise InputError("photons must be the finite, positive counts in air; 0 may mark single dead cells.")
     return counts
+
+
+def check_scatter(scatter: object, shape: tuple[int, ...]) -> NDArray[Any]:
+    share = to_host(accept("scatter", scatter))
+    check_photon_shape(share.shape, shape, "scatter")
+    if not ((share >= 0).all() and (share <= 1).all()):
+        raise InputError("scatter must be a share of the signal in air, from 0 to 1. Divide it by the flat field.")
+    return share
 
 
 def check_columns(spectrum: Spectrum, columns: int) -> None:
@@ -58,9 +70,25 @@ def check_columns(spectrum: Spectrum, columns: int) -> None:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Channel:
-    """One measurement. `sinogram` is -ln(I/I0), on the host or a GPU; it is neither copied nor changed.
+    """One measurement of the object, with one spectrum.
 
-    `photons` is the count in air for each ray, as anything that broadcasts to the sinogram.
+    Parameters
+    ----------
+    sinogram
+        -ln(I/I0) as (views, columns) or (views, rows, columns), on the host or a GPU. It is neither copied nor changed.
+        NaN or infinity masks a ray.
+    spectrum, geometry
+        The detected spectrum, and the beam.
+    photons
+        The count in air for each ray, as anything that broadcasts to the sinogram. Estimated from the noise if absent.
+    removed_scatter
+        Scatter that has been subtracted from I/I0, in the same form. Its noise remains, and the weights allow for it.
+
+    Examples
+    --------
+    >>> beam = nkm.ParallelBeam(np.linspace(0, np.pi, 90, endpoint=False), 64, 0.1)
+    >>> nkm.Channel(np.zeros(beam.shape), nkm.Spectrum.tube(80), beam, photons=1e5, name="low").name
+    'low'
     """
 
     sinogram: Array
@@ -69,6 +97,7 @@ class Channel:
     photons: Any = None
     _: KW_ONLY
     name: str = ""
+    removed_scatter: NDArray[Any] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "sinogram", accept("The sinogram", self.sinogram))
@@ -76,11 +105,44 @@ class Channel:
         check_columns(self.spectrum, self.geometry.columns)
         if self.photons is not None:
             object.__setattr__(self, "photons", check_photons(self.photons, self.sinogram.shape)[()])
+        if self.removed_scatter is not None:
+            object.__setattr__(self, "removed_scatter", check_scatter(self.removed_scatter, self.sinogram.shape))
         if not isinstance(self.name, str) or "\0" in self.name:
             raise InputError(f"A channel's name must be text, not {self.name!r}.")
 
     def __repr__(self) -> str:
         return f"Channel({self.name!r}, {self.sinogram.shape}, {self.spectrum}, {self.geometry})"
+
+
+def as_frames(sinogram: NDArray[Any]) -> NDArray[Any]:
+    """As (views, rows, columns)."""
+    return sinogram[:, None] if sinogram.ndim == 2 else sinogram
+
+
+def air_profile(channel: Channel) -> Floats | None:
+    """The photons in air as (rows or 1, columns), with dead cells filled in; None if they are alike in all columns."""
+    if channel.photons is None or np.shape(channel.photons)[-1:] in ((), (1,)):
+        return None
+    photons = np.asarray(channel.photons, np.float64)
+    by_row = np.atleast_2d(photons.mean(axis=0) if photons.ndim == channel.sinogram.ndim else photons)
+    columns, across_rows = np.arange(by_row.shape[1]), by_row.max(axis=0)
+    filled = np.interp(columns, columns[across_rows > 0], across_rows[across_rows > 0])
+    return np.where(by_row > 0, by_row, filled) if np.ptp(filled) > 0 else None
+
+
+def with_transmission(channel: Channel, total: NDArray[Any], scatter: NDArray[Any] | None) -> Channel:
+    """The channel whose primary transmission is `total` less `scatter`. Rays left with none are masked."""
+    with np.errstate(all="ignore"):
+        sinogram = -np.log(np.maximum(total if scatter is None else total - scatter, 0)).astype(total.dtype)
+    if scatter is None:
+        return replace(channel, sinogram=sinogram)
+    earlier = 0 if channel.removed_scatter is None else channel.removed_scatter
+    return replace(channel, sinogram=sinogram, removed_scatter=np.asarray(scatter + earlier, np.float32))
+
+
+def host_floats(sinogram: Array) -> NDArray[Any]:
+    """On the host, as float32 or float64."""
+    return np.asarray(to_host(sinogram), np.result_type(sinogram.dtype, np.float32))
 
 
 def stack_size(shapes: Iterable[tuple[int, ...]], beams: Iterable[Beam]) -> int | None:
@@ -97,22 +159,76 @@ def stack_size(shapes: Iterable[tuple[int, ...]], beams: Iterable[Beam]) -> int 
 
 
 def photon_rows(photons: NDArray[Any] | None, rows: slice) -> NDArray[Any] | None:
-    """The part of a stack's `photons` that belongs to some of its slices."""
+    """Some rows of an array that broadcasts to a sinogram of three axes."""
     return photons if photons is None or photons.ndim < 2 or photons.shape[-2] == 1 else photons[..., rows, :]
 
 
 @dataclass(frozen=True, eq=False, init=False)
 class Scan:
-    """Channels that saw one object."""
+    """Channels that saw one object.
+
+    Parameters
+    ----------
+    channels
+        A `Channel` for each spectrum.
+    slice_spacing
+        For a stack of 2D scans, the cm from one slice to the next. It goes into the result's grid and its exports.
+    calibration
+        The record of the `Calibration` that has been applied. `Calibration.apply` sets it.
+
+    Examples
+    --------
+    >>> beam = nkm.ParallelBeam(np.linspace(0, np.pi, 90, endpoint=False), 64, 0.1)
+    >>> scan = nkm.Scan(nkm.Channel(np.zeros(beam.shape), nkm.Spectrum.tube(kvp), beam) for kvp in (80, 140))
+    >>> scan.matched, scan.slices
+    (True, None)
+    """
 
     channels: tuple[Channel, ...]
+    slice_spacing: float | None
+    calibration: CalibrationRecord | None
 
-    def __init__(self, channels: Iterable[Channel]) -> None:
+    def __init__(
+        self,
+        channels: Iterable[Channel],
+        *,
+        slice_spacing: float | None = None,
+        calibration: CalibrationRecord | None = None,
+    ) -> None:
         listed = tuple(channels) if isinstance(channels, Iterable) else ()
         if not listed or not all(isinstance(channel, Channel) for channel in listed):
             raise InputError("A scan needs a list of at least one Channel.")
-        object.__setattr__(self, "channels", listed)
         stack_size([channel.sinogram.shape for channel in listed], [channel.geometry for channel in listed])
+        if slice_spacing is not None and listed[0].geometry.rows is not None:
+            raise InputError("slice_spacing is for stacks of 2D scans. A 3D beam has its own row_pitch.")
+        if not isinstance(calibration, CalibrationRecord | None):
+            raise InputError("To calibrate a scan, call calibration.apply(scan).")
+        spacing = None if slice_spacing is None else number("slice_spacing", slice_spacing, above=0)
+        vars(self).update(channels=listed, slice_spacing=spacing, calibration=calibration)
+
+    def without_scatter(self, scatter: ArrayLike | Sequence[ArrayLike]) -> Scan:
+        """The scan less scatter that was measured or simulated.
+
+        Parameters
+        ----------
+        scatter
+            As a share of each cell's signal in air, in any shape that broadcasts to the sinogram: one for all
+            channels, or a list of one each.
+
+        Examples
+        --------
+        >>> beam = nkm.ParallelBeam([0], 1, 1.0)
+        >>> scan = nkm.Scan([nkm.Channel(-np.log([[0.25]]), nkm.Spectrum.tube(80), beam)])
+        >>> np.exp(-scan.without_scatter(0.05).channels[0].sinogram).round(6)
+        array([[0.2]])
+        """
+        channels = [
+            with_transmission(
+                channel, np.exp(-host_floats(channel.sinogram)), check_scatter(share, channel.sinogram.shape)
+            )
+            for channel, share in zip(self.channels, per_channel("scatter", scatter, len(self.channels)), strict=True)
+        ]
+        return replace(self, channels=tuple(channels))
 
     @property
     def matched(self) -> bool:
@@ -138,8 +254,19 @@ class Scan:
             return stored.read()
 
 
+def channel_rows(channel: Channel, rows: slice) -> Channel:
+    """Some slices of a stack, or some detector rows of a 3D beam."""
+    return replace(
+        channel,
+        sinogram=channel.sinogram[:, rows],
+        geometry=some_rows(channel.geometry, rows),
+        photons=photon_rows(channel.photons, rows),
+        removed_scatter=photon_rows(channel.removed_scatter, rows),
+    )
+
+
 def stack_part(scan: Scan, rows: slice) -> Scan:
-    return Scan(replace(c, sinogram=c.sinogram[:, rows], photons=photon_rows(c.photons, rows)) for c in scan.channels)
+    return replace(scan, channels=tuple(channel_rows(channel, rows) for channel in scan.channels))
 
 
 def as_scan(scan: object) -> Scan:

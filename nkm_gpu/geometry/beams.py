@@ -4,21 +4,22 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from nkm_gpu.errors import InputError, frozen_array, number, whole
-from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.values import Value
+from nkm_gpu.values import Floats, Value
 
-Floats = NDArray[np.float64]
-
-# Angles that span more than four turns of radians, but no more than about two of degrees, are taken for a slip.
+# Angles that span more than four turns of radians, but no more than about two of degrees, are taken for a mistake.
 LIKE_DEGREES = (8 * math.pi, 740.0)
+
+
+def unmistakable_radians(angles: Floats) -> Floats:
+    """Angles known to be radians, wrapped to one turn if their span would have them taken for degrees."""
+    return np.mod(angles, 2 * math.pi) if LIKE_DEGREES[0] < np.ptp(angles) < LIKE_DEGREES[1] else angles
 
 
 class Beam(Value, ABC):
@@ -53,6 +54,22 @@ class Beam(Value, ABC):
         along = points - frames[..., 0, :] if self.divergent else frames[..., 0, :]
         length = np.maximum(np.linalg.norm(along, axis=-1), 1e-300)
         return (points[..., 0] * along[..., 1] - points[..., 1] * along[..., 0]) / length
+
+    @property
+    def cell_size(self) -> tuple[float, float]:
+        """A detector cell's height and width in cm. The height is 0 for a 2D beam."""
+        column, row = np.linalg.norm(self.frames()[:, 2:4], axis=-1).mean(axis=0)
+        return float(row), float(column)
+
+    @property
+    def ray_spacing(self) -> float:
+        """The mean distance between neighbouring columns' rays, where they pass the axis."""
+        return float(np.abs(np.diff(self.axis_distances())).mean() / max(self.columns - 1, 1))
+
+    @property
+    def field_radius(self) -> float:
+        """How far from the axis the outermost rays pass."""
+        return float(np.abs(self.axis_distances()).max())
 
     def same_rays(self, other: Beam) -> bool:
         """True to within the rounding of float32 angles and lengths."""
@@ -98,6 +115,10 @@ class CircularBeam(Beam):
         frames[:, 0, 0], frames[:, 0, 1] = np.sin(self.angles), -np.cos(self.angles)
         frames[:, 2, 0], frames[:, 2, 1] = np.cos(self.angles), np.sin(self.angles)
         return frames
+
+    @property
+    def cell_size(self) -> tuple[float, float]:
+        return super().cell_size[0], self.pitch
 
     def positions(self) -> Floats:
         """Each column's place on the detector, in cm."""
@@ -166,11 +187,15 @@ class FanBeam(CircularBeam):
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class ConeBeam(FanBeam):
-    """A circular cone beam: a fan with `rows` along +z, `row_pitch` apart (as `pitch` unless given)."""
+    """A circular cone beam: a fan with `rows` along +z, `row_pitch` apart (as `pitch` unless given).
+
+    `roll` (radians) turns the detector about the central ray, from its columns toward +z. The offsets turn with it.
+    """
 
     rows: int
     row_pitch: float
     row_offset: float
+    roll: float
 
     def __init__(
         self,
@@ -185,18 +210,28 @@ class ConeBeam(FanBeam):
         rows: int,
         row_pitch: float | None = None,
         row_offset: float = 0.0,
+        roll: float = 0.0,
     ) -> None:
         super().__init__(angles, columns, pitch, source_to_axis, source_to_detector, offset, curved)
         self._set(
             rows=whole("rows", rows),
             row_pitch=number("row_pitch", pitch if row_pitch is None else row_pitch, above=0),
             row_offset=number("row_offset", row_offset),
+            roll=number("roll", roll),
         )
 
     def frames(self) -> Floats:
         frames = super().frames()
-        frames[:, 1, 2], frames[:, 3, 2] = self.row_offset, self.row_pitch
+        level, upright = frames[:, 2].copy(), np.array([0.0, 0.0, 1.0])
+        along_rows = math.cos(self.roll) * upright - math.sin(self.roll) * level
+        frames[:, 1] += self.row_offset * along_rows
+        frames[:, 2] = math.cos(self.roll) * level + math.sin(self.roll) * upright
+        frames[:, 3] = self.row_pitch * along_rows
         return frames
+
+    def row_positions(self) -> Floats:
+        """Each row's place on the detector, in cm."""
+        return (np.arange(self.rows) - (self.rows - 1) / 2) * self.row_pitch + self.row_offset
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -253,40 +288,10 @@ def circular_beam(
     return ConeBeam(angles, columns, pitch, **fan, rows=rows, row_pitch=row_pitch)
 
 
-def as_beam(geometry: Any) -> Beam:
+def as_beam(geometry: object) -> Beam:
     if not isinstance(geometry, Beam):
         raise InputError(
             f"A geometry must be a ParallelBeam, FanBeam or ConeBeam, not {type(geometry).__name__}. "
             "Pass ASTRA's through from_astra."
         )
     return geometry
-
-
-def covering_grid(beams: Sequence[Beam], size: int | None = None, pixel_size: float | None = None) -> Grid:
-    """A grid over the widest field of view, with pixels the size of the rays' spacing unless told otherwise."""
-    distances = [beam.axis_distances() for beam in beams]
-    spacings = [np.abs(np.diff(d)).mean() / max(beam.columns - 1, 1) for beam, d in zip(beams, distances, strict=True)]
-    if not min(spacings) > 0:
-        raise InputError("The field of view cannot be worked out from one detector column. Give a grid.")
-    width = max(2 * np.abs(d).max() + spacing for d, spacing in zip(distances, spacings, strict=True))
-    if size is None:
-        size = math.ceil(
-            width / number("pixel_size", min(spacings) if pixel_size is None else pixel_size, above=0) - 1e-6
-        )
-    size = whole("size", size)
-    pixel_size = number("pixel_size", width / size if pixel_size is None else pixel_size, above=0)
-    if beams[0].rows is None:
-        return Grid(size, pixel_size)
-    heights = np.concatenate([_axis_heights(beam) for beam in beams])
-    slices = max(1, round(np.ptp(heights) / pixel_size))
-    return Grid((slices, size, size), pixel_size, center=(0, 0, (heights.min() + heights.max()) / 2))
-
-
-def _axis_heights(beam: Beam) -> Floats:
-    """The z at which the detector's lower and upper edges are seen on the axis."""
-    origin, center, _, row, _ = beam.frames().swapaxes(0, 1)
-    edges = center[:, 2:] + row[:, 2:] * np.array([-0.5, 0.5]) * (beam.rows or 1)
-    if not beam.divergent:
-        return edges.ravel()
-    reach = np.linalg.norm(origin[:, :2], axis=1) / np.maximum(np.linalg.norm((center - origin)[:, :2], axis=1), 1e-300)
-    return (origin[:, 2:] + reach[:, None] * (edges - origin[:, 2:])).ravel()

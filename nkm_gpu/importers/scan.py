@@ -10,6 +10,7 @@ from typing import Any
 from nkm_gpu import units
 from nkm_gpu.calibration.axis import find_axis
 from nkm_gpu.data.arguments import per_channel
+from nkm_gpu.data.finding import report_to
 from nkm_gpu.data.scan import Channel, Scan
 from nkm_gpu.errors import InputError, number, one_of
 from nkm_gpu.geometry.beams import circular_beam
@@ -90,6 +91,5 @@ def import_scan(
         channels.append(Channel(read.sinogram, spectrum, beam, doses[index], name=os.path.basename(source)))
     scan = Scan(channels)
     if check_data:
-        for warning in check_scan(scan, SpectralModel.of(spectra, ["water"])):
-            log.warning("%s", warning)
+        report_to(log, check_scan(scan, SpectralModel.of(spectra, ["water"])))
     return scan

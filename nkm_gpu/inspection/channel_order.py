@@ -7,11 +7,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from nkm_gpu.data.finding import Finding
 from nkm_gpu.errors import InputError
 from nkm_gpu.inspection.evidence import BYPASS, ScanEvidence, column_distances
 
 
-def swapped_channels(evidence: ScanEvidence) -> Iterable[str]:
+def swapped_channels(evidence: ScanEvidence) -> Iterable[Finding]:
     """A spectrum that every material attenuates more must read higher, over the field that all channels see."""
     samples, beams, model = evidence.samples, evidence.beams, evidence.model
     distances = [np.abs(column_distances(beam)) for beam in beams]

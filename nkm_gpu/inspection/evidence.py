@@ -14,8 +14,8 @@ from nkm_gpu.data.scan import Channel, Scan, sampled_rows, view_sample
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.inspection.noise import Readings
 from nkm_gpu.physics.model import SpectralModel
+from nkm_gpu.values import Floats
 
-Floats = NDArray[np.float64]
 BYPASS = "If the data are right as they are, pass check_data=False (--no-check-data)."
 
 

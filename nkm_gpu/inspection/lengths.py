@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from nkm_gpu.data.finding import Finding
 from nkm_gpu.inspection.evidence import ScanEvidence, column_distances
 from nkm_gpu.inspection.values import IMPOSSIBLE
 
@@ -13,7 +14,7 @@ from nkm_gpu.inspection.values import IMPOSSIBLE
 DENSITY_RANGE = 5.0
 
 
-def wrong_lengths(evidence: ScanEvidence) -> Iterable[str]:
+def wrong_lengths(evidence: ScanEvidence) -> Iterable[Finding]:
     lines, beam, model = evidence.samples[0], evidence.beams[0], evidence.model
     peak = float(np.median(np.percentile(lines, 97, axis=(1, 2))))
     if peak < 0.1 or beam.columns < 8:
@@ -25,6 +26,11 @@ def wrong_lengths(evidence: ScanEvidence) -> Iterable[str]:
     if 1 / DENSITY_RANGE < density / (material.density or 1.0) < DENSITY_RANGE:
         return []
     return [
-        f"The object is about {width:.3g} cm wide and attenuates like {material.name} at {density:.2g} g/cm3. "
-        "The lengths may be ten times off: they must be in cm."
+        Finding(
+            code="lengths",
+            cause=f"The object is {width:.3g} cm wide and attenuates like {material.name} at {density:.2g} g/cm3.",
+            size=density,
+            unit="g/cm3",
+            remedy="The lengths may be ten times off: they must be in cm.",
+        )
     ]

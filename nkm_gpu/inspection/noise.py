@@ -13,8 +13,7 @@ from nkm_gpu.backends.arrays import Array
 from nkm_gpu.backends.kernels.common import Size, Weigh
 from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.data.scan import view_sample
-
-Floats = NDArray[np.float64]
+from nkm_gpu.values import Floats
 
 MAD_TO_SIGMA = 1.4826
 # Square pixels cannot follow an outline. This is the error that they make on any ray, as a share of what a pixel of
@@ -36,6 +35,7 @@ class Readings:
     sinogram: Array
     columns: int
     photons: NDArray[Any]
+    removed_scatter: NDArray[Any] | None
     terms: Floats
     level: Floats
     """A typical reading through the object, for each slice."""
@@ -57,6 +57,7 @@ class Readings:
             photons=backend.upload(self.photons, real),
             noise=backend.upload(self.terms, real),
             sinogram=self.sinogram,
+            removed_scatter=None if self.removed_scatter is None else backend.upload(self.removed_scatter, real),
             data=data,
             variance=variance,
             tally=tally,
@@ -86,7 +87,7 @@ def dead_cells(sample: Floats) -> NDArray[np.bool_]:
     return dead
 
 
-def _photon_noise(lines: Floats, level: float) -> float:
+def photon_noise(lines: Floats, level: float) -> float:
     """1 / photons in air, from fourth differences along the columns, where the object's own shape barely shows."""
     if lines.shape[-1] < 5:
         return 0.0
@@ -101,6 +102,7 @@ def read_channel(
     sinogram: Array,
     columns: int,
     photons: NDArray[Any] | None,
+    removed_scatter: NDArray[Any] | None,
     pixel_columns: float,
     noise: float | None,
 ) -> Readings:
@@ -128,7 +130,7 @@ def read_channel(
         if noise is not None:
             terms[index] = 0, noise**2, 0
         else:
-            photon_term = 1.0 if photons is not None else _photon_noise(lines, level[index])
+            photon_term = 1.0 if photons is not None else photon_noise(lines, level[index])
             terms[index] = (
                 photon_term,
                 (GRID_ERROR * max(level[index], 0.01) / width) ** 2,
@@ -140,4 +142,4 @@ def read_channel(
     # The shortest array that repeats to the whole.
     kept = next((axis for axis in range(3) if air.shape[axis] > 1), 3)
     repeating = np.broadcast_to(air, (1,) * kept + (views, *sample.shape[1:])[kept:])
-    return Readings(sinogram, columns, repeating.ravel(), terms, level, variance)
+    return Readings(sinogram, columns, repeating.ravel(), removed_scatter, terms, level, variance)

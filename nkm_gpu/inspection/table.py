@@ -1,13 +1,15 @@
 """Every inspection. A new one is a file in this folder and a line in one of these tables.
 
-An inspection returns its warnings, and raises InputError for what is almost surely a mistake.
+An inspection returns its findings, and raises InputError for what is almost surely a mistake.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 
+from nkm_gpu.data.finding import Finding
 from nkm_gpu.data.scan import Scan
+from nkm_gpu.inspection.calibration_range import calibration_range
 from nkm_gpu.inspection.channel_order import swapped_channels
 from nkm_gpu.inspection.evidence import ResultEvidence, ScanEvidence
 from nkm_gpu.inspection.grid_coverage import outside_grid
@@ -16,21 +18,22 @@ from nkm_gpu.inspection.residual import large_residual
 from nkm_gpu.inspection.values import impossible_values
 from nkm_gpu.physics.model import SpectralModel
 
-BEFORE: list[Callable[[ScanEvidence], Iterable[str]]] = [
+BEFORE: list[Callable[[ScanEvidence], Iterable[Finding]]] = [
     impossible_values,
     swapped_channels,
     wrong_lengths,
+    calibration_range,
 ]
-AFTER: list[Callable[[ResultEvidence], Iterable[str]]] = [
+AFTER: list[Callable[[ResultEvidence], Iterable[Finding]]] = [
     outside_grid,
     large_residual,
 ]
 
 
-def check_scan(scan: Scan, model: SpectralModel) -> list[str]:
+def check_scan(scan: Scan, model: SpectralModel) -> list[Finding]:
     evidence = ScanEvidence(scan, model)
-    return [warning for inspection in BEFORE for warning in inspection(evidence)]
+    return [finding for inspection in BEFORE for finding in inspection(evidence)]
 
 
-def check_result(evidence: ResultEvidence) -> list[str]:
-    return [warning for inspection in AFTER for warning in inspection(evidence)]
+def check_result(evidence: ResultEvidence) -> list[Finding]:
+    return [finding for inspection in AFTER for finding in inspection(evidence)]

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
+from nkm_gpu.data.finding import Finding
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.inspection.evidence import BYPASS, ScanEvidence
@@ -39,7 +40,7 @@ def _wrong_sinogram(lines: NDArray[np.float64], beam: Beam) -> str | None:
     return None
 
 
-def impossible_values(evidence: ScanEvidence) -> Iterable[str]:
+def impossible_values(evidence: ScanEvidence) -> Iterable[Finding]:
     for index, (lines, beam) in enumerate(zip(evidence.samples, evidence.beams, strict=True)):
         if problem := _wrong_sinogram(lines, beam):
             raise InputError(f"The sinogram of channel {index} cannot be right: {problem} {BYPASS}")

@@ -112,13 +112,14 @@ class MaterialConfig(TableConfig):
 class SpectrumConfig(TableConfig):
     kvp: float | None = None
     filters_mm: dict[str, float] | None = None
+    anode: str | None = None
     anode_angle: float | None = None
     values: str | None = None
     bins: str | None = None
 
     def build(self) -> Spectrum:
         if self.kvp is not None and self.file is None:
-            return Spectrum.tube(self.kvp, self.filters_mm, **self.given("anode_angle"))
+            return Spectrum.tube(self.kvp, self.filters_mm, **self.given("anode", "anode_angle"))
         if self.file is None or self.kvp is not None:
             raise InputError("A spectrum needs either kvp or a file.")
         spectrum = Spectrum.read(
@@ -134,10 +135,16 @@ class DetectorConfig(Section):
     layers_mm: list[tuple[str, float]] = []
     thresholds: list[float] = []
     resolution: float = 0.0
+    charge_sharing: float = 0.0
 
     def build(self) -> Detector:
         if self.type == "photon-counting":
-            return Detector.photon_counting(self.thresholds, resolution=self.resolution)
+            if len(self.layers_mm) > 1:
+                raise InputError("A photon-counting detector has one layer, its sensor.")
+            sensor = self.layers_mm[0] if self.layers_mm else None
+            return Detector.photon_counting(
+                self.thresholds, resolution=self.resolution, sensor=sensor, charge_sharing=self.charge_sharing
+            )
         return Detector.scintillator(*self.layers_mm) if self.type == "scintillator" else Detector.energy_integrating()
 
 
@@ -197,12 +204,17 @@ class SimulationConfig(Section):
     slices: Count | None = None
     projector: str = "exact"
     seed: int = 0
+    scatter: float | None = None
+    gain_spread: float | None = None
+    cell_samples: int | None = None
+    axis_error: float | None = None
     sources: list[SourceConfig] = Field(min_length=1)
 
 
 def _option_fields() -> dict[str, Any]:
     """A key for each option of a reconstruction. Lists of numbers may also be written with commas."""
     kinds = {name: kind for name, (kind, _) in declared(FileSettings).items()}
+    kinds["calibration"] = File
     kinds["vmis"] = Annotated[list[float], BeforeValidator(_listed)]
     return {name: (kind | None, None) for name, kind in kinds.items()}
 

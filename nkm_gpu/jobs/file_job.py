@@ -14,8 +14,9 @@ import numpy as np
 
 from nkm_gpu.backends.arrays import Array
 from nkm_gpu.backends.protocol import pieces
+from nkm_gpu.data.finding import Finding, report_to
 from nkm_gpu.data.options import spelled_out
-from nkm_gpu.data.result import Result, joined
+from nkm_gpu.data.result import Result, joined, with_findings
 from nkm_gpu.data.scan import Scan
 from nkm_gpu.data.settings import DEFAULT_MATERIALS
 from nkm_gpu.errors import InputError
@@ -65,7 +66,7 @@ class Job:
     grid: Grid
     workspace: Workspace
     parts: tuple[slice | None, ...]
-    input_warnings: tuple[str, ...]
+    scan_findings: tuple[Finding, ...]
     overwrite: bool
 
     def finished(self) -> Result | None:
@@ -77,7 +78,7 @@ class Job:
         if finished_as(workspace.part(index), workspace.key):
             return
         with open_scan(self.scan) as stored:
-            scan = stored.read(rows)
+            scan = self.job_settings.calibrated(stored.read(rows))
         checkpoint = FileCheckpoint(workspace, index, self.job_settings.options["checkpoint_seconds"])
         result = reconstruct_part(kept.of(scan, self.job_settings, self.grid), scan, checkpoint, progress=progress)
         if len(self.parts) == 1:
@@ -103,7 +104,7 @@ class Job:
         return result
 
     def _write(self, result: Result, parts_images: Iterable[Array] | None) -> None:
-        result = dataclasses.replace(result, warnings=(*self.input_warnings, *result.warnings))
+        result = with_findings(result, self.scan_findings)
         write_result(
             self.workspace.output,
             result,
@@ -128,15 +129,22 @@ def plan(
     """Makes every check that can be made before solving. With `skip`, returns the result if it is there already."""
     settings, materials = job_settings.settings, job_settings.materials
     with open_scan(scan) as stored:
-        output = check_destination(output, overwrite or skip, stored.files)
+        output = check_destination(output, overwrite or skip, [*stored.files, *job_settings.files])
         grid, slices = job_settings.plane(stored.beams, stored.slices), stored.slices
         memory_need(stored.beams, grid, len(materials), settings["precision"], settings["projector"])
-        sample = stored.sample()
+        sample = job_settings.calibrated(stored.sample())
         size = part_size(kept.of(sample, job_settings, grid))
         model = SpectralModel.of([channel.spectrum for channel in sample.channels], materials)
         model.require_separable()
-        input_warnings = tuple(check_scan(sample, model)) if settings["check_data"] else ()
-        decisive = job_settings.with_threads(None).settings, materials, grid, job_settings.options["vmis"], VERSION
+        scan_findings = tuple(check_scan(sample, model)) if settings["check_data"] else ()
+        decisive = (
+            job_settings.with_threads(None).settings,
+            materials,
+            grid,
+            job_settings.options["vmis"],
+            job_settings.calibration,
+            VERSION,
+        )
         workspace = Workspace(output, digest(stored.digest(), *decisive), size)
     if skip and (result := finished_as(output, workspace.key)):
         return result
@@ -161,9 +169,8 @@ def plan(
         overwrite,
         size=images * (slices or 1) * math.prod(grid.shape) * np.dtype(settings["precision"]).itemsize,
     )
-    for warning in input_warnings:
-        log.warning("%s", warning)
-    return Job(as_path(scan), job_settings, grid, workspace, parts, input_warnings, overwrite)
+    report_to(log, scan_findings)
+    return Job(as_path(scan), job_settings, grid, workspace, parts, scan_findings, overwrite)
 
 
 def run_job(

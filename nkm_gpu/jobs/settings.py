@@ -2,25 +2,35 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Annotated
 
 import numpy as np
 
 from nkm_gpu.data.arguments import plane_or_volume
+from nkm_gpu.data.calibration import Calibration, as_calibration, calibrated_scan
 from nkm_gpu.data.options import Option, above, at_least, only, with_defaults
+from nkm_gpu.data.scan import Scan
 from nkm_gpu.data.settings import Settings
 from nkm_gpu.errors import InputError, number, whole
-from nkm_gpu.geometry.beams import Beam, covering_grid
+from nkm_gpu.geometry.beams import Beam
+from nkm_gpu.geometry.field_of_view import covering_grid
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.physics.material import Material, MaterialLike, as_materials
+from nkm_gpu.storage.atomic import as_path
 from nkm_gpu.storage.result_file import check_vmis
 
 
 def _energies(name: str, value: object) -> tuple[float, ...]:
     listed = np.ravel(np.array(list(value) if isinstance(value, Iterable) else value, object))
     return tuple(dict.fromkeys(number("A VMI's energy", energy, above=0) for energy in listed))
+
+
+def _calibration_or_path(name: str, value: object) -> Calibration | Path:
+    return as_path(value) if isinstance(value, str | os.PathLike) else as_calibration(value)
 
 
 class FileSettings(Settings, total=False):
@@ -38,6 +48,10 @@ class FileSettings(Settings, total=False):
             "In cm, in place of a grid. The field of view over the size, or the spacing of the rays, unless given.",
         ),
     ]
+    calibration: Annotated[
+        Calibration | Path | str | None,
+        Option(None, _calibration_or_path, "A calibration of this scanner, or its file."),
+    ]
     vmis: Annotated[
         Sequence[float], Option((), _energies, "Energies in keV of VMIs to store. As a flag, such as 60,100.")
     ]
@@ -51,6 +65,7 @@ class JobSettings:
     materials: tuple[Material, ...]
     grid: Grid | None
     options: FileSettings
+    calibration: Calibration | None
 
     @classmethod
     def of(cls, materials: Iterable[MaterialLike], grid: Grid | None, given: Mapping[str, object]) -> JobSettings:
@@ -58,7 +73,18 @@ class JobSettings:
         if grid is not None and (options["size"] or options["pixel_size"]):
             raise InputError("Give a grid, or its size and pixel_size, but not both.")
         check_vmis(options["vmis"], basis)
-        return cls(basis, grid, options)
+        calibration = options["calibration"]
+        return cls(
+            basis, grid, options, Calibration.load(calibration) if isinstance(calibration, Path | str) else calibration
+        )
+
+    @property
+    def files(self) -> list[Path]:
+        """Inputs besides the scan."""
+        return [path for path in [self.options["calibration"]] if isinstance(path, Path)]
+
+    def calibrated(self, scan: Scan) -> Scan:
+        return calibrated_scan(self.calibration, scan) if self.calibration else scan
 
     @property
     def settings(self) -> Settings:

@@ -49,12 +49,16 @@ class Material(Value):
             raise InputError(f"The energies of {name} must be positive and ascending. Sort the table.")
         if (attenuation <= 0).any():
             raise InputError(f"The attenuation of {name} must be positive at every energy.")
+        if not isinstance(composition, Mapping | None):
+            raise InputError(f"composition must map elements to mass fractions, not {composition!r}.")
         self._set(
             name=name,
             energies=energies,
             attenuation=attenuation,
             density=None if density is None else number("density", density, above=0),
-            composition=tuple(sorted((str(key), float(share)) for key, share in (composition or {}).items())),
+            composition=tuple(
+                sorted((str(key), number("A mass fraction", share)) for key, share in (composition or {}).items())
+            ),
         )
 
     def __repr__(self) -> str:
@@ -70,6 +74,10 @@ class Material(Value):
     @classmethod
     def mixture(cls, name: str, fractions: Mapping[str, float], *, density: float | None = None) -> Material:
         """A mixture by mass fractions of elements, formulas or named materials."""
+        if not isinstance(fractions, Mapping):
+            raise InputError(
+                f"fractions must map names to mass fractions, such as {{'water': 0.9, 'NaCl': 0.1}}, not {fractions!r}."
+            )
         shares = {part: number(f"The fraction of {part}", share, least=0) for part, share in fractions.items()}
         total = sum(shares.values())
         if abs(total - 1) > 0.01:

@@ -6,16 +6,16 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nkm_gpu.errors import InputError
 from nkm_gpu.physics.material import Material, MaterialLike, as_materials
 from nkm_gpu.physics.spectrum import NEGLIGIBLE_WEIGHT, Spectrum, as_spectra
-
-Floats = NDArray[np.float64]
+from nkm_gpu.values import Floats
 
 # Past this condition number, rounding in float32 data swamps the difference between the materials.
 WORST_CONDITION = 1e6
+# Soft photons attenuate this many times more than a typical ray's, and matter from this share of a spectrum on.
+SOFT_RATIO, SOFT_WEIGHT = 150.0, 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +50,16 @@ class SpectralModel:
     @property
     def mean_weights(self) -> Floats:
         return np.array([weights.mean(axis=0) for weights in self.weights])
+
+    @property
+    def is_soft(self) -> bool:
+        """Whether some photons are stopped far sooner than the rest, as an unfiltered tube's are.
+
+        They make the model so curved near zero paths that a solve from there can end in the wrong valley.
+        """
+        typical = self.jacobian(self.typical_paths(np.array(2.0))).mean(axis=0)
+        stopped_early = (self.attenuation > SOFT_RATIO * typical[:, None]).any(axis=0)
+        return bool(self.mean_weights[:, stopped_early].sum() > SOFT_WEIGHT)
 
     def channel(self, index: int) -> SpectralModel:
         """One channel alone, with only its own bins."""

@@ -3,20 +3,27 @@
 from __future__ import annotations
 
 import functools
+import json
+import math
 import os
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nkm_gpu.errors import InputError, frozen_array, number
+from nkm_gpu.errors import InputError, frozen_array, number, one_of
 from nkm_gpu.physics.material import MaterialLike, as_material
 from nkm_gpu.values import Value
 
 # Weights under this share of a spectrum cannot change a float64 result on any real path, and are left out.
 NEGLIGIBLE_WEIGHT = 1e-20
+DEFAULT_FILTERS = {"Al": 2.5}
+# The voltages that SpekPy models for each anode.
+ANODES = {"W": (10, 500), **dict.fromkeys(["Mo", "Rh", "Ag", "Cu", "Cr", "Au"], (10, 50))}
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -58,20 +65,45 @@ class Spectrum(Value):
 
     @staticmethod
     def tube(
-        kvp: float, filters_mm: Mapping[str, float] | None = None, *, anode_angle: float = 12.0, bin_width: float = 1.0
+        kvp: float,
+        filters_mm: Mapping[str, float] | None = None,
+        *,
+        anode: str = "W",
+        anode_angle: float = 12.0,
+        bin_width: float = 1.0,
     ) -> Spectrum:
-        """Photon fluence of a tungsten tube from SpekPy.
+        """The photon fluence of an X-ray tube, from SpekPy.
 
-        The filter is 2.5 mm Al unless given; the angle is in degrees.
+        Parameters
+        ----------
+        kvp
+            The voltage in kV: 10 to 500 for tungsten, and 10 to 50 for the other anodes.
+        filters_mm
+            Materials and their thicknesses in mm. 2.5 mm of aluminium unless given; {} for none.
+        anode
+            W, Mo, Rh, Ag, Cu, Cr or Au.
+        anode_angle, bin_width
+            In degrees, and in keV.
+
+        Examples
+        --------
+        >>> round(nkm.Spectrum.tube(28, {"Mo": 0.03}, anode="Mo").mean_energy)
+        16
         """
-        kvp = number("kvp", kvp)
-        if not 10 <= kvp <= 500:
-            raise InputError(f"kvp must be from 10 to 500 kV, not {kvp:g}.")
+        kvp, symbol = number("kvp", kvp), one_of("anode", _element_of(anode) or anode, ANODES)
+        lowest, highest = ANODES[symbol]
+        if not lowest <= kvp <= highest:
+            raise InputError(
+                f"kvp must be from {lowest} to {highest} kV for a {symbol} anode, not {kvp:g}. For other tubes, read a "
+                f"table with Spectrum.read."
+            )
         if not 0 < number("anode_angle", anode_angle) <= 90 or not 0.01 <= number("bin_width", bin_width) <= kvp / 4:
             raise InputError("anode_angle must be in (0, 90] degrees, and bin_width from 0.01 keV to a quarter of kvp.")
-        filters = {"Al": 2.5} if filters_mm is None else filters_mm
+        filters = DEFAULT_FILTERS if filters_mm is None else filters_mm
+        if not isinstance(filters, Mapping):
+            raise InputError(f"filters_mm must map materials to mm, such as {{'Al': 2.5}}, not {filters!r}.")
         sheets = tuple((name, number(f"The thickness of {name}", mm, least=0)) for name, mm in filters.items())
-        return _tube(kvp, sheets, float(anode_angle), float(bin_width))
+        return _tube(kvp, sheets, symbol, float(anode_angle), float(bin_width))
 
     @classmethod
     def read(
@@ -102,22 +134,46 @@ class Spectrum(Value):
         return Spectrum(self.energies, self.weights * passed)
 
 
+def _element_of(material: MaterialLike) -> str | None:
+    """The symbol, if the material is a single element at its usual density."""
+    composition = as_material(material).composition
+    return (
+        composition[0][0]
+        if isinstance(material, str) and len(composition) == 1 and as_material(material).density
+        else None
+    )
+
+
+def _spekpy_filter(spekpy: ModuleType, material: MaterialLike) -> str | None:
+    """SpekPy's name for a filter, where it has the element at the density that we do."""
+    if (symbol := _element_of(material)) is None:
+        return None
+    definition = Path(spekpy.__path__[0], "data", "matl_def", f"{symbol}.comp")
+    if not definition.exists():
+        return None
+    density = json.loads(definition.read_text(encoding="utf-8"))["composition"]["density"]
+    return symbol if math.isclose(density, as_material(material).density or 0, rel_tol=0.005) else None
+
+
 @functools.lru_cache(maxsize=64)
-def _tube(kvp: float, sheets: tuple[tuple[str, float], ...], anode_angle: float, bin_width: float) -> Spectrum:
+def _tube(
+    kvp: float, sheets: tuple[tuple[str, float], ...], anode: str, anode_angle: float, bin_width: float
+) -> Spectrum:
     # Importing SpekPy changes the process's warning filters.
     with warnings.catch_warnings():
         import spekpy
 
-    tube = spekpy.Spek(kvp=kvp, th=anode_angle, dk=bin_width)
-    # SpekPy's own tables for elements, so that results match its output; xraydb for the rest.
-    own = [name for name, _ in sheets if len(name) <= 2 and as_material(name).composition == ((name, 1.0),)]
+    tube = spekpy.Spek(kvp=kvp, th=anode_angle, dk=bin_width, targ=anode)
+    # SpekPy's own tables where it has them, so that results match its output; xraydb for the rest.
+    others = []
     for name, thickness in sheets:
-        if name in own:
-            tube.filter(name, thickness)
+        if symbol := _spekpy_filter(spekpy, name):
+            tube.filter(symbol, thickness)
+        else:
+            others.append((name, thickness))
     spectrum = Spectrum(*tube.get_spectrum())
-    for name, thickness in sheets:
-        if name not in own:
-            spectrum = spectrum.filtered(name, thickness)
+    for name, thickness in others:
+        spectrum = spectrum.filtered(name, thickness)
     return spectrum
 
 

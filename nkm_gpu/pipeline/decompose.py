@@ -11,15 +11,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nkm_gpu.backends.arrays import Array, accept, cuda_index, to_host
-from nkm_gpu.backends.kernels.per_ray import Status
 from nkm_gpu.backends.memory import require_memory
 from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.backends.selection import open_backend
 from nkm_gpu.data.arguments import per_channel, require_few_materials, require_finite
 from nkm_gpu.data.decomposition import Decomposition
+from nkm_gpu.data.finding import report_to
 from nkm_gpu.data.scan import check_columns, check_photons, repeating_photons
 from nkm_gpu.data.settings import PRECISIONS, check_seed, check_threads
 from nkm_gpu.errors import InputError, number, one_of, whole
+from nkm_gpu.inspection.unsolved import unsolved_rays
 from nkm_gpu.inspection.values import wrong_values
 from nkm_gpu.physics.material import MaterialLike
 from nkm_gpu.physics.model import SpectralModel
@@ -29,17 +30,6 @@ from nkm_gpu.solvers.per_ray.ray_model import RAY_STRATEGIES, RayModel, RayOptio
 from nkm_gpu.solvers.selection import check_theta
 
 log = logging.getLogger(__name__)
-
-
-def failures(status: Array) -> str | None:
-    """A sentence on the rays that did not converge, if there are any."""
-    if not status.size or not int(status.max()):
-        return None
-    counts = {reason: int((status == int(reason)).sum()) for reason in list(Status)[1:]}
-    listed = ", ".join(
-        f"{count:,} {reason.name.lower().replace('_', ' ')}" for reason, count in counts.items() if count
-    )
-    return f"{sum(counts.values()):,} of {status.size:,} rays were not solved: {listed}."
 
 
 def _prepare(
@@ -153,8 +143,7 @@ def decompose(
             inputs = {name: to_host(array) for name, array in inputs.items()}
         period = 1 if table is None else table.shape[1]
         paths, status = _over_rays(rays, solve, list(inputs.values()), rays.materials, period)
-        if problem := failures(status):
-            log.warning("%s See the result's status.", problem)
+        report_to(log, unsolved_rays(status, "See the result's status."))
     return Decomposition(paths, status, model.materials)
 
 

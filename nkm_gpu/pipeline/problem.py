@@ -9,15 +9,17 @@ from numpy.typing import NDArray
 
 from nkm_gpu.backends.arrays import Array
 from nkm_gpu.backends.protocol import Backend
+from nkm_gpu.data.finding import Finding
 from nkm_gpu.data.scan import Channel, Scan, repeating_photons
 from nkm_gpu.data.settings import Settings
 from nkm_gpu.errors import InputError
 from nkm_gpu.inspection.evidence import ResultEvidence
 from nkm_gpu.inspection.noise import Readings, read_channel
 from nkm_gpu.inspection.table import check_result
+from nkm_gpu.inspection.unsolved import unsolved_rays
 from nkm_gpu.physics.model import SpectralModel
-from nkm_gpu.pipeline.decompose import failures
 from nkm_gpu.projection.fbp import filtered_backprojection
+from nkm_gpu.projection.gaps import bridged
 from nkm_gpu.projection.images import ImageSpace
 from nkm_gpu.projection.rows import RowSet
 from nkm_gpu.projection.traced import by_ray
@@ -37,7 +39,7 @@ class Problem:
         self.backend, self.scan, self.model, self.rows, self.settings = backend, scan, model, rows, settings
         self.space = ImageSpace(backend, rows.real, rows.grid, len(model.materials), scan.slices or 1)
         self.two_step = settings["method"] == "two-step"
-        self.warnings: list[str] = []
+        self.findings: list[Finding] = []
         self.readings = [self._read(channel) for channel in scan.channels]
         weighed = [part.weigh(backend, rows.real, variances=bool(settings["regularization"])) for part in self.readings]
         self.data, self.variances, masked, starved = map(list, zip(*weighed, strict=True))
@@ -46,21 +48,28 @@ class Problem:
                 raise InputError(
                     f"Channel {index} has no usable ray: all are NaN, infinite or dead. Check its flat field."
                 )
-        if sum(masked):
-            self.warnings.append(
-                f"{sum(masked):,} rays are NaN, infinite (zero counts) or from dead cells, and were masked."
-            )
-        if sum(starved):
-            self.warnings.append(f"{sum(starved):,} rays are starved of photons, and were down-weighted.")
+        if count := sum(masked):
+            cause = f"{count:,} rays are NaN, infinite (zero counts) or from dead cells, and were masked."
+            self.findings.append(Finding(code="masked-rays", cause=cause, size=count, unit="rays"))
+        if count := sum(starved):
+            cause = f"{count:,} rays are starved of photons, and were down-weighted."
+            self.findings.append(Finding(code="starved-rays", cause=cause, size=count, unit="rays"))
 
     def _read(self, channel: Channel) -> Readings:
         beam, photons = channel.geometry, channel.photons
         sinogram = self.backend.upload(channel.sinogram, self.rows.real).reshape(beam.views, self.space.count, -1)
         if photons is not None and photons.ndim == 2 and channel.sinogram.ndim == 2:
             photons = photons[:, None]
-        spacing = np.abs(np.diff(beam.axis_distances())).mean() / max(beam.columns - 1, 1)
+        spacing = beam.ray_spacing
         pixel_columns = self.rows.grid.pixel_size / spacing if spacing > 0 else 1.0
-        return read_channel(self.backend, sinogram, beam.columns, photons, pixel_columns, self.settings["noise"])
+        scatter = (
+            None
+            if channel.removed_scatter is None
+            else np.broadcast_to(channel.removed_scatter, channel.sinogram.shape)
+        )
+        return read_channel(
+            self.backend, sinogram, beam.columns, photons, scatter, pixel_columns, self.settings["noise"]
+        )
 
     def _stacked(self, parts: list[Array]) -> Array:
         stacked = self.backend.zeros((len(parts), parts[0].size), self.rows.real)
@@ -77,8 +86,9 @@ class Problem:
             photons = self.backend.upload(table, rays.real)
         options = RayOptions(settings["strategy"], theta=settings["theta"], seed=settings["seed"], mask_failures=True)
         paths, status = rays.solve(self._stacked(self.data), options, photons=photons)
-        if problem := failures(status):
-            self.warnings.append(f"{problem} They were down-weighted or left out; method='one-step' uses them in full.")
+        self.findings += unsolved_rays(
+            status, "They were down-weighted or left out; method='one-step' uses them in full."
+        )
         covariance = (
             rays.covariance(paths, self._stacked(self.variances)).reshape(-1, *shape)
             if settings["regularization"]
@@ -90,7 +100,7 @@ class Problem:
         beam, space = self.rows.beams[0], self.space
         paths = self._decompose()[0].reshape(space.materials, beam.views, -1, beam.columns)
         if not bool((paths == paths).all()):
-            paths = self.backend.upload(_bridged(self.backend.download(paths)), space.real)
+            paths = self.backend.upload(bridged(self.backend.download(paths)), space.real)
         images = filtered_backprojection(self.backend, space.real, paths, beam, space.grid)
         return images.reshape(space.materials, space.count, *space.grid.shape)
 
@@ -157,17 +167,5 @@ class Problem:
         relative = np.sqrt(misfit / np.maximum(size, 1e-12))[: space.count]
         misses = [self.rows.misses(0 if self.two_step else index) for index in range(self.model.channels)]
         judged = np.where(size[: space.count] > 1e-12, relative, 0)
-        self.warnings += check_result(ResultEvidence(self.scan, self.model, self.readings, misses, judged))
+        self.findings += check_result(ResultEvidence(self.scan, self.model, self.readings, misses, judged))
         return float(relative.max())
-
-
-def _bridged(paths: NDArray[Any]) -> NDArray[Any]:
-    """Interpolates across the NaN in each detector line, or across views where a whole line is NaN."""
-    for lines in (paths, paths.swapaxes(1, 3)):
-        gaps = np.isnan(lines)
-        for index in zip(*np.nonzero(gaps.any(axis=-1) & ~gaps.all(axis=-1)), strict=True):
-            known = np.flatnonzero(~gaps[index])
-            lines[index] = np.interp(np.arange(lines.shape[-1]), known, lines[index][known])
-    if np.isnan(paths).any():
-        raise InputError("A whole detector row is unusable, and FBP cannot bridge it. Use inversion='kaczmarz'.")
-    return paths

@@ -18,12 +18,14 @@ from nkm_gpu.backends.memory import require_memory
 from nkm_gpu.backends.protocol import Backend, pieces
 from nkm_gpu.backends.selection import open_backend
 from nkm_gpu.data.arguments import plane_or_volume, require_few_materials, require_finite
+from nkm_gpu.data.calibration import Calibration, as_calibration, calibrated_scan
+from nkm_gpu.data.finding import Finding, report_to, warnings_of
 from nkm_gpu.data.options import spelled_out, with_defaults
-from nkm_gpu.data.result import Result, joined, without_images
+from nkm_gpu.data.result import Result, joined, with_findings, without_images
 from nkm_gpu.data.scan import PART_SLICES, Scan, as_scan, stack_part
 from nkm_gpu.data.settings import DEFAULT_MATERIALS, Settings, resolved
 from nkm_gpu.errors import InputError
-from nkm_gpu.geometry.beams import covering_grid
+from nkm_gpu.geometry.field_of_view import covering_grid
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.inspection.memory import memory_need
 from nkm_gpu.inspection.table import check_scan
@@ -89,9 +91,12 @@ class Reconstructor:
         like: Scan,
         materials: Iterable[MaterialLike] = DEFAULT_MATERIALS,
         grid: Grid | None = None,
+        *,
+        calibration: Calibration | None = None,
         **options: Unpack[Settings],
     ) -> None:
         like = as_scan(like)
+        self._calibration = None if calibration is None else as_calibration(calibration)
         self._beams = tuple(channel.geometry for channel in like.channels)
         self._materials = as_materials(materials)
         require_few_materials(len(self._materials))
@@ -127,7 +132,10 @@ class Reconstructor:
         progress: bool = False,
         callback: Callback | None = None,
     ) -> Result:
-        return self._reconstruct(as_scan(scan), _Run(initial, support, progress, callback))
+        if callback is not None and not callable(callback):
+            raise InputError(f"callback must be a function that takes a Progress, not {callback!r}.")
+        scan = calibrated_scan(self._calibration, scan) if self._calibration else as_scan(scan)
+        return self._reconstruct(scan, _Run(initial, support, progress, callback))
 
     def _planned(self) -> RowSet:
         settings = self._settings
@@ -175,9 +183,8 @@ class Reconstructor:
         model.require_separable()
         initial = self._stacked("initial", run.initial, (len(self._materials),), slices)
         run = dataclasses.replace(run, initial=initial, support=self._stacked("support", run.support, (), slices))
-        input_warnings = check_scan(scan, model) if settings["check_data"] and run.check else []
-        for warning in input_warnings:
-            log.warning("%s", warning)
+        scan_findings = check_scan(scan, model) if settings["check_data"] and run.check else []
+        report_to(log, scan_findings)
         on_gpu = cuda_index(scan.channels[0].sinogram) is not None
 
         with open_backend(settings["device"], settings["threads"], near=scan.channels[0].sinogram) as backend:
@@ -198,9 +205,8 @@ class Reconstructor:
                     images[:, first:end] = part.images
                     parts.append(without_images(part))
                 result = joined(parts, images)
-        for warning in result.warnings:
-            log.warning("%s", warning)
-        return dataclasses.replace(result, warnings=(*input_warnings, *result.warnings))
+        report_to(log, result.findings)
+        return with_findings(result, scan_findings)
 
     def _solve(
         self, backend: Backend, scan: Scan, model: SpectralModel, run: _Run, slices: range | None, keep: bool
@@ -222,7 +228,16 @@ class Reconstructor:
             history = _iterate(solver, settings["max_epochs"], run, slices, lambda: shaped(solver.images()))
             images, reason = solver.images(), REASONS[solver.reasons.max()]
         if reason == "divergence":
-            problem.warnings.append("The iteration diverged; these are its last sound images. Lower the relaxation.")
+            problem.findings.append(
+                Finding(
+                    code="divergence",
+                    cause="The iteration diverged; these are its last sound images.",
+                    size=len(history),
+                    unit="epochs",
+                    remedy="Lower the relaxation.",
+                    severity="failure",
+                )
+            )
         residual = problem.residual(images)
         if not (math.isfinite(residual) and bool((abs(images) < 1e30).all())):
             raise InputError(
@@ -236,7 +251,9 @@ class Reconstructor:
             residual=residual,
             history=tuple(history),
             settings={**settings, "device": backend.name},
-            warnings=tuple(problem.warnings),
+            warnings=warnings_of(problem.findings),
+            findings=tuple(problem.findings),
+            calibration=scan.calibration,
         )
 
 
@@ -286,6 +303,7 @@ def reconstruct(
     materials: Iterable[MaterialLike] = DEFAULT_MATERIALS,
     grid: Grid | None = None,
     *,
+    calibration: Calibration | None = None,
     initial: ArrayLike | Result | None = None,
     support: ArrayLike | None = None,
     progress: bool = False,
@@ -293,5 +311,5 @@ def reconstruct(
     **options: Unpack[Settings],
 ) -> Result:
     """Reconstructs basis images from a scan."""
-    reconstructor = Reconstructor(scan, materials, grid, **options)
+    reconstructor = Reconstructor(scan, materials, grid, calibration=calibration, **options)
     return reconstructor(scan, initial=initial, support=support, progress=progress, callback=callback)

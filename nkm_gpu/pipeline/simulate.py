@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import logging
+import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from nkm_gpu.backends.arrays import Array, accept, cuda_index
 from nkm_gpu.backends.memory import require_memory
@@ -16,47 +17,81 @@ from nkm_gpu.backends.selection import open_backend
 from nkm_gpu.data.arguments import per_channel, plane_or_volume, require_few_materials, require_finite
 from nkm_gpu.data.scan import PART_SLICES, Channel, Scan, check_columns, check_photons
 from nkm_gpu.data.settings import PRECISIONS, check_seed, check_threads
-from nkm_gpu.errors import InputError, one_of
+from nkm_gpu.errors import InputError, number, one_of, whole
 from nkm_gpu.geometry.beams import Beam, as_beam
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.inspection.memory import memory_need
 from nkm_gpu.physics.material import MaterialLike
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.physics.spectrum import Spectrum, as_spectra
+from nkm_gpu.pipeline.flaws import sampling_beams, with_gains, with_noise, with_scatter
 from nkm_gpu.projection.images import ImageSpace
 from nkm_gpu.projection.rows import PROJECTORS, RowSet
 from nkm_gpu.projection.traced import project
 from nkm_gpu.solvers.per_ray.ray_model import RayModel
 
-log = logging.getLogger(__name__)
-
-MOST_PHOTONS = 1e18
-
 
 def simulate(
-    images: Any,
+    images: ArrayLike,
     grid: Grid,
     materials: Iterable[MaterialLike],
     spectra: Iterable[Spectrum],
     geometries: Beam | Sequence[Beam],
     *,
     photons: Any = None,
+    scatter: float = 0.0,
+    gain_spread: float = 0.0,
+    cell_samples: int = 1,
+    axis_error: float = 0.0,
     seed: int = 0,
     projector: str = "exact",
     precision: str = "float64",
     device: str = "auto",
     threads: int | None = None,
 ) -> Scan:
-    """Scans basis `images` (materials, [z,] y, x) in g/cm3 with each spectrum.
+    """Scans known basis images with each spectrum.
 
-    `geometries` and `photons` are one for all channels or a list of one each. With `photons`, the counts in air, the
-    scan has Poisson noise from `seed`; a ray that counts nothing is stored as half a count.
+    Parameters
+    ----------
+    images, grid, materials
+        The object as (materials, [z,] y, x) in g/cm3, its grid, and what its images are of.
+    spectra, geometries
+        The detected spectrum of each channel, and one beam for all or a list of one each.
+    photons
+        The counts in air, one for all channels or a list of one each. They add Poisson noise from `seed`; a ray that
+        counts nothing is stored as half a count.
+    scatter
+        The amplitude of scatter: each ray spreads this multiple of T (-ln T) over about a fifth of the detector, with T
+        its transmission. 0.01 gives about a tenth of the primary behind 20 cm of water.
+    gain_spread
+        The relative standard deviation of the cells' gains, which makes rings.
+    cell_samples
+        Rays along each side of a cell, whose intensities are averaged.
+    axis_error
+        How many columns the true rotation axis lies past where the scan's geometry has it.
+    projector, precision, device, threads
+        As in `reconstruct`.
+
+    Returns
+    -------
+    Scan
+        On the GPU if the images are.
+
+    Examples
+    --------
+    >>> beam = nkm.ParallelBeam(np.linspace(0, np.pi, 60, endpoint=False), 48, 0.6)
+    >>> spectra = [nkm.Spectrum.tube(80), nkm.Spectrum.tube(140)]
+    >>> scan = nkm.simulate(nkm.forbild(32), nkm.Grid(32, 0.8), ["water", "bone"], spectra, beam, photons=1e5)
+    >>> scan.channels[1].sinogram.shape
+    (60, 48)
     """
     spectra = as_spectra(spectra)
     model = SpectralModel.of(spectra, materials)
     beams = [as_beam(beam) for beam in per_channel("geometries", geometries, len(spectra))]
     doses, random = per_channel("photons", photons, len(spectra)), np.random.default_rng(check_seed(seed))
     images, count = accept("images", images), len(model.materials)
+    scatter, gain_spread = number("scatter", scatter, least=0), number("gain_spread", gain_spread, least=0)
+    cell_samples, axis_error = whole("cell_samples", cell_samples, most=16), number("axis_error", axis_error)
     slices = images.shape[1] if images.ndim == 4 and beams[0].rows is None else None
     planes = {plane_or_volume(grid, beam, slices) for beam in beams}
     if len(planes) > 1:
@@ -76,26 +111,35 @@ def simulate(
     )
     require_memory("This simulation", size, "Use fewer rays or slices, or projector='exact'.")
 
-    channels, rows = [], None
+    stack, channels = images.reshape(count, slices or 1, *plane.shape), []
     with open_backend(device, check_threads(threads), near=images) as backend:
+        rows_of = functools.lru_cache(1)(lambda beam: RowSet([beam], plane, projector, real, backend.threads))
+        stays_on_gpu = cuda_index(images) is not None and backend.name != "cpu"
         for index, (spectrum, beam, dose) in enumerate(zip(spectra, beams, doses, strict=True)):
             check_columns(spectrum, beam.columns)
-            if rows is None or rows.beams[0] != beam:
-                rows = RowSet([beam], plane, projector, real, backend.threads)
-            stack = images.reshape(count, slices or 1, *plane.shape)
-            sinogram = _sinogram(backend, rows, RayModel(backend, model.channel(index), real), stack)
-            sinogram = sinogram.reshape((beam.views, slices, beam.columns) if slices else beam.shape)
-            if dose is not None:
-                sinogram = _with_noise(backend.download(sinogram), check_photons(dose, sinogram.shape), random).astype(
-                    real
-                )
-            sinogram = (
-                backend.download(sinogram)
-                if cuda_index(images) is None or backend.name == "cpu"
-                else backend.upload(sinogram, real)
+            rays = RayModel(backend, model.channel(index), real)
+            samples = (
+                _sinogram(backend, rows_of(part), rays, stack)
+                for part in sampling_beams(beam, axis_error, cell_samples)
             )
+            sinogram = next(samples) if cell_samples == 1 else _mean_intensity(map(backend.download, samples))
+            sinogram = sinogram.reshape((beam.views, slices, beam.columns) if slices else beam.shape)
+            if scatter:
+                sinogram = with_scatter(Channel(sinogram, spectrum, beam, dose), scatter)
+            if gain_spread:
+                sinogram = with_gains(backend.download(sinogram), gain_spread, random)
+            if dose is not None:
+                sinogram = with_noise(backend.download(sinogram), check_photons(dose, sinogram.shape), random)
+            sinogram = backend.upload(sinogram, real) if stays_on_gpu else np.asarray(backend.download(sinogram), real)
             channels.append(Channel(sinogram, spectrum, beam, dose))
-    return Scan(channels)
+    return Scan(channels, slice_spacing=grid.slice_thickness if slices and len(grid.shape) == 3 else None)
+
+
+def _mean_intensity(sinograms: Iterator[NDArray[Any]]) -> NDArray[Any]:
+    log_total, count = -next(sinograms), 1
+    for sinogram in sinograms:
+        log_total, count = np.logaddexp(log_total, -sinogram), count + 1
+    return math.log(count) - log_total
 
 
 def _sinogram(backend: Backend, rows: RowSet, model: RayModel, images: Array) -> Array:
@@ -105,17 +149,3 @@ def _sinogram(backend: Backend, rows: RowSet, model: RayModel, images: Array) ->
         paths = project(ImageSpace(backend, rows.real, rows.grid, materials, end - first), rows, images[:, first:end])
         sinogram[:, first:end] = model.values(paths.reshape(materials, -1)).reshape(paths.shape[1:])
     return sinogram
-
-
-def _with_noise(sinogram: Any, photons: Any, random: np.random.Generator) -> Any:
-    air = np.where(photons > 0, photons, 1).astype(np.float64)
-    with np.errstate(over="ignore"):
-        mean = air * np.exp(-sinogram.astype(np.float64))
-    if not mean.max() < MOST_PHOTONS:
-        raise InputError(
-            f"Poisson noise cannot be drawn for over {MOST_PHOTONS:g} photons. Leave photons out for no noise."
-        )
-    counts = random.poisson(mean)
-    if empty := np.count_nonzero(counts == 0):
-        log.warning("%d simulated rays counted nothing, and are stored as half a count.", empty)
-    return np.log(air / np.maximum(counts, 0.5))

@@ -13,8 +13,7 @@ from nkm_gpu.backends.protocol import Backend, whole_vectors
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.beams import Beam, CircularBeam, ConeBeam, FanBeam
 from nkm_gpu.geometry.grid import Grid
-
-Floats = NDArray[np.float64]
+from nkm_gpu.values import Floats
 
 # A gap between views of more than this many typical steps is a missing arc.
 MISSING_ARC = 3.5
@@ -37,18 +36,24 @@ def _coverage(angles: Floats, period: float) -> tuple[Floats, Floats, float]:
     return arcs, np.mod(wrapped - start, period) + typical / 2, period - missing
 
 
+def fbp_obstacle(beam: Beam) -> str | None:
+    """Why FBP cannot take this beam, if it cannot."""
+    if not isinstance(beam, CircularBeam):
+        return "FBP needs a ParallelBeam, FanBeam or ConeBeam, not vectors."
+    arcs, _, scanned = _coverage(beam.angles, 2 * math.pi if beam.divergent else math.pi)
+    needed = math.pi + (2 * np.abs(beam.fan_angles()).max() if isinstance(beam, FanBeam) else 0)
+    if scanned < needed - 2 * np.median(arcs):
+        return f"FBP needs {math.degrees(needed):.0f} degrees of views, and this scan has {math.degrees(scanned):.0f}."
+    return None
+
+
 def view_weights(beam: Beam) -> Floats:
     """(views, columns): each ray's arc, shared with the opposite ray. Short fan scans get Parker's weights."""
-    if not isinstance(beam, CircularBeam):
-        raise InputError("FBP needs a ParallelBeam, FanBeam or ConeBeam, not vectors. Use inversion='kaczmarz'.")
+    if obstacle := fbp_obstacle(beam):
+        raise InputError(f"{obstacle} Use inversion='kaczmarz'.")
+    assert isinstance(beam, CircularBeam)
     arcs, along, scanned = _coverage(beam.angles, 2 * math.pi if beam.divergent else math.pi)
     fan = beam.fan_angles() if isinstance(beam, FanBeam) else np.zeros(beam.columns)
-    needed = math.pi + 2 * np.abs(fan).max()
-    if scanned < needed - 2 * np.median(arcs):
-        raise InputError(
-            f"FBP needs {math.degrees(needed):.0f} degrees of views, and this scan has {math.degrees(scanned):.0f}. "
-            "Use inversion='kaczmarz'."
-        )
     turn_arcs, _, turned = _coverage(beam.angles, 2 * math.pi)
     if turned == 2 * math.pi:
         return turn_arcs[:, None] * _opposite_shares(beam.positions(), beam.pitch)

@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from nkm_gpu.errors import one_of
 from nkm_gpu.physics.material import Material
 from nkm_gpu.physics.quantities import monochromatic
+from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.storage.atomic import PathLike, as_path, replacing
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class Panel(NamedTuple):
@@ -53,10 +58,7 @@ def comparison(truth: Sequence[Panel], result: Sequence[Panel]) -> list[list[Pan
 def save_panels(
     path: PathLike, rows: Sequence[Sequence[Panel]], overwrite: bool = True, *, square: bool = True
 ) -> None:
-    from matplotlib.figure import Figure
-
-    kind = one_of("The picture's extension", as_path(path).suffix.lower(), (".png", ".jpg", ".pdf", ".svg"))
-    figure = Figure(figsize=(3.4 * len(rows[0]), 2.9 * len(rows)), layout="constrained")
+    figure = new_figure(3.4 * len(rows[0]), 2.9 * len(rows))
     for panels, axes in zip(rows, figure.subplots(len(rows), len(rows[0]), squeeze=False), strict=True):
         for panel, axis in zip(panels, axes, strict=True):
             low, high = panel.window or window_of(panel.image)
@@ -66,5 +68,38 @@ def save_panels(
             axis.set_title(printable(panel.title)[:60], fontsize=10, parse_math=False, usetex=False)
             axis.set(xticks=[], yticks=[])
             figure.colorbar(shown, shrink=0.85).ax.tick_params(labelsize=8)
+    save_figure(path, figure, overwrite)
+
+
+def draw_spectrum(axes: Axes, spectrum: Spectrum, label: str, color: str) -> None:
+    """One that varies along the detector is drawn for its middle column, and dashed for its first."""
+    widths = np.gradient(spectrum.energies) if spectrum.energies.size > 1 else 1
+    rows = np.atleast_2d(spectrum.weights) / widths
+    axes.plot(
+        spectrum.energies,
+        rows[len(rows) // 2],
+        color=color,
+        label=printable(label).replace("$", r"\$"),
+        marker="o" if rows.shape[1] < 4 else "",
+    )
+    if len(rows) > 1:
+        axes.plot(spectrum.energies, rows[0], color=color, linestyle="--", linewidth=0.8, label="at the edge")
+    axes.set(xlabel="keV", ylabel="share per keV")
+    axes.legend(fontsize=8)
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """In inches."""
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def picture_kind(path: PathLike) -> str:
+    return one_of("The picture's extension", as_path(path).suffix.lower(), (".png", ".jpg", ".pdf", ".svg"))[1:]
+
+
+def save_figure(path: PathLike, figure: Figure, overwrite: bool) -> None:
+    kind = picture_kind(path)
     with replacing(path, overwrite) as temporary:
-        figure.savefig(temporary, format=kind[1:], dpi=100)
+        figure.savefig(temporary, format=kind, dpi=100)

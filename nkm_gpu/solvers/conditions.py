@@ -11,15 +11,15 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from nkm_gpu.backends.protocol import pieces
 from nkm_gpu.errors import InputError, frozen_array, number
 from nkm_gpu.physics.material import MaterialLike
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.physics.spectrum import Spectrum
+from nkm_gpu.values import Floats
 
-Floats = NDArray[np.float64]
 SpectrumList = Iterable[Spectrum]
 Materials = Iterable[MaterialLike]
 

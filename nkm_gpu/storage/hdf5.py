@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import io
+import json
 import math
 import os
 from collections.abc import Iterator
@@ -17,7 +18,8 @@ from nkm_gpu.backends.memory import require_memory
 from nkm_gpu.errors import InputError, whole
 from nkm_gpu.storage.atomic import PathLike, as_path, replacing
 
-FORMAT_VERSION = 1
+# The newest version of each format. Every earlier one is read as it is, since versions have only added entries.
+FORMAT_VERSIONS = {"scan": 2, "result": 2, "decomposition": 2, "calibration": 1, "checkpoint": 1}
 # h5py turns the library's errors into any of these.
 H5_ERRORS = (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError)
 
@@ -71,14 +73,22 @@ def attribute(node: Any, name: str) -> Any:
     return node.attrs[name]
 
 
+def json_attribute(node: Any, name: str, kind: type) -> Any:
+    value = json.loads(text(attribute(node, name)))
+    if not isinstance(value, kind):
+        raise InputError(f"The attribute '{name}' must be a JSON {kind.__name__}.")
+    return value
+
+
 def require_format(file: Any, kind: str) -> None:
     found = text(file.attrs.get("format", ""))
     if found != f"nkm-gpu {kind}":
         remedy = f"It is a {found!r} file." if found else "Bring other layouts in with nkm-gpu import."
         raise InputError(f"this is not an nkm-gpu {kind} file. {remedy}")
-    if (version := whole("format_version", attribute(file, "format_version"))) > FORMAT_VERSION:
+    if (version := whole("format_version", attribute(file, "format_version"))) > FORMAT_VERSIONS[kind]:
         raise InputError(
-            f"its format version is {version}, newer than this release reads ({FORMAT_VERSION}). Upgrade nkm-gpu."
+            f"its format version is {version}, newer than this release reads ({FORMAT_VERSIONS[kind]}). Upgrade "
+            f"nkm-gpu."
         )
 
 
@@ -171,7 +181,7 @@ def writing(path: PathLike, kind: str, overwrite: bool = True) -> Iterator[Any]:
     with replacing(path, overwrite) as temporary, _GuardedFile(temporary, "w+") as guarded:
         try:
             with h5py.File(guarded, "w") as file:
-                file.attrs.update(format=f"nkm-gpu {kind}", format_version=FORMAT_VERSION)
+                file.attrs.update(format=f"nkm-gpu {kind}", format_version=FORMAT_VERSIONS[kind])
                 yield file
         finally:
             if guarded.failure:

@@ -12,6 +12,7 @@ import numpy as np
 
 from nkm_gpu.backends.arrays import Array, to_host
 from nkm_gpu.data.decomposition import Decomposition
+from nkm_gpu.data.finding import Finding
 from nkm_gpu.data.result import NO_IMAGES, Result
 from nkm_gpu.errors import InputError, number, one_of
 from nkm_gpu.geometry.grid import Grid
@@ -20,6 +21,7 @@ from nkm_gpu.physics.quantities import monochromatic
 from nkm_gpu.solvers.iteration import REASONS, Epoch
 from nkm_gpu.storage import hdf5
 from nkm_gpu.storage.atomic import PathLike
+from nkm_gpu.storage.calibration_file import read_record, write_record
 from nkm_gpu.version import VERSION
 
 
@@ -45,20 +47,13 @@ def _write_materials(file: Any, materials: Sequence[Material]) -> None:
         group.create_dataset("attenuation", data=material.attenuation).attrs["units"] = "cm2/g"
 
 
-def _json(node: Any, name: str, kind: type) -> Any:
-    value = json.loads(hdf5.text(hdf5.attribute(node, name)))
-    if not isinstance(value, kind):
-        raise InputError(f"The attribute '{name}' must be a JSON {kind.__name__}.")
-    return value
-
-
 def _read_materials(file: Any) -> tuple[Material, ...]:
     return tuple(
         Material(
             hdf5.text(hdf5.attribute(group, "name")),
             *(hdf5.load(hdf5.numeric(group, name)) for name in ("energies", "attenuation")),
             density=group.attrs.get("density"),
-            composition=_json(group, "composition", dict),
+            composition=hdf5.json_attribute(group, "composition", dict),
         )
         for group in hdf5.numbered(hdf5.member(file, "materials", "Group"))
     )
@@ -80,7 +75,9 @@ def write_result(
         file.attrs.update(
             stop_reason=result.stop_reason, residual=result.residual, warnings=json.dumps(result.warnings)
         )
+        file.attrs["findings"] = json.dumps([dataclasses.asdict(finding) for finding in result.findings])
         _write_materials(file, materials)
+        write_record(file, result.calibration)
         file.create_group("grid").attrs.update(dataclasses.asdict(grid))
         for place, name in enumerate(Epoch._fields):
             file[f"history/{name}"] = np.array(
@@ -112,6 +109,7 @@ def open_result(path: PathLike) -> Iterator[tuple[Result, Any]]:
             if images.shape != (len(materials), *grid.shape):
                 raise InputError(f"/images has shape {images.shape}, which does not fit its materials and grid.")
             columns = [hdf5.load(hdf5.numeric(file, f"history/{name}")).tolist() for name in Epoch._fields]
+            findings = hdf5.json_attribute(file, "findings", list) if "findings" in file.attrs else []
             result = Result(
                 images=NO_IMAGES,
                 materials=materials,
@@ -119,8 +117,10 @@ def open_result(path: PathLike) -> Iterator[tuple[Result, Any]]:
                 stop_reason=one_of("stop_reason", hdf5.text(hdf5.attribute(file, "stop_reason")), REASONS),
                 residual=number("residual", hdf5.attribute(file, "residual")),
                 history=tuple(Epoch(*line) for line in zip(*columns, strict=True)),
-                settings=_json(file, "settings", dict),
-                warnings=tuple(map(str, _json(file, "warnings", list))),
+                settings=hdf5.json_attribute(file, "settings", dict),
+                warnings=tuple(map(str, hdf5.json_attribute(file, "warnings", list))),
+                findings=tuple(Finding(**entry) for entry in findings),
+                calibration=read_record(file),
             )
             one_of("The settings' method", result.settings.get("method"), ("one-step", "two-step"))
         yield result, images
@@ -148,6 +148,7 @@ def write_decomposition(path: PathLike, basis: Decomposition, overwrite: bool) -
         file.create_dataset("sinograms", data=to_host(basis.sinograms)).attrs["units"] = "g/cm2"
         file["status"] = to_host(basis.status)
         _write_materials(file, basis.materials)
+        write_record(file, basis.calibration)
 
 
 def read_decomposition(path: PathLike) -> Decomposition:
@@ -160,4 +161,4 @@ def read_decomposition(path: PathLike) -> Decomposition:
         )
         if sinograms.shape != (len(materials), *status.shape):
             raise InputError(f"/sinograms has shape {sinograms.shape}, which does not fit its materials and /status.")
-        return Decomposition(hdf5.load(sinograms), hdf5.load(status), materials)
+        return Decomposition(hdf5.load(sinograms), hdf5.load(status), materials, calibration=read_record(file))

@@ -15,9 +15,11 @@ from nkm_gpu.backends.protocol import pieces
 from nkm_gpu.data.scan import PART_SLICES, Channel, Scan, check_photon_shape, check_shape, sampled_rows, stack_size
 from nkm_gpu.errors import InputError, one_of
 from nkm_gpu.geometry.beams import Beam, ConeBeam, FanBeam, ParallelBeam, VectorBeam
+from nkm_gpu.geometry.resampling import some_rows
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.storage import hdf5
 from nkm_gpu.storage.atomic import PathLike
+from nkm_gpu.storage.calibration_file import read_record, write_record
 from nkm_gpu.values import digest
 
 BEAMS = {"parallel": ParallelBeam, "fan": FanBeam, "cone": ConeBeam, "vector": VectorBeam}
@@ -25,6 +27,9 @@ BEAMS = {"parallel": ParallelBeam, "fan": FanBeam, "cone": ConeBeam, "vector": V
 
 def write_scan(scan: Scan, path: PathLike, overwrite: bool) -> None:
     with hdf5.writing(path, "scan", overwrite) as file:
+        write_record(file, scan.calibration)
+        if scan.slice_spacing is not None:
+            file.attrs["slice_spacing"] = scan.slice_spacing
         for index, channel in enumerate(scan.channels):
             group = file.create_group(f"channels/{index}")
             group.attrs["name"] = hdf5.text(channel.name)
@@ -32,6 +37,8 @@ def write_scan(scan: Scan, path: PathLike, overwrite: bool) -> None:
             group.create_dataset("energies", data=channel.spectrum.energies).attrs["units"] = "keV"
             if channel.photons is not None:
                 group["photons"] = channel.photons
+            if channel.removed_scatter is not None:
+                group["removed_scatter"] = channel.removed_scatter
             beam, geometry = channel.geometry, group.create_group("geometry")
             geometry.attrs["type"] = next(name for name, kind in BEAMS.items() if type(beam) is kind)
             for name, value in vars(beam).items():
@@ -78,7 +85,13 @@ def _read_beam(group: Any, shape: tuple[int, ...]) -> Beam:
     fan = (*common, *distances, attrs.get("offset", 0.0), _flag("curved", attrs.get("curved", False)))
     if kind == "fan":
         return FanBeam(*fan)
-    return ConeBeam(*fan, rows=shape[1], row_pitch=attrs.get("row_pitch"), row_offset=attrs.get("row_offset", 0.0))
+    return ConeBeam(
+        *fan,
+        rows=shape[1],
+        row_pitch=attrs.get("row_pitch"),
+        row_offset=attrs.get("row_offset", 0.0),
+        roll=attrs.get("roll", 0.0),
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,6 +101,7 @@ class _StoredChannel:
     beam: Beam
     sinogram: Any
     photons: Any
+    removed_scatter: Any
 
     @classmethod
     def of(cls, group: Any) -> _StoredChannel:
@@ -95,10 +109,21 @@ class _StoredChannel:
         beam = _read_beam(hdf5.member(group, "geometry", "Group"), sinogram.shape)
         check_shape(sinogram.shape, beam)
         spectrum = Spectrum(_in_units(group, "energies", "energy", "keV"), hdf5.load(hdf5.numeric(group, "spectrum")))
-        photons = None if group.get("photons", getlink=True) is None else hdf5.numeric(group, "photons")
-        if photons is not None:
-            check_photon_shape(photons.shape, sinogram.shape)
-        return cls(hdf5.text(group.attrs.get("name", "")), spectrum, beam, sinogram, photons)
+
+        def per_ray(name: str) -> Any:
+            if group.get(name, getlink=True) is None:
+                return None
+            check_photon_shape((dataset := hdf5.numeric(group, name)).shape, sinogram.shape, name)
+            return dataset
+
+        return cls(
+            hdf5.text(group.attrs.get("name", "")),
+            spectrum,
+            beam,
+            sinogram,
+            per_ray("photons"),
+            per_ray("removed_scatter"),
+        )
 
     def read(self, rows: slice | None) -> Channel:
         def part(dataset: Any) -> Any:
@@ -106,7 +131,9 @@ class _StoredChannel:
             return hdf5.load(dataset, (*[slice(None)] * (dataset.ndim - 2), rows) if rows and by_row else ())
 
         photons = None if self.photons is None else part(self.photons)
-        return Channel(part(self.sinogram), self.spectrum, self.beam, photons, name=self.name)
+        scatter = None if self.removed_scatter is None else part(self.removed_scatter)
+        beam = self.beam if rows is None else some_rows(self.beam, rows)
+        return Channel(part(self.sinogram), self.spectrum, beam, photons, name=self.name, removed_scatter=scatter)
 
 
 class StoredScan:
@@ -119,6 +146,7 @@ class StoredScan:
             self._channels = [
                 _StoredChannel.of(group) for group in hdf5.numbered(hdf5.member(file, "channels", "Group"))
             ]
+            self._calibration, self.slice_spacing = read_record(file), file.attrs.get("slice_spacing")
             self.beams = [channel.beam for channel in self._channels]
             self.slices = stack_size([channel.sinogram.shape for channel in self._channels], self.beams)
             datasets = [d for channel in self._channels for d in (channel.sinogram, channel.photons) if d is not None]
@@ -127,7 +155,11 @@ class StoredScan:
     def read(self, rows: slice | None = None) -> Scan:
         """All of it, or some slices of a stack."""
         with hdf5.reading(self.path):
-            return Scan([channel.read(rows) for channel in self._channels])
+            return Scan(
+                [channel.read(rows) for channel in self._channels],
+                slice_spacing=self.slice_spacing,
+                calibration=self._calibration,
+            )
 
     def sample(self) -> Scan:
         """A few slices from across a stack; anything else whole."""

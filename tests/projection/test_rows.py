@@ -5,7 +5,7 @@ import pytest
 
 import nkm_gpu as nkm
 from nkm_gpu.backends.cpu import CpuBackend
-from nkm_gpu.geometry.beams import covering_grid
+from nkm_gpu.geometry.field_of_view import covering_grid
 from nkm_gpu.projection import astra_rows as astra_module
 from nkm_gpu.projection.images import ImageSpace
 from nkm_gpu.projection.rows import RowSet

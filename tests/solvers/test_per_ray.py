@@ -219,3 +219,41 @@ def test_spray_thorax():
 def test_bad_input(arguments, message):
     with pytest.raises(nkm.InputError, match=message):
         nkm.decompose(*arguments)
+
+
+UNFILTERED = [{}, {"Be": 0.127}, {"Al": 0.05}]
+
+
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+@pytest.mark.parametrize("filters", UNFILTERED, ids=str)
+def test_unfiltered_tubes_are_solved_exactly(filters, precision):
+    spectra = [nkm.Spectrum.tube(50, filters), nkm.Spectrum.tube(120, {"Cu": 0.5})]
+    paths = np.stack(np.meshgrid(np.linspace(0.1, 6, 30), np.linspace(0, 1, 11))).reshape(2, -1)
+    found = nkm.decompose(reference.readings(spectra, materials(), paths)[0], spectra, NAMES, precision=precision)
+    assert found.converged.all() and np.abs(found.sinograms - paths).max() < 1e-3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_converged_ray_fits_as_well_as_scipys(seed):
+    random = np.random.default_rng(seed)
+    spectra = [
+        nkm.Spectrum.tube(kvp, UNFILTERED[random.integers(3)], bin_width=2)
+        for kvp in random.uniform([40, 70], [60, 90]).round()
+    ]
+    spectra.append(nkm.Spectrum.tube(120, {"Cu": 0.5}, bin_width=2))
+    tables = [reference.tables(spectrum, materials()) for spectrum in spectra]
+    paths = random.random((2, 25)) * [[6], [1]] * 10 ** random.uniform(-2, 0.5, 25)
+    data = reference.readings(spectra, materials(), paths)[0] * random.normal(1, 0.05, (3, 25)) + random.normal(
+        0, 0.005, (3, 25)
+    )
+    found = nkm.decompose(data, spectra, NAMES)
+
+    def residuals(z, datum):
+        return np.array([reference.reading(*table, z)[0] for table in tables]) - datum
+
+    assert found.converged.mean() > 0.8
+    for ours, true, datum in zip(
+        found.sinograms.T[found.converged], paths.T[found.converged], data.T[found.converged], strict=True
+    ):
+        best = min(least_squares(residuals, start, args=(datum,), method="lm").cost for start in (true, [1, 1]))
+        assert np.linalg.norm(residuals(ours, datum)) <= 1.02 * np.sqrt(2 * best) + 1e-4

@@ -133,7 +133,7 @@ class Weigh(Kernel):
     """Masks the unusable rays of one channel with NaN, and gives the others a variance. Items are CHUNKs of rays.
 
     A row's variance is noise[0] exp(g) / photons + noise[1] + noise[2] (slope along the columns)^2. Zero photons mask
-    a ray. `tally` counts the masked and the starved rays.
+    a ray, and removed scatter leaves its noise behind. `tally` counts the masked and the starved rays.
     """
 
     count: Long
@@ -144,6 +144,7 @@ class Weigh(Kernel):
     photons: Array = reads("photon_period")
     noise: Array = reads("rows", 3)
     sinogram: Array = reads("count")
+    removed_scatter: Array | None = reads("count")
     data: Array = writes("count")
     variance: Array | None = writes("count")
     tally: Array = writes("items", 2, element="int")

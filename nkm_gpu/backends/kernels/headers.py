@@ -9,12 +9,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from nkm_gpu.backends.kernels import common, per_ray, prior, projection, row_action
+from nkm_gpu.backends.kernels import KERNELS, common, per_ray, prior, projection, row_action
 from nkm_gpu.backends.kernels.base import Field, Pointer, fields_of
-
-_PACKAGE = Path(__file__).resolve().parents[2]
-# In a wheel the sources are inside the package; in a checkout, beside it.
-KERNELS = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.parent / "kernels"
 
 # Each room, and the rooms whose types it uses.
 ROOMS: dict[ModuleType, list[ModuleType]] = {

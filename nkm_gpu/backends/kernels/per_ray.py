@@ -46,6 +46,14 @@ class Strategy(enum.IntEnum):
         return cls[name.upper().replace("-", "_")]
 
 
+class Restarts(enum.IntEnum):
+    """Which rays are solved again from other starts: none, those that failed, or all that keep a residual."""
+
+    NO_RESTARTS = 0
+    RESTART_FAILED = 1
+    RESTART_INEXACT = 2
+
+
 class FitSize(enum.IntEnum):
     """The terms of the polynomials for the middle and the width of the fitted band."""
 
@@ -83,11 +91,16 @@ class Evaluate(RayKernel):
 
 
 class Decompose(RayKernel):
-    """Solves each ray. `paths` holds the start, and then the solution."""
+    """Solves each ray. `paths` holds the start, and then the solution.
+
+    With `start_inside`, the start is instead a mixture of positive paths that matches the readings.
+    """
 
     seed: Long
     photon_period: Long
     strategy: Strategy
+    restarts: Restarts
+    start_inside: bool
     max_steps: int
     pending_only: bool
     mask_failures: bool

@@ -7,7 +7,6 @@ import logging
 import re
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nkm_gpu import units
 from nkm_gpu.errors import InputError, one_of, whole
@@ -16,10 +15,10 @@ from nkm_gpu.physics.material import Material
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.storage import hdf5
 from nkm_gpu.storage.atomic import PathLike, as_path
+from nkm_gpu.values import Floats
 
 log = logging.getLogger(__name__)
 
-Floats = NDArray[np.float64]
 
 NAME_UNIT = "Pass energy_unit='eV', 'keV' or 'MeV'."
 LABELLED_UNIT = re.compile(

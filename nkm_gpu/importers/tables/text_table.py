@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import collections
 import csv
 import itertools
 import re
 import unicodedata
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -180,8 +182,48 @@ def _in_order(values: NDArray[np.float64], numbers: list[int]) -> NDArray[np.flo
     return values[first:end]
 
 
+def _plain_lines(path: PathLike, encoding: str | None) -> list[str]:
+    return [unicodedata.normalize("NFKC", line).replace("\u2212", "-") for line in read_lines(path, encoding)]
+
+
+def read_rows(path: PathLike, widths: Sequence[int] | None = None) -> Table:
+    """A table of measurements, in its own order. Between its first and last rows every line must be one.
+
+    `widths` are the numbers of columns that it may have.
+    """
+    lines = _plain_lines(path, None)
+    rows = [row for row in _rows(lines, None) if row.numbers or NO_VALUE.match(lines[row.line - 1] + " ")]
+    counts = collections.Counter(len(row.numbers) for row in rows if not row.prose)
+    if not counts or (widths is not None and counts.most_common(1)[0][0] not in widths):
+        raise InputError(
+            f"it holds no table of {' or '.join(map(str, widths)) + ' columns of ' if widths else ''}numbers."
+        )
+    width = counts.most_common(1)[0][0]
+    whole = [row for row in rows if len(row.numbers) == width and not row.prose]
+    for row in rows:
+        beside = whole[0].line - 1 <= row.line <= whole[-1].line + 1 and width > 2 and len(row.numbers) == width - 1
+        if (len(row.numbers) != width or row.prose) and (
+            whole[0].line < row.line < whole[-1].line or (beside and not row.prose)
+        ):
+            raise InputError(
+                f"line {row.line} ({lines[row.line - 1].strip()[:60]!r}) is not {width} numbers like the other rows. "
+                f"Complete it, or remove it."
+            )
+    return Table(np.array([row.numbers for row in whole]), lines[: whole[0].line - 1])
+
+
+def column_titles(table: Table) -> list[str] | None:
+    """From the last line of the header, if that has one for each column."""
+    for line in [line for line in table.header if line.strip(' \t,;|"#-=')][-1:]:
+        for separator in (r"[;|\t]", ",", r"\s{2,}", r"\s+(?![(\[])"):
+            titles = [title.strip(' "') for title in re.split(separator, line.strip(" #%\t,;|"))]
+            if len(titles) == table.values.shape[1]:
+                return titles
+    return None
+
+
 def read_table(path: PathLike, decimal: str | None, encoding: str | None) -> Table:
-    lines = [unicodedata.normalize("NFKC", line).replace("\u2212", "-") for line in read_lines(path, encoding)]
+    lines = _plain_lines(path, encoding)
     table = _longest_run(_rows(lines, decimal), lines)
     values, numbers = np.array([row.numbers for row in table]), [row.line for row in table]
     header = lines[: table[0].line - 1]

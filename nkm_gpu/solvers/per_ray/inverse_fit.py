@@ -21,8 +21,7 @@ from nkm_gpu.backends.cpu import CpuBackend
 from nkm_gpu.backends.kernels.per_ray import FitSize, FittedInverse, Status
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.solvers.per_ray.ray_model import RayModel, RayOptions
-
-Floats = NDArray[np.float64]
+from nkm_gpu.values import Floats
 
 # With fewer rays the fit costs more than it saves.
 LEAST_RAYS = 200_000

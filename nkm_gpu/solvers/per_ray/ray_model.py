@@ -10,13 +10,15 @@ from numpy.typing import DTypeLike
 
 from nkm_gpu.backends.arrays import Array
 from nkm_gpu.backends.kernels.common import RayTables, Size
-from nkm_gpu.backends.kernels.per_ray import Decompose, Evaluate, Strategy
+from nkm_gpu.backends.kernels.per_ray import Decompose, Evaluate, Restarts, Strategy
 from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.physics.model import SpectralModel, whitening
 
 RAY_STRATEGIES = ("block", "cyclic", "positive", "theta", "max-residual", "random", "weighted-random")
 RAY_TOLERANCE = {"float32": 1e-5, "float64": 1e-13}
 BLOCK_STEPS, ROW_STEPS = 60, 20_000
+# Soft photons make narrow, curved valleys for rays through almost nothing.
+SOFT_BLOCK_STEPS = 300
 # The first steps from zero are taken on a model with this many bins. It gives only a start, never an answer.
 COARSE_BINS = 20
 
@@ -28,6 +30,8 @@ class RayOptions:
     max_steps: int | None = None
     theta: float | None = None
     seed: int = 0
+    restart: bool = True
+    """Whether a doubtful block solve is tried again from other starts."""
     mask_failures: bool = False
     """NaN for the paths of unsolved rays, which is how row action is told to pass them over."""
 
@@ -42,9 +46,10 @@ class RayModel:
         stride = self.columns + Size.WIDEST if self.columns > 1 else 1
         weights = np.stack([table[np.arange(stride) % len(table)].T for table in model.weights])
         jacobian = model.jacobian(model.typical_paths(np.array(2.0)))
+        self._soft = model.is_soft
         self._coarse = (
             RayModel(backend, model.coarse(COARSE_BINS), real)
-            if bins > 3 * COARSE_BINS and self.materials <= model.channels
+            if bins > 3 * COARSE_BINS and self.materials <= model.channels and not self._soft
             else None
         )
         self.tables = RayTables(
@@ -105,11 +110,13 @@ class RayModel:
         `photons` is (channels, period), repeating along the rays.
         """
         rays, block = data.shape[-1], options.strategy == "block"
-        steps = (BLOCK_STEPS if block else ROW_STEPS) if options.max_steps is None else options.max_steps
-        pending_only = status is not None
+        block_steps = SOFT_BLOCK_STEPS if self._soft else BLOCK_STEPS
+        steps = (block_steps if block else ROW_STEPS) if options.max_steps is None else options.max_steps
+        pending_only, start_inside = status is not None, self._soft and paths is None
+        restarts = Restarts.RESTART_INEXACT if self._soft else Restarts.RESTART_FAILED
         if paths is None and block and self._coarse and options.max_steps is None:
             paths = self._coarse.solve(
-                data, RayOptions(tolerance=3e-4, max_steps=12, mask_failures=True), photons=photons
+                data, RayOptions(tolerance=3e-4, max_steps=12, mask_failures=True, restart=False), photons=photons
             )[0]
         paths = self.backend.zeros((self.materials, rays), self.real) if paths is None else paths
         status = self.backend.zeros(rays, np.uint8) if status is None else status
@@ -118,6 +125,8 @@ class RayModel:
             seed=options.seed,
             photon_period=1 if photons is None else photons.shape[-1],
             strategy=Strategy.named(options.strategy),
+            restarts=restarts if block and options.restart else Restarts.NO_RESTARTS,
+            start_inside=start_inside,
             max_steps=steps,
             pending_only=pending_only,
             mask_failures=options.mask_failures,

@@ -1,0 +1,76 @@
+"""How well a fit is pinned by its rays."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from nkm_gpu.calibration.fit import Fit
+from nkm_gpu.data.calibration_record import ChannelFit
+from nkm_gpu.errors import InputError
+from nkm_gpu.physics.material import as_materials
+from nkm_gpu.physics.model import SpectralModel
+
+# The relative uncertainty of a reading past which a calibration is doubtful, and past which it is of no use.
+# Marked regions serve the scanned object and its like, while a phantom must serve any.
+DOUBTFUL, USELESS = 0.01, {"phantom": 0.025, "steps": 0.025, "regions": 0.08}
+# An object that attenuates less than this hardly hardens the beam.
+THINNEST = 0.15
+# A fit is not believed past this misfit, over the deepest reading, or this many of its prior's standard deviations.
+LARGEST_MISFIT, LARGEST_DEPARTURE = 0.05, 12.0
+BETTER_PHANTOM = "Use two materials as unlike as water and aluminium, as thick as your objects, and off the axis."
+
+
+def require_thick_enough(deepest_reading: float) -> None:
+    if deepest_reading < THINNEST:
+        raise InputError(
+            f"This object cannot pin the spectra: it reads at most {deepest_reading:.2f}, so it hardly hardens the "
+            f"beam. {BETTER_PHANTOM}"
+        )
+
+
+def uncertainty(fit: Fit, channel: int, deepest_reading: float) -> float:
+    """The relative standard deviation of readings through water and some bone, in the columns that the object met."""
+    model, materials = fit.models[channel], as_materials(["water", "bone"])
+    parameters, columns = fit.parameters(channel), len(model.rays.readings)
+    spectrum = model.family.spectrum(parameters[model.spectral])
+    water = SpectralModel.of([spectrum], materials[:1]).typical_paths(np.array([0.3, 0.6]) * deepest_reading)
+    paths = np.broadcast_to(water * [1, 0.15], (columns, 2, 2))
+    probe = replace(model.rays.some(np.zeros(2, int)), materials=materials, paths=paths)
+    probe = replace(probe, scatter_fields=0 * probe.scatter_fields, doubts=0 * probe.doubts)
+    probed = model.with_rays(probe)
+    relative = fit.deviations(channel, probed.jacobian(parameters)) / (
+        probed.predicted(parameters) - parameters[model.readout][0]
+    )
+    met = (model.rays.readings - parameters[model.readout][0]).max(axis=1) > 0.5 * deepest_reading
+    return float(np.sqrt(np.mean(relative[met | ~met.any()] ** 2)))
+
+
+def judge(fits: Sequence[ChannelFit], source: str) -> list[str]:
+    """Raises if the spectra are not pinned, and returns warnings if they are only loosely."""
+    worst = max(fit.uncertainty for fit in fits)
+    if worst > USELESS[source]:
+        raise InputError(
+            f"This object cannot pin the spectra: readings stay uncertain by {worst:.1%}. {BETTER_PHANTOM}"
+        )
+    if worst > DOUBTFUL:
+        return [
+            f"The spectra are loosely pinned: readings through water and bone are uncertain by {worst:.1%}. "
+            f"{BETTER_PHANTOM}"
+        ]
+    return []
+
+
+def require_plausible(fit: Fit, channel: int, relative_misfit: float) -> None:
+    """Wrong units or materials leave a misfit, or force the spectrum far from any that the nominal one allows."""
+    model = fit.models[channel]
+    spreads = np.array([math.hypot(freedom.shared, freedom.own) for freedom in model.freedoms])
+    departure = np.abs(fit.parameters(channel) / spreads).max()
+    if relative_misfit > LARGEST_MISFIT or departure > LARGEST_DEPARTURE:
+        raise InputError(
+            f"The fit does not explain channel {channel} with any likely spectrum. Check the materials and their "
+            f"densities, the units of length, and the nominal spectra and their order."
+        )

@@ -1,0 +1,174 @@
+"""What is known of the scanned object: a phantom of named materials, or any object with marked regions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nkm_gpu.calibration.imaging import Imager
+from nkm_gpu.calibration.segmentation import (
+    EDGE_WIDTH,
+    FEWEST_PIXELS,
+    Neighbourhood,
+    flattened,
+    fractions,
+    nearest_levels,
+)
+from nkm_gpu.errors import InputError
+from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.physics.material import Material, as_material
+from nkm_gpu.values import Floats
+
+# What makes unmarked matter denser than the marked is taken to be this.
+DENSE_MATTER = "bone"
+# A pixel within this share of a marked material's attenuation is taken to be of that material.
+LIKE_MARKED = 0.04
+# A marked region that attenuates less than this share of the object's typical value is in air.
+IN_AIR = 0.1
+
+
+class Estimate(NamedTuple):
+    """The object as it is thought to be. All are images, (..., z, y, x)."""
+
+    densities: Floats
+    """One for each material, in g/cm3."""
+    surfaces: Floats
+    """For each known material, a layer one pixel thick round it."""
+    unknown: Floats
+    """The attenuation by which unknown matter differs from the known, in 1/cm."""
+
+
+class ScannedObject(Protocol):
+    source: str
+    materials: tuple[Material, ...]
+    known: tuple[Material, ...]
+
+    def first_images(self, imagers: Sequence[Imager], sinograms: Sequence[Floats], attenuation: Floats) -> Floats:
+        """Each channel's image in 1/cm, before the spectra are known. `attenuation` is (materials, channels)."""
+
+    def estimate(self, images: Floats, attenuation: Floats) -> Estimate: ...
+
+
+def _densities_of(materials: Sequence[Material]) -> Floats:
+    for material in materials:
+        if material.density is None:
+            raise InputError(
+                f"The density of {material.name} is not known. Make it with Material.mixture(..., density=)."
+            )
+    return np.array([material.density for material in materials])
+
+
+def _levels(densities: Floats, attenuation: Floats) -> Floats:
+    """(air and each material, channels) in 1/cm."""
+    return np.vstack([np.zeros(attenuation.shape[1]), densities[:, None] * attenuation[: densities.size]])
+
+
+def _surfaces(shares: Floats, near: Neighbourhood) -> Floats:
+    return np.hypot(*np.gradient(near.smoothed(shares, 1.0), axis=(-2, -1)))
+
+
+class Phantom:
+    source = "phantom"
+
+    def __init__(self, materials: tuple[Material, ...], grid: Grid) -> None:
+        self.materials = self.known = materials
+        self._densities, self._near = _densities_of(materials), Neighbourhood(grid)
+
+    def first_images(self, imagers: Sequence[Imager], sinograms: Sequence[Floats], attenuation: Floats) -> Floats:
+        """Each material in turn is tried as the most common one."""
+        relative = np.array(
+            [flattened(imager, sinogram, self._near) for imager, sinogram in zip(imagers, sinograms, strict=True)]
+        )
+        smooth, levels = self._near.smoothed(relative, 1.0), _levels(self._densities, attenuation)
+
+        def mismatch(host: Floats) -> float:
+            labels, distances = nearest_levels(smooth, levels / host)
+            cores = [self._near.interior(labels == label) for label in range(1, len(levels))]
+            sizes = (levels[1:] / host).mean(axis=1)
+            return sum(
+                np.median(distances[core]) / size if core.sum() >= FEWEST_PIXELS else 1.0
+                for core, size in zip(cores, sizes, strict=True)
+            )
+
+        return relative * min(levels[1:], key=mismatch)[:, None, None, None]
+
+    def estimate(self, images: Floats, attenuation: Floats) -> Estimate:
+        levels = _levels(self._densities, attenuation)
+        labels = nearest_levels(self._near.smoothed(images, 1.0), levels)[0]
+        cores = [self._near.interior(labels == label) for label in range(len(levels))]
+        for material, core in zip(self.materials, cores[1:], strict=True):
+            if core.sum() < FEWEST_PIXELS:
+                raise InputError(
+                    f"The phantom cannot pin the fit: beside the others, no part looks like {material.name}. Name just "
+                    f"the "
+                    f"materials that it is made of, each at least {2 * EDGE_WIDTH + 3} pixels thick."
+                )
+        shares = fractions(images, levels, cores, self._near)[1:]
+        return Estimate(
+            shares * self._densities[:, None, None, None], _surfaces(shares, self._near), np.zeros(labels.shape)
+        )
+
+
+class MarkedObject:
+    """Each mark is grown to all that looks like it. The rest follows the data, and rays through it count for less."""
+
+    source = "regions"
+
+    def __init__(self, marks: Sequence[tuple[Material, NDArray[np.bool_], str]], grid: Grid) -> None:
+        """A mark is a material, its pixels, and how to name it."""
+        self.known = tuple(dict.fromkeys(material for material, _, _ in marks))
+        self.materials = (*self.known, as_material(DENSE_MATTER))
+        self._marks, self._densities, self._near = marks, _densities_of(self.known), Neighbourhood(grid)
+        self._marked = [
+            np.any([mask for other, mask, _ in marks if other == material], axis=0) for material in self.known
+        ]
+
+    def first_images(self, imagers: Sequence[Imager], sinograms: Sequence[Floats], attenuation: Floats) -> Floats:
+        plain = imagers[0].image(sinograms[0])
+        smooth = self._near.smoothed(plain, 1.5)
+        typical = np.average(smooth, weights=np.maximum(smooth, 1e-30))
+        for _, mask, name in self._marks:
+            if np.median(smooth[mask]) < IN_AIR * typical:
+                raise InputError(
+                    f"The region {name} is in air. Mark it inside the object: x and y are in cm from the axis, with y "
+                    f"up."
+                )
+        # The lightest marked material is most likely to be the bulk of the object.
+        levels = _levels(self._densities, attenuation)[1:]
+        host = int(levels.mean(axis=1).argmin())
+        relative = [
+            flattened(imager, sinogram, self._near, self._marked[host])
+            for imager, sinogram in zip(imagers, sinograms, strict=True)
+        ]
+        return np.array(relative) * levels[host][:, None, None, None]
+
+    def estimate(self, images: Floats, attenuation: Floats) -> Estimate:
+        near, known = self._near, len(self.known)
+        levels, smooth = _levels(self._densities, attenuation), near.smoothed(images, 2.0)
+        air = near.interior(smooth.mean(axis=0) < IN_AIR * levels[1:].mean(axis=1).min(), 1)
+        cores, densities = [air], np.zeros((len(self.materials), *air.shape))
+        for index, marked in enumerate(self._marked):
+            distances = nearest_levels(
+                smooth / smooth[:, marked].mean(axis=1)[:, None, None, None], np.ones((1, len(images)))
+            )[1]
+            noise = np.sqrt(np.mean(distances[marked] ** 2))
+            grown = near.interior(distances < max(LIKE_MARKED, 3 * noise), 1) & ~np.any(cores, axis=0)
+            cores.append(grown | marked)
+            # Only the marked pixels are known to have the density itself.
+            relative = smooth[:, cores[-1]].mean() / smooth[:, marked].mean()
+            densities[index] = cores[-1] * self._densities[index] * relative
+        free = ~np.any(cores, axis=0)
+        # Free pixels are the bulk material, thinned or with as much bone as their excess needs.
+        lightest = int(levels[1:].mean(axis=1).argmin())
+        mean, bulk, bone = images.mean(axis=0), levels[1 + lightest].mean(), attenuation[known].mean()
+        denser = free & (near.smoothed(mean, 0.7) > 1.15 * bulk)
+        densities[lightest] += free * self._densities[lightest] * np.where(denser, 1, mean / bulk)
+        densities[known] = denser * (mean - bulk) / bone
+        unknown = free * np.minimum(np.abs(smooth.mean(axis=0) - bulk), np.abs(smooth.mean(axis=0)))
+        surfaces = _surfaces(
+            np.array([~air, *cores[1:]], float)[[0 if index == lightest else index + 1 for index in range(known)]], near
+        )
+        return Estimate(densities, surfaces, unknown)

@@ -1,0 +1,171 @@
+"""Fits a scanner's model to a scan of a partly known object.
+
+The object and the model are found in turn. The object's paths give a fit; the fit's residuals, reconstructed, show
+where the object's edges and unknown parts must change.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from nkm_gpu.calibration.fit import ChannelModel, Fit, KnownRays
+from nkm_gpu.calibration.imaging import Imager
+from nkm_gpu.calibration.objects import Estimate, ScannedObject
+from nkm_gpu.calibration.segmentation import Neighbourhood
+from nkm_gpu.calibration.spectrum_family import SpectrumFamily
+from nkm_gpu.data.calibration import corrected_channel, hardening_of, scatter_blur
+from nkm_gpu.data.scan import Channel, air_profile
+from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.geometry.resampling import some_rows
+from nkm_gpu.inspection.noise import MAD_TO_SIGMA, photon_noise
+from nkm_gpu.physics.material import Material
+from nkm_gpu.physics.model import SpectralModel
+from nkm_gpu.physics.readout import Readout
+from nkm_gpu.pipeline.decompose import forward_model
+from nkm_gpu.values import Floats
+
+ROUNDS = 6
+READOUT_SPREAD = Readout(air_level=0.03, floor=0.0005, gamma=0.002, saturation=0.005)
+# The scatter kernel's Gaussians, as shares of the detector's width, and how large their amplitudes may be.
+SCATTER_WIDTHS, SCATTER_SPREAD = np.array([0.025, 0.05, 0.12, 0.3, 0.8]), 0.03
+# Lines of the detector in the fit, and as many again left out of it.
+FITTED_LINES = 40
+# The errors of neighbouring rays are far from independent, so all of a channel's rays count as only this many.
+INDEPENDENT_RAYS = 3000
+# A ray's error beside its photon noise: a floor, a share of the sinogram's change across a column, and a share of
+# its path through unknown matter.
+ERROR_FLOOR, EDGE_ERROR, UNKNOWN_ERROR = 0.001, 0.3, 0.3
+# How far a surface may be misplaced, in pixels.
+SURFACE_DOUBT = 0.3
+# Residuals of more standard deviations than this are weighted down.
+OUTLIER = 3.0
+
+
+class ChannelWork:
+    """One thinned channel through the rounds. `band` are the rows imaged, and `rows` those of them fitted."""
+
+    def __init__(self, channel: Channel, grid: Grid, band: slice, rows: slice, with_scatter: bool) -> None:
+        self.whole, self.band = channel, band
+        self.measured = channel.sinogram[:, band]
+        beam, hardening = channel.geometry, hardening_of(channel)
+        self.imager = Imager(some_rows(beam, band), grid, 1 if beam.rows else self.measured.shape[1])
+        self.family = SpectrumFamily(channel.spectrum, np.linspace(-1, 1, beam.columns), hardening)
+        self.scatter_widths = SCATTER_WIDTHS[: SCATTER_WIDTHS.size * with_scatter] * beam.columns * beam.cell_size[1]
+        self.blur = scatter_blur(channel, self.scatter_widths, hardening)
+        self.spectrum, self.readout, self.amplitudes = channel.spectrum, Readout(), np.zeros(self.scatter_widths.size)
+        self.corrected = channel.sinogram
+
+        candidates = np.arange(self.measured.shape[1])[rows]
+        count = min(2 * FITTED_LINES, beam.views * candidates.size)
+        views = np.linspace(0, beam.views, count, endpoint=False).astype(int)
+        self.lines = views, candidates[np.arange(count) // 2 % candidates.size]
+        air = air_profile(channel)
+        relative_air = (
+            1 if air is None else np.broadcast_to(air / air.mean(), channel.sinogram.shape[1:])[band][self.lines[1]]
+        )
+        lines = self.measured[self.lines]
+        photon_variance = photon_noise(lines, np.percentile(lines, 75)) * np.exp(np.minimum(lines, 30)) / relative_air
+        slope = np.abs(np.gradient(lines, axis=-1))
+        self.slope = np.maximum(slope, np.maximum(np.roll(slope, 1, -1), np.roll(slope, -1, -1)))
+        self.variance = photon_variance + ERROR_FLOOR**2 + (EDGE_ERROR * self.slope) ** 2
+
+    def attenuation(self, materials: Sequence[Material]) -> Floats:
+        """Each material's effective cm2/g, halfway through the object."""
+        model = SpectralModel.of([self.spectrum], [*materials, "water"])
+        paths = np.zeros(len(materials) + 1)
+        paths[-1] = SpectralModel.of([self.spectrum], ["water"]).typical_paths(np.percentile(self.measured, 90) / 2)[0]
+        return model.jacobian(paths)[0, :-1]
+
+    def known_rays(self, estimate: Estimate, materials: tuple[Material, ...], levels: Floats) -> KnownRays:
+        """The chosen lines. `levels` are the known materials' attenuations in 1/cm."""
+        self.paths = self.imager.project(estimate.densities)
+        others = self.imager.project(np.array([*estimate.surfaces, estimate.unknown]))[:, *self.lines]
+        views, rows = self.lines
+        fields = self.blur.fields(np.exp(-self.corrected[views]))[:, :, self.band][:, np.arange(views.size), rows]
+        doubts = others[:-1] * SURFACE_DOUBT * levels[:, None, None]
+        if estimate.unknown.any():
+            doubts = np.array([*doubts, UNKNOWN_ERROR * others[-1]])
+        return KnownRays(
+            readings=self.measured[self.lines].T,
+            deviations=np.sqrt(self.variance + (UNKNOWN_ERROR * others[-1]) ** 2).T,
+            materials=materials,
+            paths=self.paths[:, *self.lines].T,
+            scatter_fields=fields.T,
+            doubts=doubts.T,
+        )
+
+    def adopt(self, model: ChannelModel, parameters: Floats) -> None:
+        self.spectrum = self.family.spectrum(parameters[model.spectral])
+        self.readout, self.amplitudes = (
+            Readout(*map(float, parameters[model.readout])),
+            np.maximum(parameters[model.scatter], 0),
+        )
+        corrected = corrected_channel(self.whole, self.spectrum, self.readout, self.blur, self.amplitudes).sinogram
+        self.corrected = np.where(np.isfinite(corrected), corrected, self.whole.sinogram)
+
+    def image_error(self, materials: tuple[Material, ...], attenuation: Floats) -> Floats:
+        """By how much the data attenuate more than the last estimate of the object, in 1/cm."""
+        values, gradients = forward_model(
+            np.maximum(self.paths, 0), [self.spectrum], materials, gradient=True, precision="float32", device="cpu"
+        )
+        predicted = values[0] + (gradients[0] * np.minimum(self.paths, 0)).sum(axis=0)
+        return self.imager.image((self.corrected[:, self.band] - predicted) * attenuation[0] / gradients[0, 0])
+
+
+def _weighted(rays: KnownRays, residuals: Floats | None) -> KnownRays:
+    """With deviations that allow for outliers, for the misfit that remains, and for errors that rays share."""
+    deviations = rays.deviations
+    if residuals is not None:
+        standard = np.abs(residuals) / deviations
+        spread = max(1.0, MAD_TO_SIGMA * float(np.median(standard[rays.readings >= np.median(rays.readings)])))
+        deviations = deviations * spread * np.sqrt(1 + (standard / spread / OUTLIER) ** 2)
+    return replace(rays, deviations=deviations * math.sqrt(max(1, deviations.size / INDEPENDENT_RAYS)))
+
+
+class ScanFit(NamedTuple):
+    fit: Fit
+    held_out: list[ChannelModel]
+    """The same models on the lines that were left out."""
+
+
+def fit_scan(channels: Sequence[ChannelWork], scanned: ScannedObject, near: Neighbourhood) -> ScanFit:
+    materials, known_densities = scanned.materials, np.array([material.density for material in scanned.known])
+
+    def attenuations() -> Floats:
+        return np.array([channel.attenuation(materials) for channel in channels]).T
+
+    attenuation = attenuations()
+    images = scanned.first_images([c.imager for c in channels], [c.measured for c in channels], attenuation)
+    fit = None
+    for round_number in range(ROUNDS):
+        estimate = scanned.estimate(images, attenuation)
+        models, held_out = [], []
+        for index, channel in enumerate(channels):
+            rays = channel.known_rays(estimate, materials, known_densities * attenuation[: known_densities.size, index])
+            model = ChannelModel(channel.family, READOUT_SPREAD, SCATTER_SPREAD, rays.some(slice(0, None, 2)))
+            models.append(model)
+            held_out.append(model.with_rays(rays.some(slice(1, None, 2))))
+        for _ in range(2 if fit is None else 1):
+            residuals = [
+                None if fit is None else model.predicted(fit.parameters(p)) - model.rays.readings
+                for p, model in enumerate(models)
+            ]
+            fit = Fit(
+                [model.with_rays(_weighted(model.rays, part)) for model, part in zip(models, residuals, strict=True)],
+                fit and fit.unknowns,
+            )
+            fit.solve()
+        assert fit is not None
+        for index, channel in enumerate(channels):
+            channel.adopt(models[index], fit.parameters(index))
+        if round_number + 1 < ROUNDS:
+            attenuation = attenuations()
+            errors = np.array([channel.image_error(materials, attenuation[:, p]) for p, channel in enumerate(channels)])
+            images = np.tensordot(attenuation.T, estimate.densities, 1) + near.smoothed(errors, 0.6)
+    assert fit is not None
+    return ScanFit(fit, held_out)

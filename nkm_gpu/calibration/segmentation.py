@@ -1,0 +1,81 @@
+"""Finding the shapes of known materials in images. Images are (channels, z, y, x), and label 0 is air."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nkm_gpu.calibration.imaging import Imager
+from nkm_gpu.errors import InputError
+from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.values import Floats
+
+# Pixels this near to a change of material hold a mixture.
+EDGE_WIDTH = 2
+# Fewer uniform pixels than this are not a part of the object.
+FEWEST_PIXELS = 6
+
+
+class Neighbourhood:
+    """Image operations that reach across slices in a volume, and stay within each slice of a stack."""
+
+    def __init__(self, grid: Grid) -> None:
+        depth = grid.slice_thickness / grid.pixel_size if len(grid.shape) == 3 else 1e6
+        self._sampling = np.array([depth, 1.0, 1.0])
+
+    def smoothed(self, images: Floats, pixels: float) -> Floats:
+        from scipy.ndimage import gaussian_filter
+
+        return gaussian_filter(images, pixels / self._sampling, mode="nearest", axes=(-3, -2, -1))
+
+    def distance_to(self, mask: NDArray[np.bool_]) -> Floats:
+        """In pixels."""
+        from scipy.ndimage import distance_transform_edt
+
+        return distance_transform_edt(~mask, self._sampling) if mask.any() else np.full(mask.shape, 1e9)
+
+    def interior(self, mask: NDArray[np.bool_], pixels: float = EDGE_WIDTH) -> NDArray[np.bool_]:
+        return self.distance_to(~mask) > pixels
+
+
+def flattened(imager: Imager, sinogram: Floats, near: Neighbourhood, marked: NDArray[np.bool_] | None = None) -> Floats:
+    """An image without cupping, scaled so that the most common material, or the marked one, is 1.
+
+    It is the mixture of the images of g and g^2 that is most nearly constant there (Kachelriess's empirical cupping
+    correction), found with weights that ignore all other materials.
+    """
+    bases = np.array([imager.image(sinogram), imager.image(sinogram**2)])
+    smooth = near.smoothed(bases, 1.5)
+    body = near.interior(smooth[0] > 0.15 * np.average(smooth[0], weights=np.maximum(smooth[0], 1e-30)), 3)
+    if np.count_nonzero(body) < FEWEST_PIXELS:
+        raise InputError("No object was found in the scan, or only parts a few pixels thick. Scan a larger one.")
+    samples = smooth[:, body].T
+    seed = np.percentile(samples[:, 0], 50, method="nearest") if marked is None else np.median(smooth[0][marked])
+    coefficients = np.array([1 / seed, 0])
+    for width in (0.2, 0.1, 0.1, 0.05, 0.05, 0.03, 0.03):
+        weights = 1 / (1 + ((samples @ coefficients - 1) / width) ** 2) ** 2
+        normal = (samples.T * weights) @ samples
+        # An object of one thickness does not show the curvature, which is then left at zero.
+        coefficients = np.linalg.solve(normal + np.diag([0, 1e-5 * normal[1, 1]]), samples.T @ weights)
+    image = np.tensordot(coefficients, bases, 1)
+    return image if marked is None else image / np.median(image[marked])
+
+
+def nearest_levels(images: Floats, levels: Floats) -> tuple[NDArray[np.intp], Floats]:
+    """For each pixel the nearest of (labels, channels) levels, and the RMS distance to it."""
+    distances = np.array([np.mean((np.moveaxis(images, 0, -1) - level) ** 2, axis=-1) for level in levels])
+    return distances.argmin(axis=0), np.sqrt(distances.min(axis=0))
+
+
+def fractions(images: Floats, levels: Floats, cores: Sequence[NDArray[np.bool_]], near: Neighbourhood) -> Floats:
+    """(labels, z, y, x): each label fills its core, and any other pixel is a mixture of the two nearest cores.
+
+    Mixtures are not clipped to between 0 and 1, which would turn noise and ringing into extra mass.
+    """
+    first, second = np.argsort([near.distance_to(core) for core in cores], axis=0, kind="stable")[:2]
+    contrast = levels[second] - levels[first]
+    share = ((np.moveaxis(images, 0, -1) - levels[first]) * contrast).sum(axis=-1) / (contrast**2).sum(axis=-1)
+    share[np.any(cores, axis=0)] = 0
+    return np.array([(first == label) * (1 - share) + (second == label) * share for label in range(len(levels))])

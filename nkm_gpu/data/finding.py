@@ -1,0 +1,57 @@
+"""Something that was noticed about a scan or a result."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from nkm_gpu.errors import number, one_of
+
+SEVERITIES = ("mended", "warning", "failure")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Finding:
+    """One finding. docs/troubleshooting.md lists the codes.
+
+    Attributes
+    ----------
+    code
+        A name that stays the same in later releases, such as "axis".
+    cause, remedy
+        In words.
+    size, unit
+        How large it is, such as 4.1 "columns".
+    severity
+        "mended" was corrected and is only recorded; "warning" may spoil the images; after a "failure" they cannot be
+        used, and the commands exit with status 1.
+
+    Examples
+    --------
+    >>> print(nkm.Finding(code="axis", cause="The axis is off.", size=4.1, unit="columns", remedy="Run align."))
+    The axis is off. Run align.
+    """
+
+    code: str
+    cause: str
+    size: float
+    unit: str
+    remedy: str = ""
+    severity: str = "warning"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "size", number("A finding's size", self.size))
+        one_of("A finding's severity", self.severity, SEVERITIES)
+
+    def __str__(self) -> str:
+        return f"{self.cause} {self.remedy}".strip()
+
+
+def warnings_of(findings: Iterable[Finding]) -> tuple[str, ...]:
+    return tuple(str(finding) for finding in findings if finding.severity != "mended")
+
+
+def report_to(log: logging.Logger, findings: Iterable[Finding]) -> None:
+    for finding in findings:
+        log.log(logging.INFO if finding.severity == "mended" else logging.WARNING, "%s", finding)

@@ -1,0 +1,57 @@
+"""What a set of beams sees, and the grid that covers it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from nkm_gpu.errors import InputError, number, whole
+from nkm_gpu.geometry.beams import Beam
+from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.values import Floats
+
+
+def covering_grid(beams: Sequence[Beam], size: int | None = None, pixel_size: float | None = None) -> Grid:
+    """A grid over the widest field of view, with pixels the size of the rays' spacing unless told otherwise."""
+    distances = [beam.axis_distances() for beam in beams]
+    spacings = [np.abs(np.diff(d)).mean() / max(beam.columns - 1, 1) for beam, d in zip(beams, distances, strict=True)]
+    if not min(spacings) > 0:
+        raise InputError("The field of view cannot be worked out from one detector column. Give a grid.")
+    width = max(2 * np.abs(d).max() + spacing for d, spacing in zip(distances, spacings, strict=True))
+    if size is None:
+        size = math.ceil(
+            width / number("pixel_size", min(spacings) if pixel_size is None else pixel_size, above=0) - 1e-6
+        )
+    size = whole("size", size)
+    pixel_size = number("pixel_size", width / size if pixel_size is None else pixel_size, above=0)
+    if beams[0].rows is None:
+        return Grid(size, pixel_size)
+    heights = np.concatenate([axis_heights(beam) for beam in beams])
+    slices = max(1, round(np.ptp(heights) / pixel_size))
+    return Grid((slices, size, size), pixel_size, center=(0, 0, (heights.min() + heights.max()) / 2))
+
+
+def axis_heights(beam: Beam) -> Floats:
+    """The z at which the detector's lower and upper edges are seen on the axis."""
+    origin, center, _, row, _ = beam.frames().swapaxes(0, 1)
+    edges = center[:, 2:] + row[:, 2:] * np.array([-0.5, 0.5]) * (beam.rows or 1)
+    if not beam.divergent:
+        return edges.ravel()
+    reach = np.linalg.norm(origin[:, :2], axis=1) / np.maximum(np.linalg.norm((center - origin)[:, :2], axis=1), 1e-300)
+    return (origin[:, 2:] + reach[:, None] * (edges - origin[:, 2:])).ravel()
+
+
+def row_heights(beam: Beam, radius: float) -> Floats:
+    """(rows, 2): the least and greatest z at which each row's rays cross a cylinder about the axis, in any view."""
+    origin, center, column, row, sag = beam.frames().swapaxes(0, 1)[:, :, None, None]
+    places = beam.column_places()[[0, beam.columns // 2, -1]]
+    rows = np.arange(beam.rows or 1) - ((beam.rows or 1) - 1) / 2
+    cells = center + places[:, :1] * column + places[:, 1:] * sag + rows[:, None, None] * row
+    along = cells - origin if beam.divergent else np.broadcast_to(origin, cells.shape)
+    level = np.maximum(np.linalg.norm(along[..., :2], axis=-1), 1e-12)
+    slope = along[..., 2] / level
+    nearest = cells[..., 2] - slope * (cells[..., :2] * along[..., :2]).sum(axis=-1) / level
+    reach = np.abs(slope) * radius
+    return np.stack([(nearest - reach).min(axis=(0, 2)), (nearest + reach).max(axis=(0, 2))], axis=1)
