@@ -18,7 +18,7 @@ from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.astra import from_astra
 from nkm_gpu.geometry.beams import ConeBeam, FanBeam, ParallelBeam
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.importers.projections.sinogram import read_projections
+from nkm_gpu.importers.channel import read_projections
 from nkm_gpu.importers.scan import import_scan
 from nkm_gpu.jobs.batch import Outcome, reconstruct_batch
 from nkm_gpu.jobs.file_job import reconstruct_file

@@ -4,23 +4,27 @@ from __future__ import annotations
 
 import difflib
 import importlib
+import logging
 import math
 import numbers
+import reprlib
 from collections.abc import Iterable
 from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
+
+LARGEST_NUMBER = 1e18
 
 
 class InputError(ValueError):
     """The input cannot be used. The message names the cause and the remedy."""
 
 
-def suggestion(word: str, known: Iterable[str]) -> str:
+def suggestion(word: object, known: Iterable[str]) -> str:
     """A sentence naming the closest known word, or nothing."""
-    close = difflib.get_close_matches(word.lower(), list(known), n=1)
+    close = difflib.get_close_matches(str(word)[:200].lower(), list(known), n=1)
     return f" Did you mean '{close[0]}'?" if close else ""
 
 
@@ -34,14 +38,24 @@ def one_of(name: str, value: object, choices: Iterable[str]) -> str:
 def number(name: str, value: object, *, above: float | None = None, least: float | None = None) -> float:
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
-        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value != value or abs(value) == math.inf:
+        raise InputError(f"{name} must be a finite number, not {reprlib.repr(value)}.")
+    if not -LARGEST_NUMBER <= cast(float, value) <= LARGEST_NUMBER:
+        raise InputError(f"{name} must be under {LARGEST_NUMBER:g} in size. Check its unit.")
     result = float(value)
     if above is not None and result <= above:
         raise InputError(f"{name} must be greater than {above:g}, not {result:g}.")
     if least is not None and result < least:
         raise InputError(f"{name} must be at least {least:g}, not {result:g}.")
     return result
+
+
+def length(name: str, value: object) -> float:
+    """A positive size in cm, whose square and its inverse still fit in float32."""
+    size = number(name, value, above=0)
+    if not 1e-9 <= size <= 1e9:
+        raise InputError(f"{name} must be from 1e-9 to 1e9 cm, not {size:g}. Check its unit.")
+    return size
 
 
 def whole(name: str, value: object, *, least: int = 1, most: int = 2**31 - 1) -> int:
@@ -55,7 +69,7 @@ def real_array(name: str, value: object) -> NDArray[Any]:
     """`value` as an array of real numbers, without a copy where it already is one."""
     try:
         array = np.asarray(value)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind not in "fiub":
         raise InputError(f"{name} must hold real numbers, not {array.dtype}.")
@@ -85,3 +99,8 @@ def check_flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_ | numbers.Integral):
         raise InputError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
+
+
+def warn_idle(name: str, reason: str) -> None:
+    """For an option that was given, but that cannot act in this call."""
+    logging.getLogger("nkm_gpu").warning("%s has no effect here: %s.", name, reason)

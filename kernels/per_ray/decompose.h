@@ -26,31 +26,41 @@ NKM_CALLED Vector<T, D> start_inside(const RaySystem<T, D, Batch>& system, int o
     return scaled(distance, direction);
 }
 
-// The misfit can have several valleys. Doubtful rays are solved again from each material alone, from zero and
-// from thick paths, and keep the best.
-template <class T, int D, class Batch> NKM_FN void block_steps_with_restarts(const RaySystem<T, D, Batch>& system, RaySolution<T, D>& best) {
+// Where a doubtful ray is started again: at each material alone, at each with the others negative, and at zero. Soft
+// photons put valleys along the edges where they stop being absorbed, and the second kind of start lies near those.
+template <int D> constexpr int RESTARTS = 2 * D + 1;
+
+template <class T, int D, class Batch> NKM_FN Vector<T, D> restart_point(const RaySystem<T, D, Batch>& system, int restart) {
+    if (restart == 2 * D) return {};
+    Vector<T, D> start = start_inside(system, restart % D);
+    if (restart < D) return start;
+    T reading = {};
+    NKM_FOR(d, D) reading += start[d] * system.model.typical[d];
+    reading = greater(reading, (system.scale - RealOf<T>(1)) * RealOf<T>(0.1));
+    NKM_FOR(d, D) start[d] = reading * RealOf<T>(d == restart % D ? 2 : -1) / system.model.typical[d];
+    return start;
+}
+
+// The misfit can have several valleys, so doubtful rays are solved from several starts, and keep the best.
+template <class T, int D, class Batch>
+NKM_FN void block_steps_with_restarts(const RaySystem<T, D, Batch>& system, RaySolution<T, D>& best) {
     using Real = RealOf<T>;
     RaySolution<T, D> attempt = best;
-    NKM_ROLLED for (int material = -1; material < D + 2; ++material) {
+    T cost_to_beat = splat<T>(Limits<Real>::huge);
+    NKM_ROLLED for (int restart = 0;; ++restart) {
         const auto tried = attempt.running();
         block_steps(system, attempt);
-        const Real needed_gain = material < 0 ? 0 : CLEAR_GAIN;
-        const T cost_to_beat = material < 0 ? splat<T>(Limits<Real>::huge) : best.cost * (1 - needed_gain);
         const auto better = tried & (attempt.cost <= cost_to_beat);
         best.paths = choose(better, attempt.paths, best.paths);
         best.status = better ? attempt.status : best.status;
-        best.cost = better ? attempt.cost : best.cost;
         best.inexact = better ? attempt.inexact : best.inexact;
         best.held_back = better ? attempt.held_back : best.held_back;
+        cost_to_beat = better ? attempt.cost * Real(1 - CLEAR_GAIN) : cost_to_beat;
 
         const T inexact = system.a.restarts == RESTART_INEXACT ? best.inexact : T{};
         const auto doubtful = ((best.status != Real(CONVERGED)) | (inexact > Real(0))) & (system.invalid == Real(0));
-        if (system.a.restarts == NO_RESTARTS || material == D + 1 || !any(doubtful)) return;
-Vector<T, D> start = material + 1 < D ? start_inside(system, material + 1) : Vector<T, D>{};
-if (material == D) {
-NKM_FOR(d, D) start[d] = system.scale / (D * system.model.typical[d]);
-}
-        attempt = {start, doubtful ? splat<T>(ITERATION_LIMIT) : splat<T>(CONVERGED)};
+        if (system.a.restarts == NO_RESTARTS || restart == RESTARTS<D> || !any(doubtful)) return;
+        attempt = {restart_point(system, restart), doubtful ? splat<T>(ITERATION_LIMIT) : splat<T>(CONVERGED)};
     }
 }
 

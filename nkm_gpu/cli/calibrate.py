@@ -20,7 +20,7 @@ from nkm_gpu.cli.options import (
     say,
 )
 from nkm_gpu.errors import InputError
-from nkm_gpu.importers.projections.sources import involved_files
+from nkm_gpu.importers.files import involved_files
 from nkm_gpu.importers.tables.wedge import read_wedge
 from nkm_gpu.physics.material import as_materials
 from nkm_gpu.reports.figures import picture_kind

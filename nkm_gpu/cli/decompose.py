@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import replace
 from typing import Annotated
 
@@ -14,6 +15,8 @@ from nkm_gpu.inspection.unsolved import unsolved_rays
 from nkm_gpu.jobs.settings import JobSettings
 from nkm_gpu.storage.atomic import check_destination
 from nkm_gpu.storage.scan_file import open_scan
+
+log = logging.getLogger(__name__)
 
 
 @with_flags(
@@ -36,7 +39,8 @@ def decompose(
             f"The channels of {scan} do not share their rays, so they cannot be decomposed. Use nkm-gpu reconstruct."
         )
     doses = [channel.photons for channel in loaded.channels]
-    # A config's tolerance is the reconstruction's, and means something else.
+    if "tolerance" in choices.options.keys() - choices.flags.keys():
+        log.info("The config's tolerance is the reconstruction's, and is not used here. Give --tolerance.")
     options = choices.only("strategy", "theta", "precision", "device", "threads", "seed")
     basis = nkm.decompose(
         [channel.sinogram for channel in loaded.channels],

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 from typing import Annotated
 
@@ -10,8 +11,9 @@ import typer
 import nkm_gpu as nkm
 from nkm_gpu.cli.options import Overwrite, say
 from nkm_gpu.errors import InputError
-from nkm_gpu.importers.projections.sources import TIFF
+from nkm_gpu.importers.files import TIFF
 from nkm_gpu.storage.atomic import check_destination
+from nkm_gpu.storage.links import linked_files
 
 
 def export(
@@ -24,8 +26,13 @@ def export(
 ) -> None:
     """Export a result as TIFF or as a DICOM CT series."""
     if output.suffix.lower() in TIFF:
-        check_destination(output, overwrite, [result])
+        check_destination(output, overwrite, linked_files(result))
         nkm.Result.load(result).save_tiff(output, vmi=vmi, overwrite=overwrite)
+    elif re.fullmatch(r"\.[A-Za-z][A-Za-z0-9]{0,4}", output.suffix) and not output.is_dir():
+        raise InputError(
+            f"{output.suffix} is not a format that export writes. Name a .tif file, or a folder for DICOM. For a "
+            f"picture, use nkm-gpu show."
+        )
     elif vmi is None:
         raise InputError(
             "A DICOM series holds a VMI: give its energy with --vmi, or name a .tif file for the basis images."

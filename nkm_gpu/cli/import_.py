@@ -8,10 +8,19 @@ from typing import Annotated, Any
 
 import typer
 
-import nkm_gpu as nkm
-from nkm_gpu.cli.options import Output, Overwrite, SpectrumFlags, number_or_text, parse_spectra, say
+from nkm_gpu.cli.options import (
+    DetectorFlag,
+    Output,
+    Overwrite,
+    SpectrumFlags,
+    number_or_text,
+    parse_detector,
+    parse_spectra,
+    say,
+)
 from nkm_gpu.errors import InputError
-from nkm_gpu.importers.projections.sources import involved_files
+from nkm_gpu.importers.files import involved_files
+from nkm_gpu.importers.scan import ImportOptions, import_file
 from nkm_gpu.storage.atomic import check_destination
 
 EACH = " Once for all channels, or once for each."
@@ -20,7 +29,7 @@ EACH = " Once for all channels, or once for each."
 def _rows(text: str | None) -> slice | None:
     if text is None:
         return None
-    if not (found := re.fullmatch(r"(\d+)|(\d*):(\d*)", text)):
+    if not (found := re.fullmatch(r"(\d{1,9})|(\d{0,9}):(\d{0,9})(?::(\d{1,9}))?", text)):
         raise InputError(f"--rows must be a row or a range such as 100:200, not {text!r}.")
     return (
         slice(int(found[1]), int(found[1]) + 1)
@@ -34,14 +43,15 @@ def _one_or_each(values: list[Any] | None) -> Any:
 
 
 def import_(
-    sources: Annotated[
-        list[str], typer.Argument(help="One for each channel: FILE, FILE::DATASET, or a folder of TIFFs.")
-    ],
+    sources: Annotated[list[str], typer.Argument(help="One for each channel: FILE, FILE::NAME, or a folder of TIFFs.")],
     output: Output,
     spectrum: SpectrumFlags = None,
-    geometry: Annotated[str, typer.Option(help="parallel, fan or cone.")] = "parallel",
+    detector: DetectorFlag = None,
+    geometry: Annotated[
+        str | None, typer.Option(help="parallel, fan, cone or RTK's .xml. Default: the scanner's own, or parallel.")
+    ] = None,
     pitch: Annotated[float | None, typer.Option(help="The width of a detector column.")] = None,
-    row_pitch: Annotated[float | None, typer.Option(help="Of a cone beam. Default: the pitch.")] = None,
+    row_pitch: Annotated[float | None, typer.Option(help="The height of a detector row. Default: the pitch.")] = None,
     source_to_axis: float | None = None,
     source_to_detector: float | None = None,
     curved: Annotated[bool, typer.Option("--curved", help="The detector is an arc about the source.")] = False,
@@ -52,24 +62,28 @@ def import_(
     kind: Annotated[str, typer.Option(help="auto, counts, transmission, log or negative-log.")] = "auto",
     flats: Annotated[list[str] | None, typer.Option(help="A source, or the count in air." + EACH)] = None,
     darks: Annotated[list[str] | None, typer.Option(help="A source or a number." + EACH)] = None,
+    scatter: Annotated[list[str] | None, typer.Option(help="A source or a number, as a share of air." + EACH)] = None,
     photons: Annotated[list[float] | None, typer.Option(help="Photons in air for each ray, if known." + EACH)] = None,
     axes: Annotated[str | None, typer.Option(help="The data's axes, if not views,rows,columns.")] = None,
-    rows: Annotated[str | None, typer.Option(help="The detector rows to keep: one, or FIRST:END.")] = None,
-    check_data: Annotated[bool, typer.Option(help="Look for the usual slips.")] = True,
+    rows: Annotated[
+        str | None, typer.Option(help="The detector rows to keep: one, FIRST:END, or FIRST:END:STEP.")
+    ] = None,
+    bin: Annotated[int, typer.Option(help="Average this many cells along each side of the detector.")] = 1,
+    check_data: Annotated[bool, typer.Option(help="Look for the usual mistakes.")] = True,
     overwrite: Overwrite = False,
 ) -> None:
-    """Build a scan file from DataExchange, NXtomo, HDF5, TIFF, .npy or .mat data."""
-    named = [*sources, *(spectrum or []), *(angles or []), *(flats or []), *(darks or [])]
+    """Build a scan file from a scanner's own files, NXtomo, DataExchange, HDF5, TIFF, raw, NumPy or MATLAB data."""
+    named = [
+        *sources,
+        geometry or "",
+        *(name for names in (spectrum, angles, flats, darks, scatter) for name in names or []),
+    ]
     check_destination(
-        output, overwrite, [file for name in named for file in involved_files(name)] if os.path.exists(output) else []
+        output,
+        overwrite,
+        [file for name in named if name for file in involved_files(name)] if os.path.exists(output) else [],
     )
-    if len(spectrum or []) != len(sources):
-        raise InputError(
-            f"Give --spectrum once for each of the {len(sources)} sources: a table file, or a tube voltage such as 80."
-        )
-    scan = nkm.import_scan(
-        sources,
-        parse_spectra(spectrum or []),
+    options = ImportOptions(
         geometry=geometry,
         pitch=pitch,
         row_pitch=row_pitch,
@@ -83,10 +97,13 @@ def import_(
         kind=kind,
         flats=_one_or_each([*map(number_or_text, flats or [])]),
         darks=_one_or_each([*map(number_or_text, darks or [])]),
+        scatter=_one_or_each([*map(number_or_text, scatter or [])]),
         photons=_one_or_each(photons),
+        detector=parse_detector(detector) if detector else None,
         axes=axes,
         rows=_rows(rows),
+        bin=bin,
         check_data=check_data,
     )
-    scan.save(output, overwrite=overwrite)
-    say(f"Wrote {output}: " + "; ".join(f"{channel.name} {channel.sinogram.shape}" for channel in scan.channels) + ".")
+    channels = import_file(sources, parse_spectra(spectrum) if spectrum else None, output, overwrite, options)
+    say(f"Wrote {output}: " + "; ".join(f"{name} {shape}" for name, shape in channels) + ".")

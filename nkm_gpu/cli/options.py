@@ -168,7 +168,7 @@ def _parse_bounds(text: str) -> list[list[float | None]]:
 
 
 def _choices(flags: dict[str, Any]) -> Choices:
-    flags = {name: value for name, value in flags.items() if value is not None}
+    taken, flags = flags.keys(), {name: value for name, value in flags.items() if value is not None}
     config, materials = None, None
     files: list[Path] = []
     if "config" in flags:
@@ -187,7 +187,10 @@ def _choices(flags: dict[str, Any]) -> Choices:
     }
     flags |= {name: parse(flags[name]) for name, parse in parsers.items() if name in flags}  # type: ignore[operator]
     basis = as_materials(DEFAULT_MATERIALS if materials is None else materials)
-    return Choices(config, flags, basis, (config.options() if config else {}) | flags, files)
+    given = config.options() if config else {}
+    if unused := sorted(given.keys() - taken):
+        log.info("This command does not use the config's %s.", ", ".join(unused))
+    return Choices(config, flags, basis, given | flags, files)
 
 
 def with_flags(*names: str) -> Callable[[Callable[..., None]], Callable[..., None]]:

@@ -9,9 +9,12 @@ import typer
 
 import nkm_gpu as nkm
 from nkm_gpu.cli.options import Overwrite, parse_numbers, say, summary
+from nkm_gpu.errors import warn_idle
 from nkm_gpu.reports import figures
+from nkm_gpu.reports.figures import picture_kind
 from nkm_gpu.storage import hdf5
 from nkm_gpu.storage.atomic import check_destination
+from nkm_gpu.storage.links import linked_files
 from nkm_gpu.storage.result_file import read_result
 from nkm_gpu.storage.scan_file import open_scan
 
@@ -24,14 +27,16 @@ def _middle(array: Any) -> Any:
 def show(
     file: Annotated[Path, typer.Argument(help="A scan, result, decomposition or calibration file.")],
     output: Annotated[Path | None, typer.Option("--output", "-o", help="A picture to draw, such as view.png.")] = None,
-    vmis: Annotated[str, typer.Option(help="Energies of the VMIs to draw.")] = "60,100",
+    vmis: Annotated[str | None, typer.Option(help="Energies of the VMIs to draw. Default: 60,100.")] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Describe a file, and draw its middle slice."""
     with hdf5.open_file(file) as opened, hdf5.reading(file):
         kind = hdf5.text(opened.attrs.get("format", "")).removeprefix("nkm-gpu ")
     if output:
-        check_destination(output, overwrite, [file])
+        picture_kind(check_destination(output, overwrite, linked_files(file)))
+    if vmis and not (output and kind == "result"):
+        warn_idle("--vmis", "VMIs are drawn of a result, into the picture that --output names")
     if kind == "result":
         result = read_result(file, middle_slice=True)
         say(
@@ -41,7 +46,9 @@ def show(
         for line in (summary(result), *(f"warning: {warning}" for warning in result.warnings)):
             say(line)
         say("settings: " + ", ".join(f"{name}={value}" for name, value in result.settings.items() if value is not None))
-        panels = figures.image_panels(result.images, result.materials, parse_numbers("--vmis", vmis) if output else [])
+        panels = figures.image_panels(
+            result.images, result.materials, parse_numbers("--vmis", vmis or "60,100") if output else []
+        )
     elif kind == "calibration":
         calibration = nkm.Calibration.load(file)
         say(calibration)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Annotated, Literal, TypedDict
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Annotated, Literal, TypedDict, cast
 
 import numpy as np
 
 from nkm_gpu.backends.selection import check_device
-from nkm_gpu.data.options import Option, above, at_least, choice
+from nkm_gpu.data.options import Option, above, at_least, choice, declared
 from nkm_gpu.errors import InputError, check_flag, number, one_of, whole
 from nkm_gpu.projection.rows import PROJECTORS
 from nkm_gpu.solvers.per_ray.ray_model import RAY_STRATEGIES
@@ -162,3 +162,19 @@ def resolved(settings: Settings, matched: bool, materials: int) -> Settings:
     if bounds and len(bounds) not in (1, materials):
         raise InputError(f"There are {len(bounds)} pairs of bounds for {materials} materials.")
     return settings | Settings(method=method, strategy=strategy, solver=solver, regularization=regularization)
+
+
+def idle_options(settings: Settings) -> Iterator[tuple[str, str]]:
+    """The options of resolved settings that were changed from their defaults to no effect, and why."""
+    by_fbp, has_prior = settings["inversion"] == "fbp", bool(settings["regularization"])
+    draws_rays = "random" in settings["strategy"]
+    reasons = {
+        "theta": settings["strategy"] != "theta" and "only strategy='theta' has one",
+        "noise": not has_prior and "it weighs the data against a prior, and there is none",
+        "prior": not has_prior and "regularization is 0",
+        **dict.fromkeys(("max_epochs", "tolerance", "relaxation"), by_fbp and "FBP does not iterate"),
+        "seed": by_fbp and not draws_rays and "nothing is random in FBP",
+    }
+    for name, reason in reasons.items():
+        if reason and cast(Mapping[str, object], settings)[name] != declared(Settings)[name][1].default:
+            yield name, str(reason)

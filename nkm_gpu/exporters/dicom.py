@@ -12,7 +12,15 @@ import numpy as np
 from nkm_gpu.backends.arrays import to_host
 from nkm_gpu.data.result import Result
 from nkm_gpu.errors import InputError, optional_module
-from nkm_gpu.storage.atomic import PathLike, as_path, check_destination, discard, flush, temporary_beside
+from nkm_gpu.storage.atomic import (
+    PathLike,
+    as_path,
+    check_destination,
+    discard,
+    flush,
+    inherit_access,
+    temporary_beside,
+)
 
 # Type 2 attributes of a CT image: they must be there, and may be empty.
 UNKNOWN = (
@@ -62,17 +70,22 @@ def write_dicom(folder: PathLike, result: Result, energy: float, overwrite: bool
     check_destination(folder.with_name(f"{folder.name}.dcm"), True, size=2 * volume.size)
     fresh, old = temporary_beside(folder), temporary_beside(folder)
     try:
-        fresh.mkdir()
+        fresh.mkdir(0o700 if folder.exists() else 0o777)
         for index, image in enumerate(volume):
             series.set_pixel_data(np.rint(image / slope).astype(np.int16), "MONOCHROME2", 16)
-            # DICOM's y runs down the rows.
-            series.ImagePositionPatient = [f"{10 * value:.6f}" for value in (x[0], -y[0], z[index])]
-            series.SliceLocation, series.InstanceNumber = f"{10 * z[index]:.6f}", index + 1
+            # DICOM's y runs down the rows. Its z is reversed as well, which makes a rotation and not a mirror image.
+            series.ImagePositionPatient = [f"{10 * value:.6f}" for value in (x[0], -y[0], -z[index])]
+            series.SliceLocation, series.InstanceNumber = f"{-10 * z[index]:.6f}", index + 1
             series.save_as(file := fresh / f"slice-{index + 1:05d}.dcm", enforce_file_format=True)
             flush(file)
-        if present:
+            if present:
+                inherit_access(file, min(present))
+        flush(fresh)
+        if folder.exists():
+            inherit_access(fresh, folder)
             os.replace(folder, old)
         os.replace(fresh, folder)
+        flush(folder.parent)
         discard(old)
     finally:
         discard(fresh)

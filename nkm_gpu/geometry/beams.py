@@ -5,12 +5,11 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nkm_gpu.errors import InputError, frozen_array, number, whole
+from nkm_gpu.errors import InputError, check_flag, frozen_array, length, number, whole
 from nkm_gpu.values import Floats, Value
 
 # Angles that span more than four turns of radians, but no more than about two of degrees, are taken for a mistake.
@@ -20,6 +19,13 @@ LIKE_DEGREES = (8 * math.pi, 740.0)
 def unmistakable_radians(angles: Floats) -> Floats:
     """Angles known to be radians, wrapped to one turn if their span would have them taken for degrees."""
     return np.mod(angles, 2 * math.pi) if LIKE_DEGREES[0] < np.ptp(angles) < LIKE_DEGREES[1] else angles
+
+
+def stated_radians(angles: Floats) -> Floats:
+    """Angles whose unit was stated. Those that span 180 or 360 are left to be refused, as mislabelled degrees."""
+    steps = np.diff(angles.ravel())
+    spans = np.ptp(angles) + np.array([0, np.abs(steps).mean()]) if steps.size else np.zeros(2)
+    return angles if np.isclose(spans[:, None], [180, 360], rtol=1e-3).any() else unmistakable_radians(angles)
 
 
 class Beam(Value, ABC):
@@ -52,8 +58,8 @@ class Beam(Value, ABC):
         frames, places = self.frames()[:, None, :, :2], self.column_places()[[0, -1]]
         points = frames[..., 1, :] + places[:, :1] * frames[..., 2, :] + places[:, 1:] * frames[..., 4, :]
         along = points - frames[..., 0, :] if self.divergent else frames[..., 0, :]
-        length = np.maximum(np.linalg.norm(along, axis=-1), 1e-300)
-        return (points[..., 0] * along[..., 1] - points[..., 1] * along[..., 0]) / length
+        speed = np.maximum(np.linalg.norm(along, axis=-1), 1e-300)
+        return (points[..., 0] * along[..., 1] - points[..., 1] * along[..., 0]) / speed
 
     @property
     def cell_size(self) -> tuple[float, float]:
@@ -99,7 +105,7 @@ class CircularBeam(Beam):
         self._set(
             angles=angles,
             columns=whole("columns", columns),
-            pitch=number("pitch", pitch, above=0),
+            pitch=length("pitch", pitch),
             offset=number("offset", offset),
         )
 
@@ -153,9 +159,9 @@ class FanBeam(CircularBeam):
     ) -> None:
         super().__init__(angles, columns, pitch, offset)
         self._set(
-            source_to_axis=number("source_to_axis", source_to_axis, above=0),
-            source_to_detector=number("source_to_detector", source_to_detector, above=0),
-            curved=bool(curved),
+            source_to_axis=length("source_to_axis", source_to_axis),
+            source_to_detector=length("source_to_detector", source_to_detector),
+            curved=check_flag("curved", curved),
         )
         if self.source_to_detector < self.source_to_axis:
             raise InputError(
@@ -215,7 +221,7 @@ class ConeBeam(FanBeam):
         super().__init__(angles, columns, pitch, source_to_axis, source_to_detector, offset, curved)
         self._set(
             rows=whole("rows", rows),
-            row_pitch=number("row_pitch", pitch if row_pitch is None else row_pitch, above=0),
+            row_pitch=length("row_pitch", pitch if row_pitch is None else row_pitch),
             row_offset=number("row_offset", row_offset),
             roll=number("roll", roll),
         )
@@ -271,23 +277,6 @@ class VectorBeam(Beam):
         return frames
 
 
-def circular_beam(
-    kind: str, angles: Any, columns: int, pitch: float, *, rows: int | None, row_pitch: float | None, **fan: Any
-) -> Beam:
-    distances = fan["source_to_axis"], fan["source_to_detector"]
-    if kind == "parallel":
-        if any(distances) or fan["curved"]:
-            raise InputError("A parallel beam has no source distances or curvature. Make the geometry 'fan' or 'cone'.")
-        return ParallelBeam(angles, columns, pitch, fan["offset"])
-    if None in distances:
-        raise InputError(f"A {kind} beam needs source_to_axis and source_to_detector.")
-    if kind == "fan":
-        return FanBeam(angles, columns, pitch, **fan)
-    if rows is None:
-        raise InputError("A cone beam needs detector rows.")
-    return ConeBeam(angles, columns, pitch, **fan, rows=rows, row_pitch=row_pitch)
-
-
 def as_beam(geometry: object) -> Beam:
     if not isinstance(geometry, Beam):
         raise InputError(
@@ -295,3 +284,32 @@ def as_beam(geometry: object) -> Beam:
             "Pass ASTRA's through from_astra."
         )
     return geometry
+
+
+def circular_beam(
+    kind: str,
+    angles: ArrayLike,
+    columns: int,
+    pitch: float,
+    *,
+    offset: float,
+    source_to_axis: float | None,
+    source_to_detector: float | None,
+    curved: bool,
+    rows: int | None,
+    row_pitch: float | None,
+) -> CircularBeam:
+    """A "parallel", "fan" or "cone" beam. The rows of the first two are a stack's slices, and no part of the beam."""
+    if kind == "parallel":
+        if source_to_axis or source_to_detector or curved:
+            raise InputError("A parallel beam has no source distances or curvature. Make the geometry 'fan' or 'cone'.")
+        return ParallelBeam(angles, columns, pitch, offset)
+    if source_to_axis is None or source_to_detector is None:
+        raise InputError(f"A {kind} beam needs source_to_axis and source_to_detector.")
+    if kind == "fan":
+        return FanBeam(angles, columns, pitch, source_to_axis, source_to_detector, offset, curved)
+    if rows is None:
+        raise InputError("A cone beam needs detector rows.")
+    return ConeBeam(
+        angles, columns, pitch, source_to_axis, source_to_detector, offset, curved, rows=rows, row_pitch=row_pitch
+    )

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nkm_gpu.errors import InputError, number, whole
+from nkm_gpu.errors import InputError, length, number, real_array, whole
 
 
 @dataclass(frozen=True, init=False)
@@ -31,13 +31,13 @@ class Grid:
         slice_thickness: float | None = None,
         center: Sequence[float] = (0.0, 0.0, 0.0),
     ) -> None:
-        sizes = [shape, shape] if np.ndim(shape) == 0 else np.asarray(shape).tolist()
-        if len(sizes) not in (2, 3) or np.shape(center) not in ((2,), (3,)):
+        sizes = list(shape) if isinstance(shape, Iterable) and getattr(shape, "shape", None) != () else [shape, shape]
+        if len(sizes) not in (2, 3) or real_array("A grid's center", center).shape not in ((2,), (3,)):
             raise InputError(
                 f"A grid's shape must be (y, x) or (z, y, x), and its center (x, y) or (x, y, z); got {shape}."
             )
-        pixel_size = number("pixel_size", pixel_size, above=0)
-        thickness = pixel_size if slice_thickness is None else number("slice_thickness", slice_thickness, above=0)
+        pixel_size = length("pixel_size", pixel_size)
+        thickness = pixel_size if slice_thickness is None else length("slice_thickness", slice_thickness)
         object.__setattr__(self, "shape", tuple(whole("A grid's size", size) for size in sizes))
         object.__setattr__(self, "pixel_size", pixel_size)
         object.__setattr__(self, "slice_thickness", thickness)

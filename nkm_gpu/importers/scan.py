@@ -1,37 +1,261 @@
-"""A scan from a source for each channel."""
+"""A scan from a source for each channel, in memory or streamed into a scan file."""
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import logging
+import math
 import os
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Unpack, cast
+
+import numpy as np
+from numpy.typing import NDArray
 
 from nkm_gpu import units
-from nkm_gpu.calibration.axis import find_axis
+from nkm_gpu.calibration.align import aligned
 from nkm_gpu.data.arguments import per_channel
 from nkm_gpu.data.finding import report_to
-from nkm_gpu.data.scan import Channel, Scan
-from nkm_gpu.errors import InputError, number, one_of
-from nkm_gpu.geometry.beams import circular_beam
-from nkm_gpu.importers.projections.sinogram import read_projections
+from nkm_gpu.data.scan import Channel, Scan, check_photons, check_scatter, photon_rows, sampled_rows, stack_size
+from nkm_gpu.errors import InputError, check_flag, number, one_of, suggestion
+from nkm_gpu.geometry.beams import Beam, CircularBeam
+from nkm_gpu.geometry.field_of_view import row_heights
+from nkm_gpu.geometry.resampling import changed, some_rows
+from nkm_gpu.importers.channel import new_sinogram
+from nkm_gpu.importers.geometry import GEOMETRIES, GivenGeometry, imported_beam
+from nkm_gpu.importers.projections.recording import Recording, Tube
+from nkm_gpu.importers.projections.sinogram import ReadingOptions, SinogramReader
+from nkm_gpu.importers.sources import open_recording
+from nkm_gpu.inspection.opposing_rays import axis_column
 from nkm_gpu.inspection.table import check_scan
+from nkm_gpu.physics.detector import Detector
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.physics.spectrum import Spectrum, as_spectra
-from nkm_gpu.storage.atomic import PathLike
+from nkm_gpu.storage.atomic import PathLike, check_destination
+from nkm_gpu.storage.scan_file import write_description
+from nkm_gpu.storage.writing import writing
 
 log = logging.getLogger(__name__)
 
+# Rows about a cone beam's source plane that serve to find the axis and to check the data.
+PREVIEW_ROWS = 8
 
-def _each(name: str, value: Any, count: int) -> list[Any]:
+# Makes room for an array of a channel, by the channel's number and the array's name and shape.
+Allocate = Callable[[int, str, tuple[int, ...]], Any]
+
+
+class ImportOptions(ReadingOptions, total=False):
+    """`import_scan` describes them."""
+
+    geometry: PathLike | None
+    pitch: float | None
+    axis: float | str | None
+    source_to_axis: float | None
+    source_to_detector: float | None
+    curved: bool
+    row_pitch: float | None
+    length_unit: str
+    photons: Any
+    flats: Any
+    darks: Any
+    angles: Any
+    scatter: Any
+    detector: Detector | None
+    check_data: bool
+
+
+@dataclass
+class Imported:
+    """One channel, whose arrays are in memory or in a file. `preview` holds a few of its rows."""
+
+    preview: Channel
+    beam: Beam
+    slice_spacing: float | None
+    sinogram: Any
+    photons: NDArray[Any] | None
+    removed_scatter: Any
+
+
+def _each(name: str, value: object, count: int) -> list[Any]:
     return per_channel(name, value, count) if isinstance(value, list | tuple) else [value] * count
+
+
+def _given_geometry(options: ImportOptions) -> tuple[GivenGeometry, PathLike | None]:
+    """And RTK's geometry file, if that is what `geometry` names."""
+    geometry, unit = options.get("geometry"), options.get("length_unit", "cm")
+    is_file = isinstance(geometry, os.PathLike) or (isinstance(geometry, str) and geometry.lower().endswith(".xml"))
+    given = {name: options.get(name) for name in ("pitch", "row_pitch", "source_to_axis", "source_to_detector")}
+    scale = units.factor("length", unit)
+    lengths = {name: None if value is None else number(name, value, above=0) * scale for name, value in given.items()}
+    if scale != 1 and not any(lengths.values()):
+        log.warning(
+            "length_unit applies to the lengths given with it, and there are none. The files' own keep their units."
+        )
+    kind = (
+        None if geometry is None or is_file else one_of("geometry, unless it is RTK's .xml file,", geometry, GEOMETRIES)
+    )
+    return GivenGeometry(
+        kind=kind, curved=check_flag("curved", options.get("curved", False)), **lengths
+    ), geometry if is_file else None
+
+
+def _nominal_spectrum(source: PathLike, tube: Tube | None) -> Spectrum:
+    if tube is None:
+        raise InputError(
+            f"{source} does not say what its tube was set to. Give a spectrum (--spectrum) for each source: a table "
+            f"file, or a tube voltage such as 80."
+        )
+    filters = ", ".join(f"{mm:g} mm of {name}" for name, mm in tube.filters_mm.items()) or "no filter that it names"
+    log.warning(
+        "%s: taking a nominal tungsten spectrum at %g kV, behind %s. Calibrate for right values.",
+        source,
+        tube.kvp,
+        filters,
+    )
+    return Spectrum.tube(tube.kvp, tube.filters_mm)
+
+
+def _preview_rows(beam: Beam, rows: int) -> slice:
+    if beam.rows is None:
+        return sampled_rows(rows)
+    middle = int(np.abs(row_heights(beam, 0).mean(axis=1) - beam.frames()[:, 0, 2].mean()).argmin())
+    return slice(max(0, middle - PREVIEW_ROWS // 2), middle + PREVIEW_ROWS // 2)
+
+
+def _read_channel(
+    reader: SinogramReader,
+    beam: Beam,
+    scatter: Callable[[slice], NDArray[Any]] | None,
+    allocate: Callable[[str, tuple[int, ...]], Any],
+) -> tuple[Any, Any]:
+    """The sinogram, and the scatter that was removed from it."""
+    shape = reader.shape[::2] if reader.shape[1] == 1 and beam.rows is None else reader.shape
+    sinogram, removed = allocate("sinogram", shape), allocate("removed_scatter", shape) if scatter else None
+
+    def store(views: slice, values: NDArray[Any]) -> None:
+        if scatter and removed is not None:
+            share = np.broadcast_to(check_scatter(scatter(views), values.shape), values.shape)
+            values = -np.log(np.maximum(np.exp(-values) - share, 0))
+            removed[views] = share.reshape(-1, *shape[1:])
+        sinogram[views] = values.reshape(-1, *shape[1:])
+
+    reader.read_into(store)
+    return sinogram, removed
+
+
+def import_channels(
+    sources: Sequence[PathLike] | PathLike,
+    spectra: Iterable[Spectrum] | None,
+    options: ImportOptions,
+    allocate: Allocate,
+) -> list[Imported]:
+    for name in options.keys() - ImportOptions.__optional_keys__:
+        raise InputError(f"There is no option {name!r}.{suggestion(name, ImportOptions.__optional_keys__)}")
+    listed = (
+        [sources] if isinstance(sources, str | os.PathLike) else list(sources) if isinstance(sources, Iterable) else []
+    )
+    if not listed:
+        raise InputError("sources must be a list of files or folders, one for each channel.")
+    given, rtk_geometry = _given_geometry(options)
+    axis, check_data = options.get("axis"), options.get("check_data", True)
+    finds_axis = isinstance(axis, str) and axis == "auto"
+    column = None if axis is None or finds_axis else number("axis, unless 'auto',", axis)
+    each = {
+        name: _each(name, options.get(name), len(listed)) for name in ("photons", "flats", "darks", "angles", "scatter")
+    }
+    shared = cast(
+        ReadingOptions, {name: value for name, value in options.items() if name in ReadingOptions.__optional_keys__}
+    )
+
+    with contextlib.ExitStack() as held:
+        recordings = [
+            open_recording(source, held, flats=flats, darks=darks, rtk_geometry=rtk_geometry)
+            for source, flats, darks in zip(listed, each["flats"], each["darks"], strict=True)
+        ]
+        spectra = _detected(listed, recordings, spectra, options.get("detector"))
+        channels = []
+        for index, (source, recording) in enumerate(zip(listed, recordings, strict=True)):
+            photons, flats, darks, angles, scatter = (values[index] for values in each.values())
+            reader = SinogramReader(
+                source, recording, held, flats=flats, darks=darks, angles=angles, check_data=check_data, **shared
+            )
+            beam, spacing = imported_beam(reader, given, column, angles is not None)
+            scatter = None if scatter is None else reader.like_the_data("scatter", scatter, held)
+            sinogram, removed = _read_channel(reader, beam, scatter, functools.partial(allocate, index))
+            photons = None if photons is None else check_photons(photons, sinogram.shape)[()]
+            rows = _preview_rows(beam, reader.shape[1])
+            preview = Channel(
+                sinogram[:, rows] if sinogram.ndim == 3 else sinogram[()],
+                spectra[index],
+                some_rows(beam, rows),
+                photon_rows(photons, rows) if sinogram.ndim == 3 else photons,
+                name=os.path.basename(os.path.normpath(source)),
+            )
+            channels.append(Imported(preview, beam, spacing, sinogram, photons, removed))
+    stack_size([channel.sinogram.shape for channel in channels], [channel.beam for channel in channels])
+    if finds_axis:
+        _find_axes(channels)
+    if check_data:
+        report_to(log, check_scan(Scan(channel.preview for channel in channels), SpectralModel.of(spectra, ["water"])))
+    return channels
+
+
+def _detected(
+    sources: Sequence[PathLike], recordings: Sequence[Recording], spectra: Iterable[Spectrum] | None, detector: object
+) -> tuple[Spectrum, ...]:
+    if not isinstance(detector, Detector | None):
+        raise InputError(f"detector must be a Detector, not {type(detector).__name__}.")
+    if spectra is None:
+        spectra = [
+            _nominal_spectrum(source, recording.tube) for source, recording in zip(sources, recordings, strict=True)
+        ]
+    found = tuple(
+        detected for source in as_spectra(spectra) for detected in (detector.spectra(source) if detector else [source])
+    )
+    if len(found) != len(sources):
+        raise InputError(f"There are {len(sources)} sources and {len(found)} spectra. Give a spectrum for each source.")
+    return found
+
+
+def _find_axes(channels: Sequence[Imported]) -> None:
+    fitted = aligned(Scan(channel.preview for channel in channels), axis_only=True)[0]
+    for index, (channel, preview) in enumerate(zip(channels, fitted.channels, strict=True)):
+        beam = cast(CircularBeam, preview.geometry)
+        channel.preview, channel.beam = preview, changed(channel.beam, offset=beam.offset)
+        log.info("The rotation axis of channel %d is at column %.2f.", index, axis_column(beam, beam.offset))
+
+
+def import_file(
+    sources: Sequence[PathLike],
+    spectra: Iterable[Spectrum] | None,
+    output: PathLike,
+    overwrite: bool,
+    options: ImportOptions,
+) -> list[tuple[str, tuple[int, ...]]]:
+    """Streams the sources into a scan file. Returns each channel's name and shape."""
+    with writing(output, "scan", overwrite) as file:
+
+        def allocate(index: int, name: str, shape: tuple[int, ...]) -> Any:
+            check_destination(output, True, size=4 * math.prod(shape))
+            return file.create_dataset(f"channels/{index}/{name}", shape, np.float32)
+
+        channels = import_channels(sources, spectra, options, allocate)
+        for index, channel in enumerate(channels):
+            write_description(file[f"channels/{index}"], channel.preview, channel.beam)
+            if channel.photons is not None:
+                file[f"channels/{index}/photons"] = channel.photons
+        if channels[0].slice_spacing:
+            file.attrs["slice_spacing"] = channels[0].slice_spacing
+        return [(channel.preview.name, channel.sinogram.shape) for channel in channels]
 
 
 def import_scan(
     sources: Sequence[PathLike],
-    spectra: Iterable[Spectrum],
+    spectra: Iterable[Spectrum] | None = None,
     *,
-    geometry: str = "parallel",
+    geometry: PathLike | None = None,
     pitch: float | None = None,
     axis: float | str | None = None,
     source_to_axis: float | None = None,
@@ -43,53 +267,57 @@ def import_scan(
     flats: Any = None,
     darks: Any = None,
     angles: Any = None,
+    scatter: Any = None,
+    detector: Detector | None = None,
     check_data: bool = True,
-    **reading: Any,
+    **reading: Unpack[ReadingOptions],
 ) -> Scan:
-    """Reads each source with `read_projections`, whose options it takes, and pairs it with its spectrum.
+    """Reads a source for each channel, and pairs it with its spectrum. What is given here overrides the files.
 
-    `geometry` is "parallel", "fan" or "cone", with lengths in `length_unit`. `axis` is the rotation axis's column,
-    or "auto" to estimate it; by default the middle. `photons`, `flats`, `darks` and `angles` are one for all channels
-    or a list of one each.
+    Parameters
+    ----------
+    sources
+        Files or folders, as `read_projections` takes them.
+    spectra, detector
+        A spectrum for each source; without them, nominal ones from a scanner's tube settings. They pass through the
+        `Detector` if one is given, and one with several layers or bins needs only one spectrum.
+    geometry
+        "parallel", "fan", "cone", or RTK's geometry .xml. By default a scanner's own, or else "parallel".
+    pitch, row_pitch, source_to_axis, source_to_detector, curved, length_unit
+        A cell's width and height on the detector, and the source's distances, in `length_unit`.
+    axis
+        The rotation axis's column in the stored frames, or "auto" to find it.
+    photons, flats, darks, angles, scatter
+        One for all channels, or a list of one each. `photons` are the counts in air for a cell after binning, and
+        `scatter` is a share of the signal in air, to be subtracted.
+    check_data, kind, axes, rows, angle_unit, bin
+        As in `read_projections`.
+
+    Returns
+    -------
+    Scan
+
+    Examples
+    --------
+    >>> np.save("counts.npy", 60_000 * np.exp(-np.ones((180, 1)) * np.hanning(64)))
+    >>> nkm.import_scan(["counts.npy"], [nkm.Spectrum.tube(80)], flats=60_000, angles="0:180", pitch=0.1).matched
+    True
     """
-    sources, spectra = [sources] if isinstance(sources, str | os.PathLike) else list(sources), as_spectra(spectra)
-    if len(sources) != len(spectra):
-        raise InputError(
-            f"There are {len(sources)} sources and {len(spectra)} spectra. Give a spectrum for each source."
-        )
-    one_of("geometry", geometry, ("parallel", "fan", "cone"))
-    given = {
-        "pitch": pitch,
-        "row_pitch": row_pitch,
-        "source_to_axis": source_to_axis,
-        "source_to_detector": source_to_detector,
-    }
-    scale = units.factor("length", length_unit)
-    lengths = {name: None if value is None else number(name, value, above=0) * scale for name, value in given.items()}
-    pitch = lengths.pop("pitch")
-    listed = {"photons": photons, "flats": flats, "darks": darks, "angles": angles}
-    each = {name: _each(name, value, len(sources)) for name, value in listed.items()}
-    doses, channels = each.pop("photons"), []
-    for index, (source, spectrum) in enumerate(zip(sources, spectra, strict=True)):
-        read = read_projections(
-            source, check_data=check_data, **{name: values[index] for name, values in each.items()}, **reading
-        )
-        if read.angles is None:
-            raise InputError(f"{source} holds no angles. Give angles (--angles): a file, or a range such as 0:180.")
-        if (spacing := pitch or read.pitch) is None:
-            raise InputError(f"{source} does not say how wide a detector column is. Give pitch (--pitch).")
-        shape = read.sinogram.shape
-        if axis == "auto":
-            # Once only: channels that share a detector must go on sharing their rays.
-            axis = find_axis(read.sinogram, read.angles)
-            log.info("The rotation axis is at column %.2f.", axis)
-        offset = 0.0 if axis is None else ((shape[-1] - 1) / 2 - number("axis, unless 'auto',", axis)) * spacing
-        rows = shape[1] if len(shape) == 3 else None
-        beam = circular_beam(
-            geometry, read.angles, shape[-1], spacing, rows=rows, offset=offset, curved=curved, **lengths
-        )
-        channels.append(Channel(read.sinogram, spectrum, beam, doses[index], name=os.path.basename(source)))
-    scan = Scan(channels)
-    if check_data:
-        report_to(log, check_scan(scan, SpectralModel.of(spectra, ["water"])))
-    return scan
+    options = cast(
+        ImportOptions,
+        {name: value for name, value in locals().items() if name in ImportOptions.__optional_keys__} | reading,
+    )
+    channels = import_channels(sources, spectra, options, lambda index, name, shape: new_sinogram(shape))
+    return Scan(
+        (
+            replace(
+                channel.preview,
+                sinogram=channel.sinogram,
+                geometry=channel.beam,
+                photons=channel.photons,
+                removed_scatter=channel.removed_scatter,
+            )
+            for channel in channels
+        ),
+        slice_spacing=channels[0].slice_spacing,
+    )

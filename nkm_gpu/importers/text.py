@@ -5,8 +5,7 @@ from __future__ import annotations
 import codecs
 
 from nkm_gpu.errors import InputError
-from nkm_gpu.storage.atomic import PathLike
-from nkm_gpu.storage.hdf5 import existing_file
+from nkm_gpu.storage.atomic import PathLike, existing_file
 
 LARGEST = 32 * 2**20
 # UTF-32 first: its little-endian mark begins with UTF-16's.

@@ -13,8 +13,9 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from nkm_gpu.backends.cpu import usable_cores
+from nkm_gpu.data.finding import Finding
 from nkm_gpu.data.options import spelled_out
-from nkm_gpu.data.result import Result
+from nkm_gpu.data.result import Result, failure_of
 from nkm_gpu.data.scan import PART_SLICES
 from nkm_gpu.data.settings import DEFAULT_MATERIALS
 from nkm_gpu.errors import InputError, whole
@@ -24,6 +25,7 @@ from nkm_gpu.jobs.file_job import Job, LastReconstructor, plan
 from nkm_gpu.jobs.settings import FileSettings, JobSettings
 from nkm_gpu.physics.material import MaterialLike
 from nkm_gpu.storage.atomic import PathLike, as_path, check_destination, replacing
+from nkm_gpu.storage.links import linked_files
 from nkm_gpu.storage.scan_file import open_scan
 from nkm_gpu.values import digest
 
@@ -45,6 +47,7 @@ class Outcome:
     residual: float | None = None
     stop_reason: str | None = None
     warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     error: str | None = None
 
 
@@ -106,8 +109,15 @@ def _steps(scan: Path, output: Path, job_settings: JobSettings, overwrite: bool,
         if isinstance(value, _Failure):
             return Outcome(status="failed", error=value.message, **common)
     result, status = results[-1][0], "done" if isinstance(job, Job) else "skipped"
+    failure = failure_of(result)
     return Outcome(
-        status=status, residual=result.residual, stop_reason=result.stop_reason, warnings=result.warnings, **common
+        status="failed" if failure else status,
+        error=str(failure) if failure else None,
+        findings=result.findings,
+        residual=result.residual,
+        stop_reason=result.stop_reason,
+        warnings=result.warnings,
+        **common,
     )
 
 
@@ -160,6 +170,19 @@ def output_paths(scans: list[Path], folder: Path) -> list[Path]:
     return [folder / f"{scan.stem}{tag}.h5" for scan, tag in zip(scans, tags, strict=True)]
 
 
+def _is_our_summary(path: Path) -> bool:
+    """An earlier run's summary is replaced without asking, and anyone else's is not."""
+    try:
+        entries = json.loads(path.read_text(encoding="utf-8"))
+        return (
+            isinstance(entries, list)
+            and bool(entries)
+            and all({"scan", "output", "status", "seconds"} <= entry.keys() for entry in entries)
+        )
+    except (OSError, ValueError, AttributeError, RecursionError):
+        return False
+
+
 def _parts(scan: Path) -> int:
     try:
         with open_scan(scan) as stored:
@@ -187,7 +210,7 @@ def reconstruct_batch(
     must see the same files. Finished scans are skipped and interrupted ones go on. A script that starts workers needs
     the `if __name__ == "__main__":` guard.
     """
-    listed = [scans] if isinstance(scans, str | os.PathLike) else scans
+    listed = [scans] if isinstance(scans, str | os.PathLike) or not isinstance(scans, Iterable) else scans
     inputs = list(dict.fromkeys(Path(os.path.abspath(as_path(scan))) for scan in listed))
     job_settings, folder = JobSettings.of(materials, grid, options), as_path(folder).absolute()
     if not inputs:
@@ -195,9 +218,10 @@ def reconstruct_batch(
     if workers is not None and scheduler is not None:
         raise InputError("Give workers or a scheduler, not both: a cluster brings its own workers.")
     outputs = output_paths(inputs, folder)
-    for clash in {path.resolve() for path in inputs} & {path.resolve() for path in outputs}:
+    sources = {file for path in [*inputs, *job_settings.files] for file in linked_files(path)}
+    for clash in sources & {path.resolve() for path in outputs}:
         raise InputError(f"{clash} is an input, and inputs are never overwritten. Choose another folder.")
-    check_destination(folder / SUMMARY, True, inputs)
+    check_destination(folder / SUMMARY, overwrite or _is_our_summary(folder / SUMMARY), sources)
     outcomes: dict[int, Outcome] = {}
 
     def report(index: int, outcome: Outcome) -> None:

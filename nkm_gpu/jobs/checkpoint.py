@@ -12,6 +12,7 @@ from typing import Any
 from nkm_gpu.errors import InputError
 from nkm_gpu.storage import hdf5
 from nkm_gpu.storage.atomic import discard, replacing
+from nkm_gpu.storage.writing import writing
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ class FileCheckpoint:
         if time.monotonic() - self.last_saved < self.seconds:
             return
         self.workspace.claim()
-        with hdf5.writing(self.path, "checkpoint") as file:
+        with writing(self.path, "checkpoint") as file:
             file.attrs["run_key"] = self.workspace.key
             file.update(state())
         self.last_saved = time.monotonic()

@@ -7,7 +7,8 @@ import contextlib
 import importlib.util
 import logging
 import os
-from collections.abc import Iterator
+import signal
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from nkm_gpu.backends.cpu import usable_cores
@@ -47,6 +48,30 @@ def worker_environments(workers: int, gpus: list[str]) -> list[dict[str, str]]:
 
 
 @contextlib.contextmanager
+def _children_ignore_interrupts() -> Iterator[Callable[[], None]]:
+    """A terminal sends Ctrl-C to the workers too, and each would print a traceback. They inherit a blocked signal."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+
+    def restore() -> None:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+    try:
+        yield restore
+    finally:
+        restore()
+
+
+def _stop_quietly(cluster: Any) -> None:
+    """Busy workers are killed, since their checkpoints are on disk. Dask would wait for them, and then complain."""
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    for nanny in cluster.workers.values():
+        # A nanny that is closing does not start its worker again.
+        nanny.close_gracefully()
+        with contextlib.suppress(ProcessLookupError, TypeError):
+            os.kill(nanny.pid, signal.SIGKILL)
+
+
+@contextlib.contextmanager
 def local_client(workers: int, gpus: list[str]) -> Iterator[Any]:
     """A cluster of single-task workers that listens on loopback only."""
     distributed = _distributed()
@@ -59,10 +84,16 @@ def local_client(workers: int, gpus: list[str]) -> Iterator[Any]:
     }
     scheduler = {"cls": distributed.Scheduler, "options": private | {"port": 0}}
     with (
+        _children_ignore_interrupts() as restore,
         distributed.SpecCluster(workers=specs, scheduler=scheduler, silence_logs=logging.ERROR) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
-        yield client
+        restore()
+        try:
+            yield client
+        except KeyboardInterrupt:
+            _stop_quietly(cluster)
+            raise
 
 
 @contextlib.contextmanager

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import collections
+import logging
 import math
 import re
 import typing
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, TypeVar
 
@@ -15,7 +18,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationIn
 
 from nkm_gpu.data.options import declared
 from nkm_gpu.errors import InputError, suggestion
-from nkm_gpu.geometry.beams import Beam, circular_beam
+from nkm_gpu.geometry.beams import Beam, circular_beam, unmistakable_radians
 from nkm_gpu.importers.text import UNREADABLE, read_lines
 from nkm_gpu.jobs.settings import FileSettings
 from nkm_gpu.physics.detector import Detector
@@ -23,9 +26,12 @@ from nkm_gpu.physics.material import Material
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.storage.atomic import PathLike, as_path
 
+log = logging.getLogger(__name__)
+
 # Anchors can make a small file expand without end.
 MOST_VALUES = 100_000
 MOST_CELLS = 10**6
+MOST_CHARACTERS = 2**18
 
 
 class _Loader(yaml.SafeLoader):
@@ -37,8 +43,8 @@ class _Loader(yaml.SafeLoader):
     }
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
-        keys = [key.value for key, _ in node.value if isinstance(key, yaml.ScalarNode)]
-        for key in {key for key in keys if keys.count(key) > 1}:
+        counts = collections.Counter(key.value for key, _ in node.value if isinstance(key, yaml.ScalarNode))
+        for key in (key for key, count in counts.items() if count > 1):
             raise InputError(f"the key '{key}' is given twice. Keep one.")
         return super().construct_mapping(node, deep)
 
@@ -85,9 +91,18 @@ class Section(BaseModel):
     def given(self, *names: str) -> dict[str, Any]:
         return {name: value for name in names if (value := getattr(self, name)) is not None}
 
+    def warn_of(self, names: Iterable[str], subject: str) -> None:
+        """Of those keys among `names` that were given but do not apply."""
+        for name in sorted(self.model_fields_set.intersection(names)):
+            log.warning("The config's key '%s' does not apply to %s, and is not used.", name, subject)
+
+
+TABLE_KEYS = ("energies", "energy_unit", "column", "decimal", "encoding")
+
 
 class TableConfig(Section):
     file: File | None = None
+    energies: list[float] | None = None
     energy_unit: str | None = None
     column: int | None = None
     decimal: str | None = None
@@ -98,13 +113,15 @@ class MaterialConfig(TableConfig):
     name: str | None = None
     fractions: dict[str, float] | None = None
     density: float | None = None
+    unit: str | None = None
 
     def build(self) -> Material:
         if self.file and not self.fractions:
-            return Material.read(self.file, **self.given("name", "energy_unit", "column", "decimal", "encoding"))
+            return Material.read(self.file, **self.given("name", "unit", "density", *TABLE_KEYS))
         if self.file or not self.name:
             raise InputError("A material needs a name, a name with fractions, or a file.")
-        if self.fractions or self.density:
+        self.warn_of([*TABLE_KEYS, "unit"], "a material that is not from a file")
+        if self.fractions or self.density is not None:
             return Material.mixture(self.name, self.fractions or {self.name: 1}, density=self.density)
         return Material.named(self.name)
 
@@ -119,12 +136,12 @@ class SpectrumConfig(TableConfig):
 
     def build(self) -> Spectrum:
         if self.kvp is not None and self.file is None:
+            self.warn_of([*TABLE_KEYS, "values", "bins"], "a tube")
             return Spectrum.tube(self.kvp, self.filters_mm, **self.given("anode", "anode_angle"))
         if self.file is None or self.kvp is not None:
             raise InputError("A spectrum needs either kvp or a file.")
-        spectrum = Spectrum.read(
-            self.file, **self.given("energy_unit", "column", "values", "bins", "decimal", "encoding")
-        )
+        self.warn_of(["anode", "anode_angle"], "a spectrum from a file")
+        spectrum = Spectrum.read(self.file, **self.given("values", "bins", *TABLE_KEYS))
         for name, thickness in (self.filters_mm or {}).items():
             spectrum = spectrum.filtered(name, thickness)
         return spectrum
@@ -145,6 +162,8 @@ class DetectorConfig(Section):
             return Detector.photon_counting(
                 self.thresholds, resolution=self.resolution, sensor=sensor, charge_sharing=self.charge_sharing
             )
+        unused = ["thresholds", "resolution", "charge_sharing", *(["layers_mm"] * (self.type != "scintillator"))]
+        self.warn_of(unused, f"a detector of type {self.type}")
         return Detector.scintillator(*self.layers_mm) if self.type == "scintillator" else Detector.energy_integrating()
 
 
@@ -163,11 +182,17 @@ class GeometryConfig(Section):
     row_pitch: float | None = None
 
     def build(self) -> Beam:
+        if self.arc_deg == 0:
+            raise InputError(
+                "arc_deg must not be 0. Leave it out for a half turn of parallel rays, or a full turn of others."
+            )
+        if self.type != "cone":
+            self.warn_of(["rows", "row_pitch"], f"a {self.type} beam")
         arc = self.arc_deg or (180 if self.type == "parallel" else 360)
         angles = math.radians(self.start_deg) + np.arange(self.views) * math.radians(arc) / self.views
         return circular_beam(
             self.type,
-            angles,
+            unmistakable_radians(angles),
             self.columns,
             self.pitch,
             **self.model_dump(exclude={"type", "views", "columns", "pitch", "start_deg", "arc_deg"}),
@@ -273,6 +298,8 @@ def read_config(path: PathLike, model: type[SectionT]) -> tuple[SectionT, list[P
         if re.match(r" *\t\s*[^\s#]", line):
             raise InputError(f"{path}: line {number} is indented with a tab, which YAML forbids. Use spaces.")
     content = "\n".join(lines).replace("\t", " ")
+    if len(content) > MOST_CHARACTERS:
+        raise InputError(f"{path} is over {MOST_CHARACTERS >> 10} KiB, too large for a config. Check the path.")
     context = {"folder": path.parent, "files": (files := [path])}
     try:
         loader = _Loader(content)

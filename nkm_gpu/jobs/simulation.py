@@ -14,7 +14,7 @@ from nkm_gpu.data.settings import DEFAULT_MATERIALS
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.beams import ParallelBeam
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.importers.projections.sources import read_array
+from nkm_gpu.importers.arrays import read_array
 from nkm_gpu.jobs.config import Config
 from nkm_gpu.physics.material import Material, as_materials
 from nkm_gpu.physics.phantoms import forbild
@@ -35,6 +35,7 @@ def simulate_config(config: Config, **options: Any) -> tuple[Scan, Any, Grid]:
     images = read_array(setup.images) if setup.images else forbild(setup.size)
     if images.ndim not in (3, 4):
         raise InputError(f"{setup.images} has shape {images.shape}, but must be (materials, [z,] y, x).")
+    setup.warn_of(["size"] * bool(setup.images) + ["slices"] * (images.ndim == 4), "these images")
     if setup.slices and images.ndim == 3:
         require_memory("The phantom", 3 * images.nbytes * setup.slices, "Use fewer slices.")
         images = np.repeat(images[:, None], setup.slices, axis=1)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nkm_gpu.errors import InputError, frozen_array, number
+from nkm_gpu.errors import InputError, check_flag, frozen_array, number
 from nkm_gpu.physics.compositions import ENERGY_GRID
 from nkm_gpu.physics.counting import counts_over, k_escapes
 from nkm_gpu.physics.material import Material, MaterialLike, as_material
@@ -43,7 +43,7 @@ class Detector(Value):
             raise InputError(f"A detector's response must be (channels, {energies.size}), not {response.shape}.")
         if (np.diff(energies) < 0).any() or (response < 0).any():
             raise InputError("A detector's energies must ascend, and its response must not be negative.")
-        self._set(energies=energies, response=response, integrating=bool(integrating))
+        self._set(energies=energies, response=response, integrating=check_flag("integrating", integrating))
 
     @classmethod
     def energy_integrating(cls) -> Detector:
@@ -122,8 +122,8 @@ class Detector(Value):
 
     def spectra(self, source: Spectrum) -> tuple[Spectrum, ...]:
         """The detected spectrum of each channel, given the photon fluence of the source."""
-        gain = source.energies if self.integrating else 1.0
         recorded = self._recorded(source)
+        gain = source.energies if self.integrating else 1.0
         for channel, weights in enumerate(recorded):
             if not weights.any():
                 raise InputError(

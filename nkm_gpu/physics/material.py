@@ -94,18 +94,36 @@ class Material(Value):
         path: str | os.PathLike[str],
         *,
         name: str | None = None,
+        energies: ArrayLike | None = None,
         energy_unit: str | None = None,
         column: int | None = None,
+        unit: str | None = None,
+        density: float | None = None,
         decimal: str | None = None,
         encoding: str | None = None,
     ) -> Material:
-        """Reads a table of energies and cm2/g.
+        """Reads an attenuation table from text, .xlsx, .npy, .npz, .mat or HDF5. The options settle what it leaves
+        open.
 
-        The options settle what a file leaves ambiguous; `column` counts from 1.
+        Parameters
+        ----------
+        energies
+            In keV, for a table that lists none.
+        energy_unit, column, decimal, encoding
+            "eV", "keV" or "MeV"; the values' column, counted from 1; "." or ","; the text's encoding.
+        unit, density
+            Of the values: "cm2/g" or "m2/kg"; or with the density in g/cm3, "1/cm", "1/mm", "1/m" or "1/um", or "cm",
+            "mm" or "um" for attenuation lengths.
+
+        Examples
+        --------
+        >>> np.savetxt("aluminium.txt", [[40, 1.535], [60, 0.750], [80, 0.545]], header="keV  1/cm")
+        >>> round(float(nkm.Material.read("aluminium.txt", density=2.7).at(60)), 3)
+        0.278
         """
-        from nkm_gpu.importers.tables.physics import read_material
+        from nkm_gpu.importers.tables.attenuation import read_material
 
-        return read_material(path, name, energy_unit, column, decimal, encoding)
+        return read_material(path, name, energies, energy_unit, column, unit, density, decimal, encoding)
 
     def at(self, energies: ArrayLike) -> Any:
         """cm2/g at energies in keV, interpolated log-log on each side of an edge. On an edge, the value above it."""

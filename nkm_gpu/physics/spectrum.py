@@ -110,6 +110,7 @@ class Spectrum(Value):
         cls,
         path: str | os.PathLike[str],
         *,
+        energies: ArrayLike | None = None,
         energy_unit: str | None = None,
         column: int | None = None,
         values: str | None = None,
@@ -117,14 +118,28 @@ class Spectrum(Value):
         decimal: str | None = None,
         encoding: str | None = None,
     ) -> Spectrum:
-        """Reads a table of energies and weights. The options settle what a file leaves ambiguous.
+        """Reads a spectrum from text, .xlsx, .npy, .npz, .mat or HDF5. The options settle what the file leaves open.
 
-        `column` counts from 1, `values` is "density" (per keV) or "counts" (per bin), and `bins` is "centers" or
-        "lower-edges".
+        Parameters
+        ----------
+        energies
+            In keV, for a table that lists none.
+        energy_unit, column, decimal, encoding
+            "eV", "keV" or "MeV"; the weights' column, counted from 1; "." or ","; the text's encoding.
+        values
+            "density" (per keV) or "counts" (per bin).
+        bins
+            What the energies are: "centers", "lower-edges" or "upper-edges".
+
+        Examples
+        --------
+        >>> np.savetxt("flat.txt", [[40, 1], [60, 1], [80, 1]], header="keV  photons")
+        >>> round(nkm.Spectrum.read("flat.txt", bins="upper-edges").mean_energy)
+        50
         """
-        from nkm_gpu.importers.tables.physics import read_spectrum
+        from nkm_gpu.importers.tables.spectra import read_spectrum
 
-        return read_spectrum(path, energy_unit, column, values, bins, decimal, encoding)
+        return read_spectrum(path, energies, energy_unit, column, values, bins, decimal, encoding)
 
     def filtered(self, material: MaterialLike, thickness_mm: float) -> Spectrum:
         """This spectrum behind one more sheet."""

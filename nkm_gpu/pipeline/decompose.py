@@ -19,7 +19,7 @@ from nkm_gpu.data.decomposition import Decomposition
 from nkm_gpu.data.finding import report_to
 from nkm_gpu.data.scan import check_columns, check_photons, repeating_photons
 from nkm_gpu.data.settings import PRECISIONS, check_seed, check_threads
-from nkm_gpu.errors import InputError, number, one_of, whole
+from nkm_gpu.errors import InputError, number, one_of, warn_idle, whole
 from nkm_gpu.inspection.unsolved import unsolved_rays
 from nkm_gpu.inspection.values import wrong_values
 from nkm_gpu.physics.material import MaterialLike
@@ -27,7 +27,7 @@ from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.physics.spectrum import Spectrum, as_spectra
 from nkm_gpu.solvers.per_ray.inverse_fit import fit_if_worthwhile
 from nkm_gpu.solvers.per_ray.ray_model import RAY_STRATEGIES, RayModel, RayOptions
-from nkm_gpu.solvers.selection import check_theta
+from nkm_gpu.solvers.selection import check_theta, warn_of_idle_rule
 
 log = logging.getLogger(__name__)
 
@@ -113,6 +113,9 @@ def decompose(
         check_theta(theta, model.channels),
         check_seed(seed),
     )
+    warn_of_idle_rule(strategy, theta, seed)
+    if photons is not None and strategy != "block":
+        warn_idle("photons", "single-row steps use it only to replace zero counts")
     inputs = {"data": data}
     if initial is not None:
         inputs["paths"] = _prepare("initial", initial, spectra, model.materials, are_paths=True)[0]

@@ -17,14 +17,14 @@ from nkm_gpu.backends.arrays import Array, accept, cuda_index
 from nkm_gpu.backends.memory import require_memory
 from nkm_gpu.backends.protocol import Backend, pieces
 from nkm_gpu.backends.selection import open_backend
-from nkm_gpu.data.arguments import plane_or_volume, require_few_materials, require_finite
+from nkm_gpu.data.arguments import plane_or_volume, require_few_materials, require_finite, stack_grid
 from nkm_gpu.data.calibration import Calibration, as_calibration, calibrated_scan
 from nkm_gpu.data.finding import Finding, report_to, warnings_of
 from nkm_gpu.data.options import spelled_out, with_defaults
 from nkm_gpu.data.result import Result, joined, with_findings, without_images
 from nkm_gpu.data.scan import PART_SLICES, Scan, as_scan, stack_part
-from nkm_gpu.data.settings import DEFAULT_MATERIALS, Settings, resolved
-from nkm_gpu.errors import InputError
+from nkm_gpu.data.settings import DEFAULT_MATERIALS, Settings, idle_options, resolved
+from nkm_gpu.errors import InputError, warn_idle
 from nkm_gpu.geometry.field_of_view import covering_grid
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.inspection.memory import memory_need
@@ -102,6 +102,8 @@ class Reconstructor:
         require_few_materials(len(self._materials))
         settings = self._settings = resolved(with_defaults(Settings, options), like.matched, len(self._materials))
         self._grid = plane_or_volume(covering_grid(self._beams) if grid is None else grid, self._beams[0], like.slices)
+        for name, reason in idle_options(settings):
+            warn_idle(name, reason)
         one_step = settings["method"] == "one-step"
         check_theta(
             settings["theta"], sum(math.prod(beam.shape) for beam in self._beams) if one_step else len(self._beams)
@@ -132,6 +134,8 @@ class Reconstructor:
         progress: bool = False,
         callback: Callback | None = None,
     ) -> Result:
+        if callback is not None and self._settings["inversion"] == "fbp":
+            warn_idle("callback", "FBP has no epochs")
         if callback is not None and not callable(callback):
             raise InputError(f"callback must be a function that takes a Progress, not {callback!r}.")
         scan = calibrated_scan(self._calibration, scan) if self._calibration else as_scan(scan)
@@ -246,7 +250,7 @@ class Reconstructor:
         return Result(
             images=shaped(images),
             materials=self._materials,
-            grid=self._grid.with_slices(len(slices)) if slices else self._grid,
+            grid=stack_grid(self._grid, len(slices), scan.slice_spacing) if slices else self._grid,
             stop_reason=reason,
             residual=residual,
             history=tuple(history),

@@ -17,7 +17,7 @@ from nkm_gpu.backends.selection import open_backend
 from nkm_gpu.data.arguments import per_channel, plane_or_volume, require_few_materials, require_finite
 from nkm_gpu.data.scan import PART_SLICES, Channel, Scan, check_columns, check_photons
 from nkm_gpu.data.settings import PRECISIONS, check_seed, check_threads
-from nkm_gpu.errors import InputError, number, one_of, whole
+from nkm_gpu.errors import InputError, number, one_of, warn_idle, whole
 from nkm_gpu.geometry.beams import Beam, as_beam
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.inspection.memory import memory_need
@@ -111,6 +111,8 @@ def simulate(
     )
     require_memory("This simulation", size, "Use fewer rays or slices, or projector='exact'.")
 
+    if seed and not gain_spread and all(dose is None for dose in doses):
+        warn_idle("seed", "there is no noise without photons")
     stack, channels = images.reshape(count, slices or 1, *plane.shape), []
     with open_backend(device, check_threads(threads), near=images) as backend:
         rows_of = functools.lru_cache(1)(lambda beam: RowSet([beam], plane, projector, real, backend.threads))

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from nkm_gpu.errors import InputError, frozen_array, number, one_of, whole
 from nkm_gpu.solvers.per_ray.ray_model import RAY_STRATEGIES
-from nkm_gpu.solvers.selection import NEGLIGIBLE, check_theta
+from nkm_gpu.solvers.selection import NEGLIGIBLE, check_theta, warn_of_idle_rule
 
 Vector = NDArray[np.float64]
 
@@ -64,6 +64,11 @@ def solve_system(
     `strategy` is "max-residual", "cyclic", "positive", "theta", "random" or "weighted-random" (docs/methods.md).
     A row whose gradient is zero is passed over until x has moved. `callback(row, x)` follows each step.
     """
+    for name, given in {"functions": functions, "gradients": gradients}.items():
+        if not isinstance(given, Sequence) or not all(map(callable, given)):
+            raise InputError(f"{name} must be a list with a function for each row.")
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function of the row and x, not {callback!r}.")
     count, x = len(functions), frozen_array("start", start, 1)
     if not count or len(gradients) != count:
         raise InputError(f"There are {count} functions and {len(gradients)} gradients. Give one of each for every row.")
@@ -73,6 +78,8 @@ def solve_system(
         check_theta(theta, count) or 1 / math.sqrt(count),
         np.random.default_rng(whole("seed", seed, least=0)),
     )
+
+    warn_of_idle_rule(strategy, theta, seed)
 
     def evaluate(point: Vector) -> Vector:
         return np.array([function(point) for function in functions], np.float64).reshape(count)

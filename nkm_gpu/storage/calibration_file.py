@@ -16,6 +16,7 @@ from nkm_gpu.physics.readout import Readout, SmoothCorrection
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.storage import hdf5
 from nkm_gpu.storage.atomic import PathLike
+from nkm_gpu.storage.writing import writing
 from nkm_gpu.values import Floats
 
 ARRAYS = ("scatter_widths", "scatter_amplitudes", "detector", "hardening", "held_out")
@@ -90,7 +91,7 @@ def read_record(file: Any) -> Calibration | None:
 
 
 def write_calibration(path: PathLike, calibration: Calibration, overwrite: bool) -> None:
-    with hdf5.writing(path, "calibration", overwrite) as file:
+    with writing(path, "calibration", overwrite) as file:
         _write(file, calibration)
 
 

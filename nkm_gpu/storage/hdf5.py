@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import contextlib
-import io
+import importlib
+import itertools
 import json
 import math
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -16,26 +18,14 @@ from numpy.typing import NDArray
 
 from nkm_gpu.backends.memory import require_memory
 from nkm_gpu.errors import InputError, whole
-from nkm_gpu.storage.atomic import PathLike, as_path, replacing
+from nkm_gpu.storage import links
+from nkm_gpu.storage.atomic import PathLike, existing_file
 
 # The newest version of each format. Every earlier one is read as it is, since versions have only added entries.
 FORMAT_VERSIONS = {"scan": 2, "result": 2, "decomposition": 2, "calibration": 1, "checkpoint": 1}
+DEEPEST_LINKS = 8
 # h5py turns the library's errors into any of these.
 H5_ERRORS = (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError)
-
-
-def existing_file(path: PathLike) -> Path:
-    path = as_path(path)
-    if not os.path.isfile(path):
-        what = (
-            "is a link to a missing file"
-            if os.path.islink(path)
-            else "is not a file"
-            if os.path.exists(path)
-            else "does not exist"
-        )
-        raise InputError(f"{path} {what}. Check the path.")
-    return path
 
 
 @contextlib.contextmanager
@@ -46,6 +36,14 @@ def reading(path: PathLike) -> Iterator[None]:
     except InputError as error:
         raise InputError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
     except H5_ERRORS as error:
+        if isinstance(error, BlockingIOError) or re.search(
+            r"unable to lock|already open for", str(error), re.IGNORECASE
+        ):
+            raise InputError(
+                f"{path} is open for writing in another program. Close it there, or wait for it to finish."
+            ) from None
+        if isinstance(error, PermissionError):
+            raise InputError(f"{path} may not be read by this user. Ask for access to it.") from None
         raise InputError(
             f"{path} cannot be read; it may be truncated or damaged ({error}). Copy or make it again."
         ) from None
@@ -116,20 +114,67 @@ def numbered(group: Any) -> list[Any]:
     return [member(group, str(index), "Group") for index in range(len(group))]
 
 
-def numeric(group: Any, name: str) -> Any:
+def _require_filters(dataset: Any) -> None:
+    import h5py
+
+    properties = dataset.id.get_create_plist()
+    for code, _, _, name in map(properties.get_filter, range(properties.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            # Importing it registers Blosc, bitshuffle, LZ4, Zstandard and others.
+            importlib.import_module("hdf5plugin")
+        if not h5py.h5z.filter_avail(code):
+            raise InputError(
+                f"{dataset.name} is compressed with HDF5 filter {code} ({text(name)[:40]}), which is not installed. "
+                f"Put its plugin on HDF5_PLUGIN_PATH, or save the data without it."
+            )
+
+
+def _require_virtual_sources(dataset: Any, depth: int) -> None:
+    if depth > DEEPEST_LINKS:
+        raise InputError(f"{dataset.name} is a virtual dataset that leads back to itself. Make the file again.")
+    sources = dataset.virtual_sources()
+    for (file, name), mappings in itertools.groupby(
+        sorted(sources, key=lambda source: source[1:3]), lambda source: source[1:3]
+    ):
+        if (found := links.located(file, Path(dataset.file.filename))) is None:
+            raise InputError(f"{dataset.name} is a dangling link to {file}. Restore that file.")
+        with open_file(found) as other, reading(found):
+            shape = numeric(other, name, depth + 1).shape
+            if not all(links.lies_within(mapping, shape) for mapping in mappings):
+                raise InputError(
+                    f"{name} has shape {shape}, less than the virtual dataset {dataset.name} takes from it. Restore "
+                    f"the whole file."
+                )
+    mapped = links.mapped_values(sources)
+    # Gaps that read as NaN are masked rays, which is what they are.
+    if mapped < math.prod(dataset.shape) and not np.isnan(dataset.fillvalue):
+        raise InputError(
+            f"{dataset.name} is a virtual dataset with only {mapped:,} of its {math.prod(dataset.shape):,} values "
+            f"mapped, and the rest would read as {dataset.fillvalue}. Map them, or give it NaN as its fill value."
+        )
+
+
+def _require_external_files(dataset: Any) -> None:
+    needed = dataset.nbytes
+    for name, offset, size in dataset.external:
+        taken = min(size, needed)
+        if not os.path.isfile(name) or os.path.getsize(name) < offset + taken:
+            raise InputError(f"{dataset.name} keeps its data in {name}, which is missing or cut short. Restore it.")
+        needed -= taken
+
+
+def numeric(group: Any, name: str, depth: int = 0) -> Any:
     """A dataset of real numbers whose data are all there. HDF5 itself would read missing data as zeros."""
     dataset = member(group, name)
     if dataset.shape is None or dataset.dtype.kind not in "fiub":
         raise InputError(f"{dataset.name} must hold real numbers, not {dataset.dtype}.")
     if dataset.is_virtual:
-        for file, inner in {(source.file_name, source.dset_name) for source in dataset.virtual_sources()}:
-            places = [Path(dataset.file.filename).parent / file, Path(file)]
-            found = dataset.file.filename if file == "." else next(filter(Path.is_file, places), None)
-            if found is None:
-                raise InputError(f"{dataset.name} is a dangling link to {file}. Restore that file.")
-            with open_file(found) as other:
-                member(other, inner)
+        _require_virtual_sources(dataset, depth)
         return dataset
+    if dataset.external:
+        _require_external_files(dataset)
+        return dataset
+    _require_filters(dataset)
     chunks = math.prod(-(-size // chunk) for size, chunk in zip(dataset.shape, dataset.chunks or (), strict=False))
     unwritten = dataset.id.get_num_chunks() < chunks if dataset.chunks else dataset.id.get_storage_size() == 0
     if unwritten and math.prod(dataset.shape):
@@ -141,6 +186,11 @@ def numeric(group: Any, name: str) -> Any:
     return dataset
 
 
+def has(group: Any, name: str) -> bool:
+    """Whether there is such a link, even a dangling one."""
+    return group.get(name, getlink=True) is not None
+
+
 def load(dataset: Any, index: tuple[slice, ...] = ()) -> NDArray[Any]:
     sizes = [len(range(size)[part]) for size, part in zip(dataset.shape, index, strict=False)] + list(
         dataset.shape[len(index) :]
@@ -150,39 +200,3 @@ def load(dataset: Any, index: tuple[slice, ...] = ()) -> NDArray[Any]:
         f"{dataset.name}, of shape {dataset.shape},", needed, "Take fewer rows; nkm-gpu reconstruct streams stacks."
     )
     return np.asarray(dataset[index])
-
-
-class _GuardedFile(io.FileIO):
-    """Keeps a failed write from HDF5, which cannot close a file after one and may crash at exit."""
-
-    failure: OSError | None = None
-
-    def write(self, data: Any) -> int:
-        rest = whole_data = memoryview(data).cast("B")
-        try:
-            while rest and not self.failure:
-                rest = rest[super().write(rest) :]
-        except OSError as error:
-            self.failure = error
-        return len(whole_data)
-
-    def truncate(self, size: int | None = None) -> int:
-        try:
-            return super().truncate(size)
-        except OSError as error:
-            self.failure = self.failure or error
-            return size or 0
-
-
-@contextlib.contextmanager
-def writing(path: PathLike, kind: str, overwrite: bool = True) -> Iterator[Any]:
-    import h5py
-
-    with replacing(path, overwrite) as temporary, _GuardedFile(temporary, "w+") as guarded:
-        try:
-            with h5py.File(guarded, "w") as file:
-                file.attrs.update(format=f"nkm-gpu {kind}", format_version=FORMAT_VERSIONS[kind])
-                yield file
-        finally:
-            if guarded.failure:
-                raise guarded.failure

@@ -22,6 +22,7 @@ from nkm_gpu.solvers.iteration import REASONS, Epoch
 from nkm_gpu.storage import hdf5
 from nkm_gpu.storage.atomic import PathLike
 from nkm_gpu.storage.calibration_file import read_record, write_record
+from nkm_gpu.storage.writing import allow_interrupt, writing
 from nkm_gpu.version import VERSION
 
 
@@ -70,7 +71,7 @@ def write_result(
 ) -> None:
     """A stack's images may come as `parts_images`, one in memory at a time. `key` identifies the input and settings."""
     materials, grid, energies = result.materials, result.grid, check_vmis(vmis, result.materials)
-    with hdf5.writing(path, "result", overwrite) as file:
+    with writing(path, "result", overwrite) as file:
         file.attrs.update(software=f"nkm-gpu {VERSION}", run_key=key, settings=json.dumps(result.settings))
         file.attrs.update(
             stop_reason=result.stop_reason, residual=result.residual, warnings=json.dumps(result.warnings)
@@ -92,6 +93,7 @@ def write_result(
         for part_images in parts_images or [to_host(result.images)]:
             part = slice(first, first := first + part_images.shape[1])
             images[:, part] = part_images
+            allow_interrupt()
             for dataset, energy in zip(stored, energies, strict=True):
                 dataset[part] = monochromatic(part_images, materials, energy, "1/cm")
                 dataset.attrs.update(energy_kev=energy, units="1/cm")
@@ -144,7 +146,7 @@ def finished_as(path: PathLike, key: str) -> Result | None:
 
 
 def write_decomposition(path: PathLike, basis: Decomposition, overwrite: bool) -> None:
-    with hdf5.writing(path, "decomposition", overwrite) as file:
+    with writing(path, "decomposition", overwrite) as file:
         file.create_dataset("sinograms", data=to_host(basis.sinograms)).attrs["units"] = "g/cm2"
         file["status"] = to_host(basis.status)
         _write_materials(file, basis.materials)

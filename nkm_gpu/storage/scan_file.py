@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import logging
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,40 +15,59 @@ from nkm_gpu.backends.arrays import to_host
 from nkm_gpu.backends.protocol import pieces
 from nkm_gpu.data.scan import PART_SLICES, Channel, Scan, check_photon_shape, check_shape, sampled_rows, stack_size
 from nkm_gpu.errors import InputError, one_of
-from nkm_gpu.geometry.beams import Beam, ConeBeam, FanBeam, ParallelBeam, VectorBeam
+from nkm_gpu.geometry.beams import Beam, ConeBeam, FanBeam, ParallelBeam, VectorBeam, stated_radians
 from nkm_gpu.geometry.resampling import some_rows
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.storage import hdf5
 from nkm_gpu.storage.atomic import PathLike
 from nkm_gpu.storage.calibration_file import read_record, write_record
+from nkm_gpu.storage.links import linked_files
+from nkm_gpu.storage.writing import allow_interrupt, writing
 from nkm_gpu.values import digest
 
+log = logging.getLogger(__name__)
+
+FAN_ATTRIBUTES = {"pitch", "offset", "source_to_axis", "source_to_detector", "curved"}
+BEAM_ATTRIBUTES = {
+    "parallel": {"pitch", "offset"},
+    "fan": FAN_ATTRIBUTES,
+    "cone": FAN_ATTRIBUTES | {"row_pitch", "row_offset", "roll"},
+    "vector": {"divergent"},
+}
 BEAMS = {"parallel": ParallelBeam, "fan": FanBeam, "cone": ConeBeam, "vector": VectorBeam}
 
 
+def write_description(group: Any, channel: Channel, beam: Beam) -> None:
+    """All of a channel but its arrays of rays."""
+    group.attrs["name"] = hdf5.text(channel.name)
+    group["spectrum"] = channel.spectrum.weights
+    group.create_dataset("energies", data=channel.spectrum.energies).attrs["units"] = "keV"
+    geometry = group.create_group("geometry")
+    geometry.attrs["type"] = next(name for name, kind in BEAMS.items() if type(beam) is kind)
+    for name, value in vars(beam).items():
+        if name == "angles":
+            geometry.create_dataset(name, data=value).attrs["units"] = "rad"
+        elif name == "vectors":
+            geometry[name] = value
+        elif value is not None and (name not in ("columns", "rows") or isinstance(beam, VectorBeam)):
+            geometry.attrs[name] = value
+
+
 def write_scan(scan: Scan, path: PathLike, overwrite: bool) -> None:
-    with hdf5.writing(path, "scan", overwrite) as file:
+    with writing(path, "scan", overwrite) as file:
         write_record(file, scan.calibration)
         if scan.slice_spacing is not None:
             file.attrs["slice_spacing"] = scan.slice_spacing
         for index, channel in enumerate(scan.channels):
             group = file.create_group(f"channels/{index}")
-            group.attrs["name"] = hdf5.text(channel.name)
-            group["sinogram"], group["spectrum"] = to_host(channel.sinogram), channel.spectrum.weights
-            group.create_dataset("energies", data=channel.spectrum.energies).attrs["units"] = "keV"
-            if channel.photons is not None:
-                group["photons"] = channel.photons
-            if channel.removed_scatter is not None:
-                group["removed_scatter"] = channel.removed_scatter
-            beam, geometry = channel.geometry, group.create_group("geometry")
-            geometry.attrs["type"] = next(name for name, kind in BEAMS.items() if type(beam) is kind)
-            for name, value in vars(beam).items():
-                if name == "angles":
-                    geometry.create_dataset(name, data=value).attrs["units"] = "rad"
-                elif name == "vectors":
-                    geometry[name] = value
-                elif value is not None and (name not in ("columns", "rows") or isinstance(beam, VectorBeam)):
-                    geometry.attrs[name] = value
+            write_description(group, channel, channel.geometry)
+            arrays = {
+                "sinogram": to_host(channel.sinogram),
+                "photons": channel.photons,
+                "removed_scatter": channel.removed_scatter,
+            }
+            group.update({name: array for name, array in arrays.items() if array is not None})
+            allow_interrupt()
 
 
 def _in_units(group: Any, name: str, quantity: str, default: str) -> Any:
@@ -68,10 +88,17 @@ def _read_beam(group: Any, shape: tuple[int, ...]) -> Beam:
     attrs, kind = group.attrs, one_of("The geometry's type", hdf5.text(hdf5.attribute(group, "type")), BEAMS)
     if len(shape) not in ((3,) if kind == "cone" else (2, 3)):
         raise InputError(f"A {kind} sinogram cannot have the shape {shape}. Give (views, [rows,] columns).")
+    for name in sorted(attrs.keys() & set().union(*BEAM_ATTRIBUTES.values()) - BEAM_ATTRIBUTES[kind]):
+        log.warning("%s has the attribute '%s', which does not apply to a %s beam.", group.name, name, kind)
     if kind == "vector":
         divergent = _flag("divergent", hdf5.attribute(group, "divergent"))
         return VectorBeam(hdf5.load(hdf5.numeric(group, "vectors")), shape[-1], attrs.get("rows"), divergent)
-    common = _in_units(group, "angles", "angle", "rad"), shape[-1], hdf5.attribute(group, "pitch")
+    angles = _in_units(group, "angles", "angle", "rad")
+    common = (
+        stated_radians(angles) if "units" in group["angles"].attrs else angles,
+        shape[-1],
+        hdf5.attribute(group, "pitch"),
+    )
     if common[0].size != shape[0]:
         hint = (
             "It looks transposed: store (views, [rows,] columns)."
@@ -111,7 +138,7 @@ class _StoredChannel:
         spectrum = Spectrum(_in_units(group, "energies", "energy", "keV"), hdf5.load(hdf5.numeric(group, "spectrum")))
 
         def per_ray(name: str) -> Any:
-            if group.get(name, getlink=True) is None:
+            if not hdf5.has(group, name):
                 return None
             check_photon_shape((dataset := hdf5.numeric(group, name)).shape, sinogram.shape, name)
             return dataset
@@ -149,8 +176,7 @@ class StoredScan:
             self._calibration, self.slice_spacing = read_record(file), file.attrs.get("slice_spacing")
             self.beams = [channel.beam for channel in self._channels]
             self.slices = stack_size([channel.sinogram.shape for channel in self._channels], self.beams)
-            datasets = [d for channel in self._channels for d in (channel.sinogram, channel.photons) if d is not None]
-            self.files = {path, *(dataset.file.filename for dataset in datasets)}
+        self.files = linked_files(path)
 
     def read(self, rows: slice | None = None) -> Scan:
         """All of it, or some slices of a stack."""

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import nkm_gpu as nkm
-from nkm_gpu.importers.projections.sources import files_of
+from nkm_gpu.importers.files import files_of
 from nkm_gpu.jobs.config import Config, read_config
 from tests.helpers import ROOT, SAMPLES
 from tests.importers import test_import

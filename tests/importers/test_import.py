@@ -130,13 +130,13 @@ def test_the_tooth():
         (SINOGRAM, {"angles": DEGREES, "angle_unit": "rad"}, "looks like degrees"),
         (COUNTS, {"flats": np.ones((2, 2))}, "frames of shape"),
         (0.5 + SINOGRAM / 9, {}, "kind"),
-        (np.array([print], object), {}, "cannot be read"),
+        (np.array([print], object), {}, "real numbers"),
     ],
 )
-def test_slips(tmp_path, values, options, message):
+def test_mistakes(tmp_path, values, options, message):
     np.save(tmp_path / "data.npy", values)
     with pytest.raises(nkm.InputError, match=message):
-        nkm.import_scan([tmp_path / "data.npy"], bell_spectra()[:1], pitch=1, **options)
+        nkm.import_scan([tmp_path / "data.npy"], bell_spectra()[:1], pitch=1, **{"angles": "0:180"} | options)
 
 
 def test_zero_counts_are_kept_as_masked_rays(tmp_path, caplog):

@@ -133,7 +133,7 @@ def test_mismatched_shapes():
         nkm.simulate(np.ones((1, 4, 4)), nkm.Grid(4, 1), NAMES, bell_spectra(), channel.geometry)
 
 
-class TestSlips:
+class TestMistakes:
     @pytest.mark.parametrize(
         ("change", "message"),
         [

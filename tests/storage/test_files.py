@@ -106,7 +106,7 @@ def test_degrees_and_electronvolts(tmp_path):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda file: file.attrs.update(format_version=2), "newer than this release"),
+        (lambda file: file.attrs.update(format_version=3), "newer than this release"),
         (lambda file: file.attrs.update(format="nkm-gpu result"), "not an nkm-gpu scan"),
         (lambda file: file["channels/0/geometry"].attrs.pop("pitch"), "lacks the attribute 'pitch'"),
         (replace("channels/0"), "no /channels/0"),
@@ -176,7 +176,7 @@ def test_dicom_reads_back(tmp_path, volume):
     slices = [pydicom.dcmread(path) for path in sorted((tmp_path / "series").iterdir())]
     hu = np.array([pydicom.pixels.apply_modality_lut(one.pixel_array, one) for one in slices])
     assert hu.max() > 32767 and np.abs(hu - volume.vmi(70, unit="HU")).max() <= slices[0].RescaleSlope / 2
-    assert [one.ImagePositionPatient for one in slices] == [[-75, -65, z] for z in (-2.5, 0, 2.5)]
+    assert [one.ImagePositionPatient for one in slices] == [[-75, -65, -z] for z in (-2.5, 0, 2.5)]
     assert (slices[0].PixelSpacing, slices[0].ImageOrientationPatient, slices[0].Modality) == (
         [10, 10],
         [1, 0, 0, 0, 1, 0],

@@ -1,105 +1,85 @@
-"""From what a detector recorded to a sinogram."""
+"""From what a detector recorded to -ln(I/I0), a few views at a time."""
 
 from __future__ import annotations
 
+import contextlib
+import itertools
 import logging
 import math
 import numbers
 import os
-import re
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypedDict
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from nkm_gpu import units
 from nkm_gpu.backends.memory import require_memory
-from nkm_gpu.errors import InputError, frozen_array, number, one_of, real_array
-from nkm_gpu.geometry.beams import LIKE_DEGREES
-from nkm_gpu.importers.projections.sources import Raw, files_of, read_array, read_raw
-from nkm_gpu.importers.text import read_lines
+from nkm_gpu.errors import InputError, check_flag, number, one_of, real_array, whole
+from nkm_gpu.geometry.resampling import binned
+from nkm_gpu.importers.arrays import open_array
+from nkm_gpu.importers.files import decoding
+from nkm_gpu.importers.projections.angles import given_angles, in_radians
+from nkm_gpu.importers.projections.recording import ORDER, Frames, Recording
+from nkm_gpu.importers.stored import Stored
 from nkm_gpu.inspection.values import IMPOSSIBLE, wrong_values
-from nkm_gpu.storage import hdf5
 from nkm_gpu.storage.atomic import PathLike
+from nkm_gpu.storage.writing import allow_interrupt
+from nkm_gpu.values import Floats
 
 log = logging.getLogger(__name__)
 
 KINDS = ("auto", "counts", "transmission", "log", "negative-log")
-ORDER = ["views", "rows", "columns"]
+SAMPLED_FRAMES = 16
+
+# A source, an array or a number.
+ArraySource = ArrayLike | PathLike | None
 
 
-@dataclass(frozen=True, eq=False)
-class Projections:
-    """A float32 `sinogram` of -ln(I/I0), with its `angles` in radians and `pitch` in cm where they are known."""
+class ReadingOptions(TypedDict, total=False):
+    """The options of `read_projections` that all channels of a scan share."""
 
-    sinogram: NDArray[np.float32] = field(repr=False)
-    angles: NDArray[np.float64] | None = field(repr=False)
-    pitch: float | None
-
-
-def _given(value: Any, name: str) -> NDArray[Any]:
-    return read_array(value) if isinstance(value, str | os.PathLike) else real_array(name, value)
+    kind: str
+    axes: str | None
+    rows: slice | None
+    angle_unit: str | None
+    bin: int
 
 
-def _listed_angles(angles: Any, views: int) -> NDArray[Any]:
-    if isinstance(angles, str) and (ends := re.fullmatch(r"([-+]?\d+\.?\d*):([-+]?\d+\.?\d*)", angles.strip())):
-        return np.linspace(float(ends[1]), float(ends[2]), views, endpoint=False)
-    if isinstance(angles, str | os.PathLike) and files_of(angles)[0][0].suffix.lower() in (
-        ".txt",
-        ".csv",
-        ".tlt",
-        ".dat",
-    ):
-        lines = [text for line in read_lines(angles) if (text := line.partition("#")[0].strip(' \t",;'))]
-        lines = lines[1:] if lines and re.search(r"[^\W\d_]{3}", lines[0]) else lines
-        words = re.split(r"[\s,;]+", lines[0]) if len(lines) == 1 else [line.replace(",", ".") for line in lines]
-        try:
-            return np.array(words, np.float64)
-        except ValueError as error:
-            raise InputError(f"{angles} must list one angle on each line: {error}.") from None
-    return _given(angles, "angles").ravel()
-
-
-def _radians(angles: NDArray[Any], unit: str | None) -> NDArray[np.float64]:
-    angles = frozen_array("The angles", angles, 1)
-    if unit is None:
-        if 2 * math.pi + 0.1 < np.ptp(angles) <= LIKE_DEGREES[0]:
-            raise InputError(
-                f"the angles span {np.ptp(angles):.3g}, which may be degrees or radians. Pass "
-                "angle_unit (--angle-unit)."
-            )
-        unit = "deg" if np.ptp(angles) > LIKE_DEGREES[0] else "rad"
-        log.info("The angles have no unit; by their span they are in %s.", unit)
-    return angles * units.factor("angle", unit)
-
-
-def _axis_order(axes: str | list[str] | None, dimensions: int) -> list[str]:
+def _axis_order(axes: object, dimensions: int) -> tuple[str, ...]:
     wanted = ORDER if dimensions == 3 else ORDER[::2]
-    names = [name.strip() for name in axes.split(",")] if isinstance(axes, str) else axes or wanted
-    if dimensions not in (2, 3) or sorted(names) != sorted(wanted):
+    names = [name.strip() for name in axes.split(",")] if isinstance(axes, str) else wanted if axes is None else axes
+    if dimensions not in (2, 3) or not isinstance(names, list | tuple) or sorted(map(str, names)) != sorted(wanted):
         raise InputError(
-            f"the data have {dimensions} axes. They must have two or three, named by axes as an order "
-            f"of {','.join(wanted)}."
+            f"the data have {dimensions} axes. They must have two or three, named by axes as an order of "
+            f"{','.join(wanted)}."
         )
-    return names
+    return tuple(names)
 
 
-def _arranged(array: NDArray[Any], axes: list[str], rows: slice) -> NDArray[Any]:
-    """As (frames, rows, columns). An array with one axis fewer is a single frame."""
-    names = axes if array.ndim == len(axes) else [name for name in axes if name != "views"]
-    if array.ndim == 0:
-        return array.reshape(1, 1, 1)
-    if array.ndim != len(names):
-        raise InputError(f"flats or darks of shape {array.shape} do not have the axes {', '.join(axes)}.")
-    missing = [name for name in ORDER if name not in names]
-    return array.reshape(array.shape + (1,) * len(missing)).transpose(
-        [(names + missing).index(name) for name in ORDER]
-    )[:, rows]
+def _like(field: Frames | Stored, data: Frames) -> Frames:
+    """Flats or darks with their axes named: as the data's, else as usual, else in the one order that fits."""
+    if isinstance(field, Frames):
+        orders, numbers, field = [field.axes], field.numbers, field.array
+    else:
+        count, numbers = len(field.shape), None
+        one_frame = tuple(name for name in data.axes if name != "views")
+        orders = [
+            axes
+            for axes in (data.axes, one_frame, ORDER[3 - count :], *itertools.permutations(ORDER, count))
+            if len(axes) == count
+        ]
+    for axes in orders:
+        frames = Frames(field, axes, numbers)
+        if frames.shape[0] and (frames.shape[1:] == data.shape[1:] or math.prod(field.shape) == 1):
+            return frames
+    raise InputError(
+        f"flats or darks of shape {field.shape} do not have frames of shape {data.shape[1:]}, as the data do."
+    )
 
 
 def _kind_of(data: NDArray[Any]) -> str:
-    sample = np.nan_to_num(data[:: max(1, len(data) // 16)].astype(np.float64), posinf=0, neginf=0)
+    sample = np.nan_to_num(data.astype(np.float64), posinf=0, neginf=0)
     air, (low, high) = np.median(sample[..., [0, -1]]), np.percentile(sample, [2, 98])
     if data.dtype.kind != "f" or high > IMPOSSIBLE:
         return "counts"
@@ -112,105 +92,209 @@ def _kind_of(data: NDArray[Any]) -> str:
     )
 
 
-def _transmission(
-    data: NDArray[Any], flats: list[tuple[float, NDArray[Any]]], darks: NDArray[Any] | None
-) -> NDArray[np.float32]:
-    """Flats taken at several times are interpolated between them."""
-    if not flats:
-        raise InputError("it holds counts but no flat fields. Pass flats (--flats): a file, or the count in air.")
-    for frames in [frames for _, frames in flats] + ([] if darks is None else [darks]):
-        if not frames.size or (frames.size > 1 and frames.shape[1:] != data.shape[1:]):
-            raise InputError(
-                f"flats or darks have frames of shape {frames.shape[1:]}, but the data have {data.shape[1:]}."
+class SinogramReader:
+    """One channel of a source, ready to be read. It takes the options of `read_projections`."""
+
+    def __init__(
+        self,
+        source: PathLike,
+        recording: Recording,
+        held: contextlib.ExitStack,
+        *,
+        flats: ArraySource = None,
+        darks: ArraySource = None,
+        angles: ArraySource = None,
+        check_data: bool = True,
+        kind: str = "auto",
+        axes: str | None = None,
+        rows: slice | None = None,
+        angle_unit: str | None = None,
+        bin: int = 1,
+    ) -> None:
+        self.source, self.recording, self.bin, self._check_data = (
+            source,
+            recording,
+            whole("bin", bin),
+            check_flag("check_data", check_data),
+        )
+        one_of("kind", kind, KINDS)
+        if rows is not None and not (
+            isinstance(rows, slice)
+            and all(end is None or isinstance(end, numbers.Integral) for end in (rows.start, rows.stop, rows.step))
+            and (rows.step is None or rows.step > 0)
+        ):
+            raise InputError(f"rows must be an ascending slice, not {rows!r}.")
+        with decoding(source):
+            self._data = data = Frames(
+                recording.data, _axis_order(axes or recording.axes, len(recording.data.shape)), recording.view_numbers
             )
-    dark = 0.0 if darks is None else darks.mean(axis=0, dtype=np.float64)
-    places, air = [place for place, _ in flats], [frames.mean(axis=0, dtype=np.float64) - dark for _, frames in flats]
-    transmission = np.empty(data.shape, np.float32)
-    for view, frame in enumerate(data):
-        before, share = divmod(float(np.interp(view, places, range(len(air)))), 1)
-        flat = air[int(before)] * (1 - share) + air[min(int(before) + 1, len(air) - 1)] * share
-        transmission[view] = np.where(flat > 0, (frame - dark) / flat, 0)
-    return transmission
+            self._rows = slice(*(rows or slice(None)).indices(data.shape[1]))
+            self.row_indices, self.column_indices = self._kept_cells()
+            self.shape = (data.shape[0], self.row_indices.size, self.column_indices.size)
+            if not math.prod(self.shape):
+                raise InputError("there are no data in it, or none in the rows asked for.")
+            self.angles = self._angles(angles, angle_unit)
+            self._flats = recording.flats if flats is None else [(0, self._given("flats", flats, held))]
+            self._darks = recording.darks if darks is None else self._given("darks", darks, held)
+            self.kind = kind if kind != "auto" else "counts" if self._flats else _kind_of(self._sample())
+            if kind == "auto":
+                log.info("Taking the values as %s.", self.kind)
+            if self.kind == "counts" and not self._flats:
+                raise InputError(
+                    "it holds counts but no flat fields. Pass flats (--flats): a file, or the count in air."
+                )
+            for name, given in {"flats": flats, "darks": darks}.items():
+                if given is not None and self.kind != "counts":
+                    log.warning(
+                        "%s: %s do not apply to values of the kind '%s', and are not used. If they are counts, say "
+                        "kind='counts'.",
+                        source,
+                        name,
+                        self.kind,
+                    )
 
-
-def _sinogram(raw: Raw, kind: str, check_data: bool) -> NDArray[np.float32]:
-    if kind == "auto":
-        kind = "counts" if raw.flats else _kind_of(raw.data)
-        log.info("Taking the values as %s.", kind)
-    with np.errstate(all="ignore"):
-        values = (
-            _transmission(raw.data, raw.flats, raw.darks)
-            if kind == "counts"
-            else raw.data.astype(np.float32, order="C")
+    @staticmethod
+    def _given(name: str, value: ArraySource, held: contextlib.ExitStack) -> Stored:
+        if isinstance(value, str | os.PathLike):
+            return open_array(value, held)
+        return real_array(
+            name, number(name, value, above=0) if name == "flats" and isinstance(value, numbers.Real) else value
         )
-        values = values if kind == "log" else -values if kind == "negative-log" else -np.log(values)
-    if not (usable := np.isfinite(values)).any():
-        raise InputError(
-            f"none of its values is usable as {kind}. Check kind (--kind), and that flats and darks are not swapped."
+
+    def _sample(self) -> NDArray[Any]:
+        frames = self._data.shape[0]
+        require_memory(
+            "A sample of the views",
+            40 * min(frames, 2 * SAMPLED_FRAMES) * math.prod(self._data.shape[1:]),
+            "Bin the detector first.",
         )
-    if check_data and (problem := wrong_values(values[usable][:: max(1, values.size // 100_003)])):
-        raise InputError(f"as a sinogram, {problem} Or set kind (--kind) to one of {', '.join(KINDS[1:])}.")
-    if unusable := values.size - np.count_nonzero(usable):
-        log.warning(
-            "%d values are zero counts, dead cells or NaN. They are stored as infinity, which masks them.", unusable
+        return self._data.read(slice(None, None, max(1, frames // SAMPLED_FRAMES)), self._rows)
+
+    def _kept_cells(self) -> tuple[Floats, Floats]:
+        """The places of the sinogram's rows and columns on the whole detector, in cells, after any flips."""
+        _, height, width = self._data.shape
+        require_memory("The detector", 16 * (height + width), "Check the file.")
+        rows, columns = np.arange(height, dtype=float)[self._rows], np.arange(width, dtype=float)
+        rows = (height - 1 - rows)[::-1] if self.recording.flips[0] else rows
+        self._row_bin = min(self.bin, max(1, rows.size))
+        return binned(rows, self._row_bin, 0), binned(columns, self.bin, 0)
+
+    @property
+    def detector_shape(self) -> tuple[int, int]:
+        return self._data.shape[1:]
+
+    def _angles(self, angles: ArraySource, unit: str | None) -> Floats | None:
+        views = self.shape[0]
+        values, own_unit = (
+            (self.recording.angles, self.recording.angle_unit) if angles is None else given_angles(angles, views)
         )
-        values[~usable] = np.inf
-    return values
-
-
-def read_projections(
-    source: PathLike,
-    *,
-    kind: str = "auto",
-    flats: Any = None,
-    darks: Any = None,
-    axes: str | None = None,
-    rows: slice | None = None,
-    angles: Any = None,
-    angle_unit: str | None = None,
-    check_data: bool = True,
-) -> Projections:
-    """Reads one channel from DataExchange, NXtomo, `FILE::DATASET`, TIFF (a file, folder or pattern), .npy or .mat.
-
-    Parameters
-    ----------
-    kind
-        "counts", "transmission", "log" for -ln(I/I0), or "negative-log" for ln(I/I0). "auto" refuses to guess between
-        close calls.
-    flats, darks
-        Sources, arrays or numbers, in place of the file's own.
-    axes
-        The data's axes if not "views,rows,columns" or "views,columns".
-    rows
-        The detector rows to keep. A single row gives a 2D sinogram.
-    angles, angle_unit
-        An array, a source, a text file, or "START:STOP" with STOP left out; "deg" or "rad", if the span does not tell.
-    """
-    one_of("kind", kind, KINDS)
-    if rows is not None and (not isinstance(rows, slice) or (rows.step or 1) < 1):
-        raise InputError(f"rows must be an ascending slice, not {rows!r}.")
-    rows, everything = rows or slice(None), slice(None)
-    raw, cut = read_raw(source, everything if axes else rows)
-    with hdf5.reading(source):
-        names, own_rows = _axis_order(axes or raw.axes, raw.data.ndim), everything if cut and not axes else rows
-        raw.data = _arranged(raw.data, names, own_rows)
-        if not raw.data.size:
-            raise InputError("there are no data in it, or none in the rows asked for.")
-        require_memory("The sinogram", 14 * raw.data.size, "Import fewer rows at a time (--rows).")
-        raw.flats = [(place, _arranged(frames, names, own_rows)) for place, frames in raw.flats]
-        raw.darks = None if raw.darks is None else _arranged(raw.darks, names, own_rows)
-        if flats is not None:
-            flats = number("flats", flats, above=0) if isinstance(flats, numbers.Real) else flats
-            raw.flats = [(0, _arranged(_given(flats, "flats"), names, rows))]
-        if darks is not None:
-            raw.darks = _arranged(_given(darks, "darks"), names, rows)
-        if angles is not None:
-            raw.angles, raw.angle_unit = _listed_angles(angles, len(raw.data)), None
-        if raw.angles is not None and raw.angles.size != len(raw.data):
+        if values is None:
+            if unit:
+                log.warning("%s has no angles for angle_unit to apply to.", self.source)
+            return None
+        if values.size != views:
             transposed = (
-                " It looks transposed: name its axes with axes (--axes)." if raw.angles.size in raw.data.shape else ""
+                " It looks transposed: name its axes with axes (--axes)." if values.size in self._data.shape else ""
             )
-            raise InputError(f"there are {raw.angles.size} angles for {len(raw.data)} views.{transposed}")
-        sinogram = _sinogram(raw, kind, check_data)
-        radians = None if raw.angles is None else _radians(raw.angles, angle_unit or raw.angle_unit)
-        return Projections(sinogram[:, 0] if sinogram.shape[1] == 1 else sinogram, radians, raw.pitch)
+            raise InputError(f"there are {values.size} angles for {views} views.{transposed}")
+        if angles is None and unit and self.recording.beam is not None:
+            log.warning("%s has the scanner's own angles, to which angle_unit does not apply.", self.source)
+            unit = None
+        return in_radians(values, unit or own_unit)
+
+    def _mean(self, field: Frames | Stored, rows: slice) -> Floats:
+        frames = _like(field, self._data)
+        return (
+            np.sum(
+                [
+                    block.sum(axis=0, dtype=np.float64)
+                    for _, block in frames.blocks(rows if frames.shape[1] > 1 else slice(None))
+                ],
+                axis=0,
+            )
+            / frames.shape[0]
+        )
+
+    def _transmissions(self, rows: slice) -> Iterator[tuple[slice, NDArray[Any]]]:
+        """Flats taken at several times are interpolated between them."""
+        dark = 0.0 if self._darks is None else self._mean(self._darks, rows)
+        places, air = [place for place, _ in self._flats], [self._mean(field, rows) - dark for _, field in self._flats]
+        for views, counts in self._data.blocks(rows):
+            transmission = np.empty(counts.shape, np.float32)
+            for index, view in enumerate(range(views.start, views.stop)):
+                before, share = divmod(float(np.interp(view, places, range(len(air)))), 1)
+                flat = air[int(before)] * (1 - share) + air[min(int(before) + 1, len(air) - 1)] * share
+                transmission[index] = np.where(flat > 0, (counts[index] - dark) / flat, np.nan)
+            yield views, transmission
+
+    def arranged(self, frames: NDArray[Any]) -> NDArray[Any]:
+        """Stored frames of the kept rows, flipped and binned. A bin is the mean of its cells that are not NaN."""
+        frames = frames[:, :: -1 if self.recording.flips[0] else 1, :: -1 if self.recording.flips[1] else 1]
+        if self.bin == 1:
+            return frames
+        total, count = (
+            binned(binned(array, self._row_bin, 1), self.bin, 2) for array in (np.nan_to_num(frames), ~np.isnan(frames))
+        )
+        return total / count
+
+    def like_the_data(
+        self, name: str, value: ArraySource, held: contextlib.ExitStack
+    ) -> Callable[[slice], NDArray[Any]]:
+        """A reader for some views of an array that holds one value, one frame, or a frame for each view."""
+        with decoding(self.source):
+            frames = _like(self._given(name, value, held), self._data)
+        if frames.shape[0] not in (1, self.shape[0]):
+            raise InputError(
+                f"{name} has {frames.shape[0]} frames for {self.shape[0]} views. Give one, or one for each."
+            )
+        if frames.shape == (1, 1, 1):
+            return lambda _: frames.read(slice(None), slice(None))
+        return lambda views: self.arranged(frames.read(views if frames.shape[0] > 1 else slice(None), self._rows))
+
+    def _logarithms(self) -> Iterator[tuple[slice, NDArray[Any]]]:
+        from scipy.ndimage import shift
+
+        shifts = self.recording.shifts
+        rows = self._rows if shifts is None else slice(None)
+        for views, values in self._transmissions(rows) if self.kind == "counts" else self._data.blocks(rows):
+            values = values.astype(np.float32)
+            if shifts is not None:
+                values = np.array(
+                    [
+                        shift(frame, by, order=1, mode="nearest")[self._rows]
+                        for frame, by in zip(values, shifts[views], strict=True)
+                    ]
+                )
+            if self.kind in ("counts", "transmission"):
+                yield views, -np.log(self.arranged(values))
+            else:
+                values = values if self.kind == "log" else -values
+                # Larger cells would have averaged intensities.
+                yield (
+                    views,
+                    self.arranged(values)
+                    if self.bin == 1
+                    else -np.log(self.arranged(np.exp(-values.astype(np.float64)))),
+                )
+
+    def read_into(self, store: Callable[[slice, NDArray[np.float32]], object]) -> None:
+        """Calls store(views, values) until all are read. Unusable values are stored as infinity."""
+        unusable, samples, stride = 0, [], max(1, math.prod(self.shape) // 100_003)
+        with decoding(self.source), np.errstate(all="ignore"):
+            for views, values in self._logarithms():
+                usable = np.isfinite(values)
+                unusable += values.size - int(np.count_nonzero(usable))
+                samples.append(values[usable][::stride].copy())
+                store(views, np.where(usable, values, np.inf).astype(np.float32))
+                allow_interrupt()
+            if unusable == math.prod(self.shape):
+                raise InputError(
+                    f"none of its values is usable as {self.kind}. Check kind (--kind), and that flats and darks are "
+                    f"not swapped."
+                )
+            if self._check_data and (problem := wrong_values(np.concatenate(samples))):
+                raise InputError(f"as a sinogram, {problem} Or set kind (--kind) to one of {', '.join(KINDS[1:])}.")
+        if unusable:
+            log.warning(
+                "%d values are zero counts, dead cells or NaN. They are stored as infinity, which masks them.", unusable
+            )

@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 import csv
 import itertools
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nkm_gpu.errors import InputError, one_of
+from nkm_gpu.importers.arrays import the_one
+from nkm_gpu.importers.files import decoding, files_of
 from nkm_gpu.importers.text import read_lines
 from nkm_gpu.storage.atomic import PathLike
+from nkm_gpu.values import Floats
 
 COMMENT = re.compile(r"(?:^|(?<=\s))[\"']?(?:#(?![A-Z/]{3})|//|!)|^\s*[%;](?![;\s]*[-+.\d\"])")
 NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[ed][-+]?[0-9]+)?", re.IGNORECASE)
@@ -29,6 +34,7 @@ NO_VALUE = re.compile(
 )
 # Rows of bare numbers beside a table that may be a header or a footer.
 MOST_STRAYS = 3
+MOST_ROWS = 2**20
 
 
 class Table(NamedTuple):
@@ -36,6 +42,7 @@ class Table(NamedTuple):
 
     values: NDArray[np.float64]
     header: list[str]
+    has_energies: bool = True
 
 
 class _Row(NamedTuple):
@@ -115,8 +122,28 @@ def _rows(lines: list[str], decimal: str | None) -> list[_Row]:
     return rows
 
 
+def _pages_joined(runs: list[list[_Row]], lines: list[str]) -> list[list[_Row]]:
+    """XCOM repeats its header on every page. Rows go on across text that also stands above the table."""
+    joined: list[list[_Row]] = []
+    table = None
+    for run in runs:
+        is_table = not run[0].prose and len(run[0].numbers) > 1
+        if table and is_table and len(run[0].numbers) == len(table[0].numbers):
+            between = {line.strip() for line in lines[table[-1].line : run[0].line - 1]}
+            if run[0].numbers[0] >= table[-1].numbers[0] and between <= {
+                "",
+                *(line.strip() for line in lines[: table[0].line - 1]),
+            }:
+                table += run
+                continue
+        joined.append(run)
+        table = run if is_table and len(run) > len(table or ()) else table
+    return joined
+
+
 def _longest_run(rows: list[_Row], lines: list[str]) -> list[_Row]:
     runs = [list(run) for _, run in itertools.groupby(rows, lambda row: 0 if row.prose else len(row.numbers))]
+    runs = _pages_joined(runs, lines)
     tabular = [run for run in runs if not run[0].prose and len(run[0].numbers) > 1]
     if not tabular or len(table := max(tabular, key=lambda run: (len(run) > 1, len(run) * len(run[0].numbers)))) < 2:
         raise InputError("it holds no table. Give at least two rows, each an energy and a value.")
@@ -139,6 +166,9 @@ def _require_no_damaged_row(outside: list[_Row], table: list[_Row], lines: list[
     width, edge, inner = len(table[0].numbers), table[0].numbers[0], table[1].numbers[0]
     for place, row in enumerate(outside[: MOST_STRAYS + 1]):
         line = lines[row.line - 1]
+        if "+Infinity" in line:
+            # XCOM's answer for an energy under its range.
+            continue
         words = re.split(r"[\s,;|]+", line.strip(' \t",;|'))
         follows = row.numbers and edge != inner and 0.3 < (row.numbers[0] - edge) / (edge - inner) < 1.7 * (place + 1)
         # A count of the rows, or a lone number, is a header or footer even where it happens to fit.
@@ -182,8 +212,30 @@ def _in_order(values: NDArray[np.float64], numbers: list[int]) -> NDArray[np.flo
     return values[first:end]
 
 
-def _plain_lines(path: PathLike, encoding: str | None) -> list[str]:
-    return [unicodedata.normalize("NFKC", line).replace("\u2212", "-") for line in read_lines(path, encoding)]
+def _sheet_lines(path: Path, name: str) -> list[str]:
+    import openpyxl
+
+    with decoding(path), contextlib.closing(openpyxl.load_workbook(path, read_only=True, data_only=True)) as book:
+        sheets = {
+            sheet.title: sheet
+            for sheet in book.worksheets
+            if any(any(row) for row in sheet.iter_rows(max_row=50, values_only=True))
+        }
+        rows = sheets[the_one(dict.fromkeys(sheets, ()), name, path)].iter_rows(values_only=True)
+        return [
+            "\t".join("" if cell is None else " ".join(str(cell).split()) for cell in row)
+            for row in itertools.islice(rows, MOST_ROWS)
+        ]
+
+
+def table_lines(source: PathLike, encoding: str | None) -> list[str]:
+    """Of a text file, or of a spreadsheet as `FILE.xlsx` or `FILE.xlsx::SHEET`."""
+    if re.search(r"\.xls[xm](::|$)", str(source), re.IGNORECASE):
+        paths, sheet = files_of(source)
+        lines = _sheet_lines(paths[0], sheet)
+    else:
+        lines = read_lines(source, encoding)
+    return [unicodedata.normalize("NFKC", line).replace("\u2212", "-") for line in lines]
 
 
 def read_rows(path: PathLike, widths: Sequence[int] | None = None) -> Table:
@@ -191,7 +243,7 @@ def read_rows(path: PathLike, widths: Sequence[int] | None = None) -> Table:
 
     `widths` are the numbers of columns that it may have.
     """
-    lines = _plain_lines(path, None)
+    lines = table_lines(path, None)
     rows = [row for row in _rows(lines, None) if row.numbers or NO_VALUE.match(lines[row.line - 1] + " ")]
     counts = collections.Counter(len(row.numbers) for row in rows if not row.prose)
     if not counts or (widths is not None and counts.most_common(1)[0][0] not in widths):
@@ -222,19 +274,43 @@ def column_titles(table: Table) -> list[str] | None:
     return None
 
 
-def read_table(path: PathLike, decimal: str | None, encoding: str | None) -> Table:
-    lines = _plain_lines(path, encoding)
-    table = _longest_run(_rows(lines, decimal), lines)
-    values, numbers = np.array([row.numbers for row in table]), [row.line for row in table]
-    header = lines[: table[0].line - 1]
+def _is_energy_axis(column: Floats) -> bool:
+    return bool(
+        (np.diff(column) >= 0).mean() > 0.9
+        or ((np.diff(column) < 0).all() and np.ptp(np.diff(column)) < 1e-6 * np.ptp(column))
+    )
+
+
+def arranged_table(values: Floats, header: list[str], numbers: list[int]) -> Table:
+    """With the energies first and ascending. `numbers` name the rows in complaints."""
     if not np.isfinite(values).all():
         raise InputError(f"line {numbers[np.isfinite(values).all(axis=1).argmin()]} holds a number too large to use.")
     if values.shape[1] > max(len(values), 2) and (np.diff(values[0]) >= 0).all():
         values, numbers = values.T, numbers[:1] * values.shape[1]
-        header += [re.split(r"[0-9]", lines[row.line - 1])[0] for row in table]
     counts = values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all()
-    if values.shape[1] > 2 and counts and len(values) > 2 and (np.diff(values[:, 1]) >= 0).all():
+    is_bin_edge = (values[1:, 0] == values[:-1, 1]).all()
+    if values.shape[1] > 2 and counts and len(values) > 2 and (np.diff(values[:, 1]) >= 0).all() and not is_bin_edge:
         values = values[:, 1:]
     first = _energy_column(values, [line for line in header if line.strip()])
     values = values[:, [first, *(place for place in range(values.shape[1]) if place != first)]]
     return Table(_in_order(values, numbers), header)
+
+
+def table_of_array(array: NDArray[Any]) -> Table:
+    """An array may hold values alone, with no energies."""
+    values = np.squeeze(array).astype(np.float64)
+    if values.ndim not in (1, 2) or values.size < 2:
+        raise InputError(f"an array of shape {array.shape} is not a table.")
+    values = values[:, None] if values.ndim == 1 else values.T if values.shape[1] > len(values) else values
+    if values.shape[1] == 1 or not any(map(_is_energy_axis, values.T[:2])):
+        return Table(values, [], has_energies=False)
+    return arranged_table(values, [], list(range(1, len(values) + 1)))
+
+
+def table_of_lines(lines: list[str], decimal: str | None) -> Table:
+    table = _longest_run(_rows(lines, decimal), lines)
+    values, header = np.array([row.numbers for row in table]), lines[: table[0].line - 1]
+    if values.shape[1] > max(len(values), 2):
+        # The titles of a table that lies on its side begin its rows.
+        header += [re.split(r"[0-9]", lines[row.line - 1])[0] for row in table]
+    return arranged_table(values, header, [row.line for row in table])
