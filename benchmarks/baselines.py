@@ -18,7 +18,7 @@ from benchmarks.scenes import MATERIALS, Scene
 from nkm_gpu.backends.cpu import CpuBackend
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.projection.fbp import filtered_backprojection
-from nkm_gpu.projection.images import ImageSpace
+from nkm_gpu.projection.images import TracedSpace
 from nkm_gpu.projection.rows import RowSet
 from nkm_gpu.projection.traced import project
 
@@ -113,7 +113,7 @@ def afire(scene: Scene, relaxation: float = 1.0) -> Iterator[np.ndarray]:
     """Simplified Newton: FBP of each channel's residual, mixed by the inverse Jacobian at zero. On our own kernels."""
     backend, grid, channels = CpuBackend(), scene.grid, scene.scan.channels
     rows = [RowSet([channel.geometry], grid, "exact", np.float64) for channel in channels]
-    space, images = ImageSpace(backend, np.float64, grid, 2, 1), np.zeros((2, *grid.shape))
+    space, images = TracedSpace(backend, np.float64, grid, 2, 1), np.zeros((2, *grid.shape))
     mixing = np.linalg.inv(
         SpectralModel.of([channel.spectrum for channel in channels], MATERIALS).jacobian(np.zeros(2))
     )

@@ -15,7 +15,7 @@ from benchmarks.report import DOCS, ROOT, publish, relative_error, table
 from benchmarks.scenes import EXACTLY, MATERIALS, Scene, paper_scan
 from nkm_gpu.backends.cpu import CpuBackend
 from nkm_gpu.jobs.config import GeometryConfig, Section, SpectrumConfig, read_config
-from nkm_gpu.projection.images import ImageSpace
+from nkm_gpu.projection.images import TracedSpace
 from nkm_gpu.projection.rows import RowSet
 from nkm_gpu.projection.traced import project
 from nkm_gpu.reports import figures
@@ -47,7 +47,7 @@ class Run(NamedTuple):
 
 
 def line_integrals(rows: RowSet, images: np.ndarray) -> np.ndarray:
-    return project(ImageSpace(CpuBackend(), np.float64, rows.grid, 2, 1), rows, images[:, None])[:, :, 0]
+    return project(TracedSpace(CpuBackend(), np.float64, rows.grid, 2, 1), rows, images[:, None])[:, :, 0]
 
 
 def straightness(x: Any, errors: Any) -> tuple[str, str]:

@@ -19,7 +19,16 @@ LARGEST_NUMBER = 1e18
 
 
 class InputError(ValueError):
-    """The input cannot be used. The message names the cause and the remedy."""
+    """The input cannot be used. The message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> try:
+    ...     nkm.Grid(0, 0.1)
+    ... except nkm.InputError as error:
+    ...     print(error)
+    A grid's size must be ...
+    """
 
 
 def suggestion(word: object, known: Iterable[str]) -> str:

@@ -34,3 +34,8 @@ def cuda_device(request):
     elif obstacle := cuda.probe(0):
         pytest.skip(f"no GPU: {obstacle}")
     return "cuda"
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

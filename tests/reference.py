@@ -23,6 +23,12 @@ def readings(spectra, materials, paths):
 
 def rays(beam):
     """A point on each ray and its direction, from the conventions in the docs."""
+    if hasattr(beam, "vectors"):
+        origin, center, column, row = beam.vectors.reshape(-1, 4, 1, 1, 3).swapaxes(0, 1)
+        across, up = (np.arange(count) - (count - 1) / 2 for count in (beam.columns, beam.rows))
+        points = center + across[:, None] * column + up[:, None, None] * row
+        directions = points - origin if beam.divergent else origin + 0 * points
+        return points.reshape(-1, 3), (directions / np.linalg.norm(directions, axis=-1, keepdims=True)).reshape(-1, 3)
     t = beam.angles[:, None, None, None]
     along, toward_source = (
         np.concatenate([np.cos(t), np.sin(t), 0 * t], -1),

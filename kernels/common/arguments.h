@@ -31,6 +31,24 @@ template <class Real> struct Layout {
     long long pixels;
 };
 
+// Any layout of images, as lines along its inner axis. Strides are in elements.
+//
+// Each of the `groups` holds a separate image, or with `inner_is_slices`, one at each place along the inner axis.
+// Lines with a stride of 1 are padded to whole SIMD vectors.
+template <class Real> struct Lattice {
+    int materials;
+    int groups;
+    int outer;
+    int middle;
+    int inner;
+    int inner_is_slices;
+    int inner_stride;
+    int material_stride;
+    long long middle_stride;
+    long long outer_stride;
+    long long group_stride;
+};
+
 // A row of weights for each channel or column, with the bins padded to WIDEST.
 //
 // `extents` are the bins that carry weight. `partners` are all channels' spectra for the same ray, this one first.
@@ -62,14 +80,14 @@ template <class Real> struct RayTables {
     const Real* typical;  // (materials)
 };
 
-// Copies the slices whose `chosen` is not zero. Items are image rows.
+// Copies the slices whose `chosen` is not zero. Items are lines.
 template <class Real> struct CopySlices {
     long long first;
     long long last;
-    Layout<Real> layout;
-    const Real* chosen;  // (layout.slices)
-    const Real* source;  // (layout.size)
-    Real* target;  // (layout.size)
+    Lattice<Real> lattice;
+    const Real* chosen;  // (lattice.slices)
+    const Real* source;  // (lattice.size)
+    Real* target;  // (lattice.size)
 };
 
 // For each slice: the sum of squares, that of the positive values, and the number at or over the threshold.

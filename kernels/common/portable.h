@@ -72,6 +72,8 @@ NKM_FN float logarithm(float x) { return logf(x); }
 NKM_FN double logarithm(double x) { return log(x); }
 NKM_FN int to_int(float x) { return int(x); }
 NKM_FN int to_int(double x) { return int(x); }
+NKM_FN float permuted(float x, float) { return x; }
+NKM_FN double permuted(double x, double) { return x; }
 NKM_FN bool any(bool x) { return x; }
 NKM_FN float lookup(const float* table, int index) { return table[index]; }
 NKM_FN double lookup(const double* table, int index) { return table[index]; }

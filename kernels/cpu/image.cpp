@@ -9,10 +9,11 @@ NKM_BEGIN
 
 constexpr int PIXELS_PER_TASK = 16384;
 
-template <int D, template <class> class Arguments, class Real> void over_rows(const Arguments<Real>& a, int threads) {
-    const long long grain = 1 + PIXELS_PER_TASK / (a.layout.width * a.layout.lanes);
+template <int D, template <class> class Arguments, class Real> void over_lines(const Arguments<Real>& a, int threads) {
+    const long long grain = 1 + PIXELS_PER_TASK / a.lattice.inner;
+    const bool is_padded = a.lattice.inner_stride == 1 && a.lattice.material_stride % Lanes<Simd<Real>>::count == 0;
     if constexpr (INTERLEAVES_SLICES) {
-        if (a.layout.lanes > 1) return each_item<Simd<Real>, D>(a, threads, grain);
+        if (is_padded) return each_item<Simd<Real>, D>(a, threads, grain);
     }
     each_item<Real, D>(a, threads, grain);
 }
@@ -25,13 +26,13 @@ template <int D, class Real> void over_chunks(const Reduce<Real>& a, int threads
 template <int D, class Real> void over_chunks(const Weigh<Real>& a, int threads) { each_item<Real, 1>(a, threads, 8); }
 
 bool run_image(NKM_REAL, const Request& request) {
-    NKM_KERNEL(CopySlices, over_rows);
-    NKM_KERNEL(Drift, over_rows);
-    NKM_KERNEL(ImageChange, over_rows);
-    NKM_KERNEL(ProjectOnLimits, over_rows);
-    NKM_KERNEL(Confine, over_rows);
-    NKM_KERNEL(HuberPrimal, over_rows);
-    NKM_KERNEL(HuberDual, over_rows);
+    NKM_KERNEL(CopySlices, over_lines);
+    NKM_KERNEL(Drift, over_lines);
+    NKM_KERNEL(ImageChange, over_lines);
+    NKM_KERNEL(ProjectOnLimits, over_lines);
+    NKM_KERNEL(Confine, over_lines);
+    NKM_KERNEL(HuberPrimal, over_lines);
+    NKM_KERNEL(HuberDual, over_lines);
     NKM_PLAIN_KERNEL(Reduce, over_chunks);
     NKM_PLAIN_KERNEL(Weigh, over_chunks);
     return false;

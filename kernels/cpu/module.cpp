@@ -22,9 +22,10 @@
     bool run_projection(float, const Request&), run_projection(double, const Request&);                           \
     bool run_row_action(float, const Request&), run_row_action(double, const Request&);                           \
     bool run_image(float, const Request&), run_image(double, const Request&);                                     \
+    bool run_footprint(float, const Request&), run_footprint(double, const Request&);                             \
     template <class Real> bool run(const Request& request) {                                                      \
         return run_per_ray(Real(), request) || run_projection(Real(), request) || run_row_action(Real(), request) \
-               || run_image(Real(), request);                                                                     \
+               || run_image(Real(), request) || run_footprint(Real(), request);                                   \
     }                                                                                                             \
     }
 

@@ -101,6 +101,8 @@ NKM_FN Floats fused(Floats a, Floats b, Floats c) { return _mm256_fmadd_ps(a, b,
 NKM_FN Doubles fused(Doubles a, Doubles b, Doubles c) { return _mm256_fmadd_pd(a, b, c); }
 NKM_FN Floats round_down(Floats x) { return _mm256_floor_ps(x); }
 NKM_FN Doubles round_down(Doubles x) { return _mm256_floor_pd(x); }
+NKM_FN Floats lesser(Floats a, Floats b) { return _mm256_min_ps(a, b); }
+NKM_FN Floats greater(Floats a, Floats b) { return _mm256_max_ps(a, b); }
 NKM_FN Floats root(Floats x) { return _mm256_sqrt_ps(x); }
 NKM_FN Doubles root(Doubles x) { return _mm256_sqrt_pd(x); }
 NKM_FN unsigned lane_bits(FloatMask mask) { return _mm256_movemask_ps((__m256)mask); }
@@ -129,6 +131,20 @@ NKM_FN Doubles lookup(const double* table, Indices<Doubles> i) { return _mm256_i
 NKM_LANE_BY_LANE(Floats, FloatMask)
 NKM_LANE_BY_LANE(Doubles, DoubleMask)
 #endif
+
+// Clears the sign bits.
+NKM_FN Floats magnitude(Floats x) { return bits_as<Floats>(bits_as<FloatMask>(x) & 0x7fffffff); }
+
+// Lane i of the result is x[int(places[i])].
+template <class V> NKM_FN V permuted(V x, V places) {
+#if defined(__AVX512F__)
+    if constexpr (sizeof(RealOf<V>) == 4) return _mm512_permutexvar_ps((__m512i)to_int(places), x);
+#elif defined(__AVX2__)
+    if constexpr (sizeof(RealOf<V>) == 4) return _mm256_permutevar8x32_ps(x, (__m256i)to_int(places));
+#endif
+    const Indices<V> lanes = to_int(places);
+    return each_lane<V>([&](int lane) { return x[lanes[lane]]; });
+}
 
 NKM_FN bool any(FloatMask mask) { return lane_bits(mask); }
 NKM_FN bool any(DoubleMask mask) { return lane_bits(mask); }

@@ -46,14 +46,17 @@ struct Barrier {
 // Zeroed working memory with a separate part for each thread.
 template <class Element> struct Scratch {
     long long stride;
+    void* allocated;
     Element* memory;
 
     Scratch(int threads, long long size) : stride((size + 127) / 64 * 64) {
-        memory = static_cast<Element*>(calloc(threads * stride, sizeof(Element)));
-        if (!memory) out_of_memory();
+        allocated = calloc(threads * stride + 64, sizeof(Element));
+        if (!allocated) out_of_memory();
+        // Aligned to a cache line.
+        memory = reinterpret_cast<Element*>((reinterpret_cast<size_t>(allocated) + 63) / 64 * 64);
     }
     Scratch(const Scratch&) = delete;
-    ~Scratch() { free(memory); }
+    ~Scratch() { free(allocated); }
     Element* operator[](int thread) const { return memory + thread * stride; }
 };
 

@@ -118,7 +118,7 @@ NKM_CALLED void block_steps(const RaySystem<T, D, Batch>& system, RaySolution<T,
         step = choose(accepted, times(frame, newton), step);
         solution.paths = choose(accepted, trial, solution.paths);
         solution.cost = accepted ? fit.cost : solution.cost;
-        const T unexplained = fit.cost / fit.total_weight - gain * gain;
+        const T unexplained = (fit.cost - fit.rounding * (32 * Limits<Real>::epsilon)) / fit.total_weight - gain * gain;
         const T inexact = unexplained > enough * enough + Real(0.01) * gain * gain ? splat<T>(1) : T{};
         solution.inexact = accepted ? inexact : solution.inexact;
         const T trusted_fraction = lesser(splat<T>(1), Real(2) * system.scale / (length + Limits<Real>::tiny));

@@ -26,17 +26,17 @@ NKM_CALLED Vector<T, D> start_inside(const RaySystem<T, D, Batch>& system, int o
     return scaled(distance, direction);
 }
 
-// Where a doubtful ray is started again: at each material alone, at each with the others negative, and at zero. Soft
-// photons put valleys along the edges where they stop being absorbed, and the second kind of start lies near those.
-template <int D> constexpr int RESTARTS = 2 * D + 1;
+// Where a doubtful ray is started again: at each material alone, near and far with the others negative, and at zero.
+// Soft photons put valleys along the edges where they stop being absorbed, and the second kind of start lies near those.
+template <int D> constexpr int RESTARTS = 3 * D + 1;
 
 template <class T, int D, class Batch> NKM_FN Vector<T, D> restart_point(const RaySystem<T, D, Batch>& system, int restart) {
-    if (restart == 2 * D) return {};
+    if (restart == 3 * D) return {};
     Vector<T, D> start = start_inside(system, restart % D);
     if (restart < D) return start;
     T reading = {};
     NKM_FOR(d, D) reading += start[d] * system.model.typical[d];
-    reading = greater(reading, (system.scale - RealOf<T>(1)) * RealOf<T>(0.1));
+    reading = greater(reading, (system.scale - RealOf<T>(1)) * RealOf<T>(restart < 2 * D ? 0.1 : 0.5));
     NKM_FOR(d, D) start[d] = reading * RealOf<T>(d == restart % D ? 2 : -1) / system.model.typical[d];
     return start;
 }

@@ -5,81 +5,91 @@
 
 namespace nkm {
 
-// Adds what the rays just changed to the sum of all their duals, and moves along that sum. Items are image rows.
+// Adds what the rays just changed to the sum of all their duals, and moves along that sum. Items are lines.
 //
-// pull += image - before, then center = image + share pull.
+// `center` comes in as the image before the rays: pull += image - center, then center = image + share pull.
 template <class Real> struct Drift {
     long long first;
     long long last;
-    Layout<Real> layout;
+    Lattice<Real> lattice;
     Real share;
-    const Real* image;  // (layout.size)
-    const Real* before;  // (layout.size)
-    Real* pull;  // (layout.size)
-    Real* center;  // (layout.size)
+    const Real* image;  // (lattice.size)
+    Real* pull;  // (lattice.size)
+    Real* center;  // (lattice.size)
 };
 
-// For each image row, which is an item, the sum over its pixels of |whiten (image - earlier)|.
+// Sums |whiten (image - earlier)| over every `skip`-th line, which are the items, and updates `earlier`.
 template <class Real> struct ImageChange {
     long long first;
     long long last;
-    Layout<Real> layout;
-    const Real* whiten;  // (materials, materials, layout.slices)
-    const Real* image;  // (layout.size)
-    const Real* earlier;  // (layout.size)
-    Real* changes;  // (layout.depth, layout.height, layout.slices)
+    Lattice<Real> lattice;
+    int skip;
+    const Real* whiten;  // (materials, materials, lattice.slices)
+    const Real* image;  // (lattice.size)
+    Real* earlier;  // (items, materials, padded_line)
+    Real* changes;  // (items, lattice.slices_in_line)
 };
 
-// Moves each pixel toward its nearest point within the limits, in the whitened metric. Items are image rows.
+// Moves each pixel toward its nearest point within the limits, in the whitened metric. Items are lines.
 template <class Real> struct ProjectOnLimits {
     long long first;
     long long last;
-    Layout<Real> layout;
-    const Real* frames;  // (materials, materials, layout.slices)
+    Lattice<Real> lattice;
+    const Real* frames;  // (materials, materials, lattice.slices)
     const Real* limits;  // (2, materials)
-    Real* multipliers;  // (layout.size)
-    Real* image;  // (layout.size)
+    Real* multipliers;  // (lattice.size)
+    Real* image;  // (lattice.size)
 };
 
-// Clips each material to its limits, and zeroes the pixels outside the support. Items are image rows.
+// Clips each material to its limits, and zeroes the pixels outside the support. Items are lines.
 template <class Real> struct Confine {
     long long first;
     long long last;
-    Layout<Real> layout;
+    Lattice<Real> lattice;
     const Real* limits;  // (2, materials) or null
-    const unsigned char* support;  // (layout.slices, layout.pixels) or null
-    Real* image;  // (layout.size)
+    const Real* support;  // (lattice.size) or null
+    Real* image;  // (lattice.size)
 };
 
-// image = center + step frame div(flux). Items are image rows.
-//
-// `flux` is the dual of the whitened gradient. `depth_weight` scales differences along z.
+// The dual of the whitened gradient along each axis that has one, and the weight of differences along it.
+template <class Real> struct Flux {
+    long long size;
+    Real outer_weight;
+    Real middle_weight;
+    Real inner_weight;
+    Real* outer;  // (size)
+    Real* middle;  // (size) or null
+    Real* inner;  // (size) or null
+};
+
+// image = center + step frame div(flux). Items are lines.
 template <class Real> struct HuberPrimal {
     long long first;
     long long last;
-    Layout<Real> layout;
-    int axes;
+    Lattice<Real> lattice;
     Real step;
-    Real depth_weight;
-    const Real* frames;  // (materials, materials, layout.slices)
-    const Real* flux;  // (layout.size, axes)
-    const Real* center;  // (layout.size)
-    Real* image;  // (layout.size)
+    Flux<Real> flux;
+    const Real* frames;  // (materials, materials, lattice.slices)
+    const Real* center;  // (lattice.size)
+    Real* image;  // (lattice.size)
 };
 
-// One step of projected ascent on the flux. Items are image rows.
+// One step of projected ascent on the flux. Items are lines.
+//
+// The penalty is `strength` times the joint gradient's length, plus `extra` times that of all its rows but the first.
+// The latter levels off past a length of `edge`.
 template <class Real> struct HuberDual {
     long long first;
     long long last;
-    Layout<Real> layout;
-    int axes;
+    Lattice<Real> lattice;
     Real step;
-    Real depth_weight;
     Real knee;
-    const Real* whiten;  // (materials, materials, layout.slices)
-    const Real* strength;  // (layout.slices)
-    const Real* image;  // (layout.size)
-    Real* flux;  // (layout.size, axes)
+    Real strength;
+    Real extra;
+    Real edge;
+    Flux<Real> flux;
+    const Real* whiten;  // (materials, materials, lattice.slices)
+    const Real* image;  // (lattice.size)
 };
 
 }  // namespace nkm

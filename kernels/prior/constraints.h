@@ -1,6 +1,6 @@
 // Limits on each material, and the support.
 #pragma once
-#include "../common/image_row.h"
+#include "../common/image_line.h"
 #include "arguments.h"
 
 NKM_BEGIN
@@ -10,11 +10,11 @@ constexpr int HILDRETH_PASSES = 3;
 // Hildreth's method for the projection on a box in the metric frame frame', started from the last multipliers.
 template <class T, int D, class Team>
 NKM_FN void run_item(const ProjectOnLimits<RealOf<T>>& a, long long item, const Team& team) {
-    const ImageRow<T, D> row(a.layout, item);
-    const Matrix<T, D> frame = row.matrix(a.frames);
-    for (long long pixel = row.start + team.rank; pixel < row.end; pixel += Team::size) {
-        Vector<T, D> multipliers = row.get(a.multipliers, pixel);
-        Vector<T, D> value = plus(row.get(a.image, pixel), times(frame, transposed_times(frame, multipliers)));
+    const ImageLine<T, D> line(a.lattice, item);
+    line.each(team, [&](int place, long long element) NKM_INLINED {
+        const Matrix<T, D> frame = line.matrix(a.frames, place);
+        Vector<T, D> multipliers = line.get(a.multipliers, element);
+        Vector<T, D> value = plus(line.get(a.image, element), times(frame, transposed_times(frame, multipliers)));
     NKM_ROLLED for (int pass = 0; pass < HILDRETH_PASSES; ++pass) {
             NKM_FOR(d, D) {
                 // How every material responds to a unit multiplier on material d.
@@ -26,26 +26,21 @@ NKM_FN void run_item(const ProjectOnLimits<RealOf<T>>& a, long long item, const 
                 multipliers[d] = multiplier;
             }
         }
-        row.put(a.multipliers, pixel, multipliers);
-        row.put(a.image, pixel, value);
-    }
+        line.put(a.multipliers, element, multipliers);
+line.put(a.image, element, value);
+    });
 }
 
 template <class T, int D, class Team> NKM_FN void run_item(const Confine<RealOf<T>>& a, long long item, const Team& team) {
-    using Real = RealOf<T>;
-    const ImageRow<T, D> row(a.layout, item);
-    for (long long pixel = row.start + team.rank; pixel < row.end; pixel += Team::size) {
-        Vector<T, D> value = row.get(a.image, pixel);
+    const ImageLine<T, D> line(a.lattice, item);
+    line.each(team, [&](int place, long long element) NKM_INLINED {
+        Vector<T, D> value = line.get(a.image, element);
         if (a.limits) {
             NKM_FOR(d, D) value[d] = clamped(value[d], splat<T>(a.limits[d]), splat<T>(a.limits[D + d]));
         }
-        if (a.support) {
-            Real inside[row.lanes];
-            NKM_FOR(lane, row.lanes) inside[lane] = a.support[pixel * row.lanes + lane];
-            value = choose(load<T>(inside) > Real(0), value, Vector<T, D>{});
-        }
-        row.put(a.image, pixel, value);
-    }
+        if (a.support) value = choose(load<T>(a.support + element) != T{}, value, Vector<T, D>{});
+        line.put(a.image, element, choose(line.before(place, a.lattice.inner), value, Vector<T, D>{}));
+    });
 }
 
 NKM_END

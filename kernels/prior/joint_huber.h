@@ -1,57 +1,100 @@
-// The proximal step of strength * huber(|W grad f|), by projected ascent on its dual (Chambolle's method).
-// Differences are forward ones, and zero at the far border.
+// The proximal step of a penalty on the whitened gradient, by projected ascent on its dual (Chambolle's method).
+// Differences are forward ones, and zero at the far border, where the flux therefore stays zero too.
 #pragma once
-#include "../common/image_row.h"
+#include "../common/image_line.h"
 #include "arguments.h"
 
 NKM_BEGIN
 
+// Each lane's neighbour along the line. Nothing past the line's ends is read: before its start there is zero.
+template <class T> NKM_FN T previous_along(const RealOf<T>* here, bool has_previous, int stride) {
+    if (has_previous) return load<T>(here - stride);
+    const T lane = Lanes<T>::ramp();
+    return permuted(load<T>(here), greater(lane - 1, T{})) * lesser(lane, splat<T>(1));
+}
+
+template <class T> NKM_FN T next_along(const RealOf<T>* here, bool has_next, int stride) {
+    if (has_next) return load<T>(here + stride);
+    return permuted(load<T>(here), lesser(Lanes<T>::ramp() + 1, splat<T>(Lanes<T>::count - 1)));
+}
+
 template <class T, int D, class Team>
 NKM_FN void run_item(const HuberPrimal<RealOf<T>>& a, long long item, const Team& team) {
-    const ImageRow<T, D> row(a.layout, item);
-    const Matrix<T, D> frame = row.matrix(a.frames);
-    const T depth_weight = splat<T>(a.depth_weight);
-    auto flux = [&](long long pixel, int axis) NKM_INLINED { return row.get(a.flux, pixel * a.axes + axis); };
-    for (long long pixel = row.start + team.rank; pixel < row.end; pixel += Team::size) {
-        Vector<T, D> divergence = plus(flux(pixel, 0), flux(pixel, 1));
-        if (pixel > row.start) divergence = minus(divergence, flux(pixel - 1, 0));
-        if (row.y > 0) divergence = minus(divergence, flux(pixel - a.layout.pitch, 1));
-        if (a.axes == 3) divergence = add_scaled(divergence, depth_weight, flux(pixel, 2));
-        if (row.z > 0) divergence = add_scaled(divergence, -depth_weight, flux(pixel - row.plane, 2));
-        row.put(a.image, pixel, add_scaled(row.get(a.center, pixel), splat<T>(a.step), times(frame, divergence)));
-    }
+    const ImageLine<T, D> line(a.lattice, item);
+    const Flux<RealOf<T>>& flux = a.flux;
+    line.each(team, [&](int place, long long element) NKM_INLINED {
+        auto outflow = [&](const RealOf<T>* along, int index, long long stride) NKM_INLINED {
+            const Vector<T, D> out = line.get(along, element);
+            return index > 0 ? minus(out, line.get(along, element - stride)) : out;
+        };
+        Vector<T, D> divergence =
+            scaled(splat<T>(flux.outer_weight), outflow(flux.outer, line.outer, a.lattice.outer_stride));
+        if (flux.middle) {
+            divergence = add_scaled(divergence, splat<T>(flux.middle_weight),
+                                    outflow(flux.middle, line.middle, a.lattice.middle_stride));
+        }
+        if (flux.inner) {
+            NKM_FOR(d, D) {
+                const RealOf<T>* here = flux.inner + element + d * a.lattice.material_stride;
+                divergence[d] +=
+                    flux.inner_weight * (load<T>(here) - previous_along<T>(here, place > 0, a.lattice.inner_stride));
+            }
+        }
+        const Vector<T, D> push = times(line.matrix(a.frames, place), divergence);
+        line.put(a.image, element, add_scaled(line.get(a.center, element), splat<T>(a.step), push));
+    });
 }
 
 template <class T, int D, class Team>
 NKM_FN void run_item(const HuberDual<RealOf<T>>& a, long long item, const Team& team) {
     using Real = RealOf<T>;
-    const ImageRow<T, D> row(a.layout, item);
-    const Matrix<T, D> whiten = row.matrix(a.whiten);
-    const T strength = load<T>(a.strength + row.slice);
+    const ImageLine<T, D> line(a.lattice, item);
+    const Lattice<Real>& lattice = a.lattice;
+    Real* const fluxes[3] = {a.flux.outer, a.flux.middle, a.flux.inner};
+    const Real weights[3] = {a.flux.outer_weight, a.flux.middle_weight, a.flux.inner_weight};
     // The ascent is stable for rates under 2 / (step |grad|^2).
-    const Real gradient_norm = a.axes == 3 ? 8 + 4 * a.depth_weight * a.depth_weight : 8;
-    const Real rate = Real(1.5) / (gradient_norm * a.step);
-    const T shrink = strength / (strength + rate * a.knee);
-    const Real axis_rates[3] = {rate, rate, rate * a.depth_weight};
-    const long long next_row = row.y + 1 < a.layout.height ? a.layout.pitch : 0;
-    const long long next_plane = row.z + 1 < a.layout.depth ? row.plane : 0;
-    for (long long pixel = row.start + team.rank; pixel < row.end; pixel += Team::size) {
-        const long long neighbours[3] = {lesser(pixel + 1, row.end - 1), pixel + next_row, pixel + next_plane};
-        const Vector<T, D> here = row.get(a.image, pixel);
-        Vector<T, D> flux[3];
-        T squares = splat<T>(Limits<Real>::tiny);
-        NKM_FOR(axis, 3) {
-            if (axis >= a.axes) continue;
-            const Vector<T, D> difference = times(whiten, minus(row.get(a.image, neighbours[axis]), here));
-            flux[axis] = add_scaled(row.get(a.flux, pixel * a.axes + axis), splat<T>(axis_rates[axis]), difference);
-            squares += dot(flux[axis], flux[axis]);
+    const Real rate =
+        Real(1.5) / (4 * (weights[0] * weights[0] + weights[1] * weights[1] + weights[2] * weights[2]) * a.step);
+    const Real shrink = a.strength / (a.strength + rate * a.knee);
+    const long long next_outer = line.outer + 1 < lattice.outer ? lattice.outer_stride : 0;
+    const long long next_middle = line.middle + 1 < lattice.middle ? lattice.middle_stride : 0;
+    line.each(team, [&](int place, long long element) NKM_INLINED {
+        const Matrix<T, D> whiten = line.matrix(a.whiten, place);
+        const Vector<T, D> here = line.get(a.image, element);
+        Vector<T, D> neighbours[3] = {line.get(a.image, element + next_outer), line.get(a.image, element + next_middle),
+                                      here};
+        if (a.flux.inner) {
+            NKM_FOR(d, D) {
+                const T next = next_along<T>(a.image + element + d * lattice.material_stride,
+                                             place + line.lanes < lattice.inner, lattice.inner_stride);
+                neighbours[2][d] = line.before(place + 1, lattice.inner) ? next : here[d];
+            }
         }
-        // The proximal map of Huber's conjugate: shrink, then project on the ball of radius `strength`.
-        const T factor = lesser(shrink, strength / root(squares));
+        // The proximal map of the penalty's conjugate: shrink, then project on the sum of two balls.
+        Vector<T, D> flux[3] = {};
+        T first_squares = splat<T>(Limits<Real>::tiny), other_squares = splat<T>(Limits<Real>::tiny);
+        T other_jump = {};
         NKM_FOR(axis, 3) {
-            if (axis < a.axes) row.put(a.flux, pixel * a.axes + axis, scaled(factor, flux[axis]));
+            if (!fluxes[axis]) continue;
+            const Vector<T, D> difference = times(whiten, minus(neighbours[axis], here));
+            NKM_FOR(d, D - 1)
+                other_jump += difference[d + 1] * difference[d + 1] * (weights[axis] * weights[axis]);
+            flux[axis] = scaled(splat<T>(shrink), add_scaled(line.get(fluxes[axis], element),
+                                                             splat<T>(rate * weights[axis]), difference));
+            first_squares += flux[axis][0] * flux[axis][0];
+            NKM_FOR(d, D - 1) other_squares += flux[axis][d + 1] * flux[axis][d + 1];
         }
-    }
+        const T extra = a.extra * a.edge * a.edge / (a.edge * a.edge + other_jump);
+        const T beyond_extra = greater(T{}, Real(1) - extra / root(other_squares));
+        const T kept =
+            lesser(splat<T>(1), a.strength / root(first_squares + beyond_extra * beyond_extra * other_squares));
+        NKM_FOR(axis, 3) {
+            if (!fluxes[axis]) continue;
+            flux[axis][0] *= kept;
+            NKM_FOR(d, D - 1) flux[axis][d + 1] *= Real(1) - beyond_extra + beyond_extra * kept;
+            line.put(fluxes[axis], element, flux[axis]);
+        }
+    });
 }
 
 NKM_END

@@ -1,17 +1,9 @@
 // Residuals. A masked ray has none.
 #pragma once
-#include "../common/spectral.h"
+#include "../common/proximal.h"
 #include "arguments.h"
 
 NKM_BEGIN
-
-template <class T> NKM_FN auto is_measured(T datum) { return datum == datum; }
-
-template <class T> NKM_FN T residual_of(T datum, T predicted) { return is_measured(datum) ? datum - predicted : T{}; }
-
-template <class T, int D> NKM_FN Vector<T, D> residual_of(const Vector<T, D>& data, const Vector<T, D>& paths) {
-    return choose(is_measured(data[0]), minus(data, paths), Vector<T, D>{});
-}
 
 template <class Real, class Ray> NKM_FN void visit_ray(const MeasureSpectral<Real>& a, Ray& ray) {
     const auto paths = ray.project(a.image);

@@ -7,6 +7,7 @@ import logging
 import math
 import os
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,8 @@ log = logging.getLogger(__name__)
 INSTRUCTION_SETS = ("avx512", "avx2", "generic")
 # Operations for one thread in one native call: a few tenths of a second.
 CALL_BUDGET = 2**31
+# NumPy's work is cut into pieces of this size, whose temporaries stay in cache.
+SHARED_BYTES = 2**20
 CACHE_LINE = 64
 
 
@@ -74,8 +77,11 @@ class CpuBackend:
         return None
 
     def lanes(self, real: DTypeLike, materials: int, slices: int) -> int:
-        width = self._vector_bytes // np.dtype(real).itemsize
+        width = self.vector_width(real)
         return width if slices > 1 and 2 * slices >= width and materials <= MostMaterials.TUNED_MATERIALS else 1
+
+    def vector_width(self, real: DTypeLike) -> int:
+        return self._vector_bytes // np.dtype(real).itemsize
 
     def free_bytes(self) -> int:
         return free_host_bytes()
@@ -92,6 +98,17 @@ class CpuBackend:
 
     def download(self, array: Array) -> NDArray[Any]:
         return to_host(array)
+
+    def share(self, work: Callable[[slice], object], array: Array, axis: int = 0) -> None:
+        count = array.shape[axis]
+        parts = [slice(*part) for part in pieces(0, count, count * SHARED_BYTES / max(array.nbytes, 1))]
+        if self.threads == 1 or len(parts) < 4:
+            for part in parts:
+                work(part)
+            return
+        threads = min(self.threads, len(parts))
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(lambda first: [work(part) for part in parts[first::threads]], range(threads)))
 
     def bind(self, kernel: Kernel, real: DTypeLike) -> Launch:
         arguments = PackedArguments(kernel, real, _address)

@@ -14,10 +14,11 @@ from numpy.typing import DTypeLike, NDArray
 
 from nkm_gpu.backends.arrays import Array, cuda_index, to_host
 from nkm_gpu.backends.cpu import usable_cores
-from nkm_gpu.backends.cuda_launches import OPTIONS, LaunchShape, launch_shape, source
+from nkm_gpu.backends.cuda_launches import OPTIONS, LaunchShape, launch_shapes, source
 from nkm_gpu.backends.cupy_import import load_cupy
 from nkm_gpu.backends.kernels.base import Kernel
 from nkm_gpu.backends.kernels.common import Reduce
+from nkm_gpu.backends.kernels.footprint import BackprojectViews, ViewKernel
 from nkm_gpu.backends.kernels.packing import PackedArguments
 from nkm_gpu.backends.kernels.projection import SweepKernel
 from nkm_gpu.backends.protocol import Launch, Shape, pieces
@@ -114,6 +115,9 @@ class CudaBackend:
     def lanes(self, real: DTypeLike, materials: int, slices: int) -> int:
         return 1
 
+    def vector_width(self, real: DTypeLike) -> int:
+        return 1
+
     def free_bytes(self) -> int:
         return int(self._cupy.cuda.runtime.memGetInfo()[0] + self._cupy.get_default_memory_pool().free_bytes())
 
@@ -130,6 +134,9 @@ class CudaBackend:
     def download(self, array: Array) -> NDArray[Any]:
         return to_host(array)
 
+    def share(self, work: Callable[[slice], object], array: Array, axis: int = 0) -> None:
+        work(slice(None))
+
     def _address(self, array: Any) -> int:
         if not isinstance(array, self._cupy.ndarray) or cuda_index(array) != self._index:
             raise TypeError(f"A CUDA kernel takes CuPy arrays on {self.name}, not {type(array).__name__}")
@@ -137,12 +144,15 @@ class CudaBackend:
 
     def bind(self, kernel: Kernel, real: DTypeLike) -> Launch:
         arguments = PackedArguments(kernel, real, self._address)
-        shape = launch_shape(kernel, arguments.real)
-        function = _function(self._index, shape.file, shape.expression)
+        functions = {
+            shape: _function(self._index, shape.file, shape.expression)
+            for shape in launch_shapes(kernel, arguments.real)
+        }
         in_graph = isinstance(kernel, SweepKernel)
         narrow = kernel.sweep.serial if isinstance(kernel, SweepKernel) else kernel.sequential
         cost = max(kernel.cost, 1) * (NARROW if narrow else 1)
-        size = min(LAUNCH_BUDGET / cost, GRAPH_NODES if in_graph else math.inf)
+        view_by_view = isinstance(kernel, ViewKernel) and not isinstance(kernel, BackprojectViews)
+        size = min(LAUNCH_BUDGET / cost, GRAPH_NODES if in_graph else 1 if view_by_view else math.inf)
 
         def launch(first: int = 0, last: int | None = None) -> None:
             for begin, end in pieces(first, kernel.items if last is None else last, size):
@@ -152,10 +162,11 @@ class CudaBackend:
                     self._cupy.cuda.get_current_stream().synchronize()
                     self._unfinished = 0
                 packed = arguments.for_items(begin, end)
-                if in_graph:
-                    self._replay(shape, function, packed, end - begin)
-                else:
-                    function((shape.blocks(end - begin),), (shape.block,), (packed,), shared_mem=shape.shared_bytes)
+                for shape, function in functions.items():
+                    if in_graph:
+                        self._replay(shape, function, packed, end - begin)
+                    else:
+                        function((shape.blocks(end - begin),), (shape.block,), (packed,), shared_mem=shape.shared_bytes)
 
         return launch
 

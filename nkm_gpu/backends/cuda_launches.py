@@ -12,6 +12,7 @@ import numpy as np
 from nkm_gpu.backends.kernels import KERNELS
 from nkm_gpu.backends.kernels.base import Kernel
 from nkm_gpu.backends.kernels.common import Size
+from nkm_gpu.backends.kernels.footprint import BackprojectViews, Depth, ProjectViews, ViewKernel
 from nkm_gpu.backends.kernels.per_ray import FittedInverse, RayKernel
 from nkm_gpu.backends.kernels.projection import SweepKernel
 from nkm_gpu.backends.kernels.row_action import ResidualRule
@@ -28,9 +29,10 @@ class LaunchShape(NamedTuple):
     threads_per_item: int
     shared_bytes: int = 0
     block: int = BLOCK_THREADS
+    fixed_threads: int = 0
 
     def blocks(self, items: int) -> int:
-        return max(1, -(-items * self.threads_per_item // self.block))
+        return max(1, -(-(items * self.threads_per_item + self.fixed_threads) // self.block))
 
 
 @functools.cache
@@ -54,7 +56,29 @@ def source(file: str) -> str:
     return "\n".join(expand(KERNELS / "cuda" / file)) + "\n"
 
 
-def launch_shape(kernel: Kernel, real: np.dtype[Any]) -> LaunchShape:
+def launch_shapes(kernel: Kernel, real: np.dtype[Any]) -> list[LaunchShape]:
+    """The CUDA kernels that run, one after another, for a range of a kernel's items."""
+    if not isinstance(kernel, ViewKernel):
+        return [_only_shape(kernel, real)]
+    c_real, views = "float" if real.itemsize == 4 else "double", kernel.views
+    arguments = f"{c_real}, {kernel.materials}, nkm::{type(kernel).__name__}<{c_real}>"
+    team, team_size = ("Warp", WARP) if views.depth == Depth.SLICE else ("OneThread", 1)
+    cells = views.lines * views.line_length * team_size
+    voxels = views.width * views.height * (1 if views.depth == Depth.SLICE else views.lattice.inner)
+    shapes = [
+        LaunchShape("footprints.cu", f"each_cell<{arguments}, nkm::{team}>", 0, fixed_threads=cells),
+        LaunchShape("footprints.cu", f"each_voxel<{arguments}>", 0, fixed_threads=voxels),
+    ]
+    return (
+        shapes[:1]
+        if isinstance(kernel, ProjectViews)
+        else shapes[1:]
+        if isinstance(kernel, BackprojectViews)
+        else shapes
+    )
+
+
+def _only_shape(kernel: Kernel, real: np.dtype[Any]) -> LaunchShape:
     name, size = type(kernel).__name__, real.itemsize
     c_real = "float" if size == 4 else "double"
     common, struct = f"{c_real}, {kernel.materials}", f"nkm::{name}<{c_real}>"

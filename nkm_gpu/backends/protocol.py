@@ -32,6 +32,9 @@ class Backend(Protocol):
     def lanes(self, real: DTypeLike, materials: int, slices: int) -> int:
         """How many slices to interleave in an image."""
 
+    def vector_width(self, real: DTypeLike) -> int:
+        """What contiguous lines of images and views must be padded to a multiple of."""
+
     def free_bytes(self) -> int: ...
 
     def zeros(self, shape: Shape, dtype: DTypeLike) -> Array: ...
@@ -40,6 +43,9 @@ class Backend(Protocol):
         """A contiguous array on this device, which may be the very one given."""
 
     def download(self, array: Array) -> NDArray[Any]: ...
+
+    def share(self, work: Callable[[slice], object], array: Array, axis: int = 0) -> None:
+        """Calls `work` on slices that together cover an axis of `array`: on a CPU's threads, or on a GPU once."""
 
     def bind(self, kernel: Kernel, real: DTypeLike) -> Launch:
         """Checks a kernel's arguments, for launching it in the precision `real`."""
@@ -62,3 +68,13 @@ def pieces(first: int, last: int, size: float) -> Iterator[tuple[int, int]]:
 def whole_vectors(count: int) -> int:
     """`count` rounded up to a multiple of the widest SIMD vector."""
     return -(-count // Size.WIDEST) * Size.WIDEST
+
+
+def copy_into(backend: Backend, target: Array, source: Array, axis: int = 0) -> None:
+    """target[...] = source, for large strided views."""
+
+    def copy(part: slice) -> None:
+        index = (slice(None),) * axis + (part,)
+        target[index] = source[index]
+
+    backend.share(copy, target, axis)

@@ -11,7 +11,7 @@ from nkm_gpu.backends.cpu import CpuBackend
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.projection.fbp import fbp_obstacle, filtered_backprojection
-from nkm_gpu.projection.images import ImageSpace
+from nkm_gpu.projection.images import TracedSpace
 from nkm_gpu.projection.rows import RowSet
 from nkm_gpu.projection.traced import by_ray, project
 from nkm_gpu.solvers.priors.constraints import Constraints
@@ -27,8 +27,8 @@ class Imager:
         self.beam, self.grid, self.slices = beam, grid, slices
         self._backend, self._rows = CpuBackend(), RowSet([beam], grid, "exact", np.float32)
 
-    def _space(self, images: int) -> ImageSpace:
-        return ImageSpace(self._backend, np.float32, self.grid, images, self.slices)
+    def _space(self, images: int) -> TracedSpace:
+        return TracedSpace(self._backend, np.float32, self.grid, images, self.slices)
 
     def project(self, images: NDArray[Any]) -> Floats:
         """Line integrals (images, views, rows, columns)."""

@@ -111,6 +111,14 @@ def calibrate_steps(
     -------
     Calibration
         Its `correct` takes readings of the same kind. See `Calibration` for an example.
+
+    Examples
+    --------
+    >>> spectra = [nkm.Spectrum.tube(80, bin_width=4), nkm.Spectrum.tube(140, bin_width=4)]
+    >>> paths = np.reshape(np.meshgrid(np.linspace(0, 20, 6), np.linspace(0, 6, 4)), (2, -1))
+    >>> readings = nkm.forward_model(paths, [spectrum.filtered("Al", 1) for spectrum in spectra], ["water", "Al"])
+    >>> len(nkm.calibrate_steps(readings, paths, spectra, ["water", "Al"]).spectra)
+    2
     """
     spectra, basis = as_spectra(spectra), as_materials(materials)
     given, lengths = (

@@ -19,6 +19,7 @@ from nkm_gpu.cli import (
     export,
     import_,
     reconstruct,
+    report,
     show,
     simulate,
 )
@@ -41,6 +42,7 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "reconstruct": reconstruct.reconstruct,
     "batch": batch.batch,
     "decompose": decompose.decompose,
+    "report": report.report,
     "show": show.show,
     "export": export.export,
     "simulate": simulate.simulate,

@@ -9,6 +9,8 @@ import typer
 
 import nkm_gpu as nkm
 from nkm_gpu.cli.options import Choices, Overwrite, Resume, say, with_flags
+from nkm_gpu.jobs.report import write_batch_reports
+from nkm_gpu.storage.atomic import as_path
 
 
 @with_flags()
@@ -20,6 +22,7 @@ def batch(
         int | None, typer.Option(help="Local workers. Default: one for each GPU, or for each core.")
     ] = None,
     scheduler: Annotated[str | None, typer.Option(help="The address of a Dask scheduler to join.")] = None,
+    reports: Annotated[bool, typer.Option(help="Write a page for each result, and their index, in reports/.")] = True,
     overwrite: Overwrite = False,
     resume: Resume = False,
 ) -> None:
@@ -40,5 +43,7 @@ def batch(
         say(f"{outcome.status:<9}{residual:>9}{outcome.seconds:>9.1f}  {outcome.scan}")
         for note in filter(None, [outcome.error, *outcome.warnings]):
             say(f"{'':<29}{note}")
+    if reports:
+        say(f"Wrote {write_batch_reports(outcomes, as_path(output) / 'reports', overwrite)}.")
     if any(outcome.status == "failed" for outcome in outcomes):
         raise typer.Exit(1)

@@ -19,7 +19,7 @@ def check(
     scan: Annotated[Path | None, typer.Argument(help="A scan file; or give spectra by --spectrum or a config.")] = None,
     spectrum: SpectrumFlags = None,
 ) -> None:
-    """Say whether the paper's guarantee holds, and how well the spectra separate the materials."""
+    """Name what is wrong with a scan's data, and say how well its spectra separate the materials."""
     subject: nkm.Scan | list[nkm.Spectrum]
     if scan and not spectrum:
         with open_scan(scan) as stored:

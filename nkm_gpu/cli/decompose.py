@@ -6,14 +6,17 @@ import logging
 from dataclasses import replace
 from typing import Annotated
 
+import numpy as np
 import typer
 
 import nkm_gpu as nkm
+from nkm_gpu.backends.kernels.per_ray import Status
 from nkm_gpu.cli.options import Choices, Output, Overwrite, ScanFile, say, with_flags
 from nkm_gpu.errors import InputError
-from nkm_gpu.inspection.unsolved import unsolved_rays
+from nkm_gpu.inspection.unsolved import too_many_unsolved
 from nkm_gpu.jobs.settings import JobSettings
 from nkm_gpu.storage.atomic import check_destination
+from nkm_gpu.storage.result_file import write_decomposition
 from nkm_gpu.storage.scan_file import open_scan
 
 log = logging.getLogger(__name__)
@@ -30,28 +33,39 @@ def decompose(
     overwrite: Overwrite = False,
 ) -> None:
     """Decompose a scan with matched rays into basis sinograms."""
-    with open_scan(scan) as stored:
-        job_settings = JobSettings.of(choices.materials, None, choices.only("calibration"))
-        check_destination(output, overwrite, [*stored.files, *choices.files, *job_settings.files])
-        loaded = job_settings.calibration.apply(stored.read()) if job_settings.calibration else stored.read()
-    if not loaded.matched:
-        raise InputError(
-            f"The channels of {scan} do not share their rays, so they cannot be decomposed. Use nkm-gpu reconstruct."
-        )
-    doses = [channel.photons for channel in loaded.channels]
     if "tolerance" in choices.options.keys() - choices.flags.keys():
         log.info("The config's tolerance is the reconstruction's, and is not used here. Give --tolerance.")
     options = choices.only("strategy", "theta", "precision", "device", "threads", "seed")
-    basis = nkm.decompose(
-        [channel.sinogram for channel in loaded.channels],
-        [channel.spectrum for channel in loaded.channels],
-        choices.materials,
-        photons=None if any(dose is None for dose in doses) else doses,
-        tolerance=choices.flags.get("tolerance"),
-        max_steps=max_steps,
-        **{name: value for name, value in options.items() if (name, value) != ("strategy", "auto")},
+    options = {name: value for name, value in options.items() if (name, value) != ("strategy", "auto")}
+    job_settings, counts = (
+        JobSettings.of(choices.materials, None, choices.only("calibration")),
+        np.zeros(len(Status), int),
     )
-    replace(basis, calibration=loaded.calibration).save(output, overwrite=overwrite)
-    say(f"Wrote {output}: {int(basis.converged.sum()):,} of {basis.status.size:,} rays converged.")
-    if any(finding.severity == "failure" for finding in unsolved_rays(basis.status, "")):
+
+    def decomposed(part: nkm.Scan) -> nkm.Decomposition:
+        part = job_settings.calibration.apply(part) if job_settings.calibration else part
+        doses = [channel.photons for channel in part.channels]
+        basis = nkm.decompose(
+            [channel.sinogram for channel in part.channels],
+            [channel.spectrum for channel in part.channels],
+            choices.materials,
+            photons=None if any(dose is None for dose in doses) else doses,
+            tolerance=choices.flags.get("tolerance"),
+            max_steps=max_steps,
+            **options,
+        )
+        counts[:] += np.bincount(basis.status.ravel(), minlength=counts.size)
+        return replace(basis, calibration=part.calibration)
+
+    with open_scan(scan) as stored:
+        check_destination(output, overwrite, [*stored.files, *choices.files, *job_settings.files])
+        if not all(stored.beams[0].same_rays(beam) for beam in stored.beams[1:]):
+            raise InputError(
+                f"The channels of {scan} do not share their rays, so they cannot be decomposed. Use nkm-gpu "
+                f"reconstruct."
+            )
+        blocks = (decomposed(stored.read_windows(block)) for block in stored.view_blocks())
+        write_decomposition(output, blocks, overwrite, stored.beams[0].views)
+    say(f"Wrote {output}: {counts[Status.CONVERGED]:,} of {counts.sum():,} rays converged.")
+    if too_many_unsolved(dict(zip(Status, counts.tolist(), strict=True))):
         raise typer.Exit(1)

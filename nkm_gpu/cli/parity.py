@@ -60,6 +60,8 @@ JOBS: dict[str, Job] = {
     "one-step, no prior": _reconstruction(0.2, regularization=0),
     "one-step, prior and bounds, stack": _reconstruction(0.2, slices=2, bounds=(0, None)),
     "one-step, cone beam": _reconstruction(0.2, slices=3, cone=True),
+    "two-step, prior, traced": _reconstruction(0, projector="exact"),
+    "one-step, prior, traced": _reconstruction(0.2, slices=2, projector="exact"),
     "two-step, FDK": _reconstruction(0, slices=3, cone=True, inversion="fbp"),
 }
 

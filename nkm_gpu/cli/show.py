@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -17,11 +17,6 @@ from nkm_gpu.storage.atomic import check_destination
 from nkm_gpu.storage.links import linked_files
 from nkm_gpu.storage.result_file import read_result
 from nkm_gpu.storage.scan_file import open_scan
-
-
-def _middle(array: Any) -> Any:
-    """The middle row of (views, rows, columns), or any array as two axes."""
-    return array[:, array.shape[1] // 2] if array.ndim == 3 else array.reshape(-1, array.shape[-1] if array.ndim else 1)
 
 
 def show(
@@ -46,9 +41,8 @@ def show(
         for line in (summary(result), *(f"warning: {warning}" for warning in result.warnings)):
             say(line)
         say("settings: " + ", ".join(f"{name}={value}" for name, value in result.settings.items() if value is not None))
-        panels = figures.image_panels(
-            result.images, result.materials, parse_numbers("--vmis", vmis or "60,100") if output else []
-        )
+        energies = parse_numbers("--vmis", vmis or "60,100") if output else []
+        panels = figures.with_narrow_windows(figures.image_panels(result.images, result.materials, energies))
     elif kind == "calibration":
         calibration = nkm.Calibration.load(file)
         say(calibration)
@@ -63,7 +57,7 @@ def show(
             f"of {basis.status.size:,} rays converged"
         )
         panels = [
-            figures.Panel(f"{m.name} (g/cm2)", _middle(paths))
+            figures.Panel(f"{m.name} (g/cm2)", figures.middle_row(paths))
             for m, paths in zip(basis.materials, basis.sinograms, strict=True)
         ]
     else:
@@ -75,10 +69,7 @@ def show(
         )
         for index, channel in enumerate(scan.channels):
             say(f"channel {index} {channel.name!r}: {channel.spectrum}, {channel.geometry}")
-        panels = [
-            figures.Panel(channel.name or f"channel {index}", _middle(channel.sinogram))
-            for index, channel in enumerate(scan.channels)
-        ]
+        panels = figures.sinogram_panels(scan)
     if output:
         figures.save_panels(output, [panels], overwrite, square=kind == "result")
         say(f"Wrote {output}.")

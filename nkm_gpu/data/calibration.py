@@ -184,6 +184,11 @@ class Calibration(CalibrationRecord):
         report_to(log, beyond_calibration(self, list(corrected)))
         return self.correction.corrected(corrected) if self.correction else corrected
 
+    def _repr_html_(self) -> str:
+        from nkm_gpu.reports.notebook import calibration_html
+
+        return calibration_html(self)
+
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = True) -> None:
         """Writes a calibration file, whole or not at all."""
         from nkm_gpu.storage.calibration_file import write_calibration

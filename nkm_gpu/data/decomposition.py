@@ -14,7 +14,16 @@ from nkm_gpu.physics.material import Material
 
 @dataclass(frozen=True, eq=False)
 class Decomposition:
-    """Basis `sinograms` (materials, ...) in g/cm2, and for each ray a `status` that compares with `Status`."""
+    """Basis `sinograms` (materials, ...) in g/cm2, and for each ray a `status` that compares with `Status`.
+
+    Examples
+    --------
+    >>> spectra = [nkm.Spectrum.tube(80), nkm.Spectrum.tube(140)]
+    >>> readings = nkm.forward_model([[20.0], [2.0]], spectra, ["water", "bone"])
+    >>> basis = nkm.decompose(readings, spectra, ["water", "bone"])
+    >>> basis.converged.tolist()
+    [True]
+    """
 
     sinograms: Array = field(repr=False)
     status: Array = field(repr=False)
@@ -30,7 +39,7 @@ class Decomposition:
         """Writes a decomposition file, whole or not at all."""
         from nkm_gpu.storage.result_file import write_decomposition
 
-        write_decomposition(path, self, overwrite)
+        write_decomposition(path, [self], overwrite)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> Decomposition:

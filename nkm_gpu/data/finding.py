@@ -9,6 +9,13 @@ from dataclasses import dataclass
 from nkm_gpu.errors import number, one_of
 
 SEVERITIES = ("mended", "warning", "failure")
+# What each cause also makes the data look like.
+_DISAGREEMENT = ("changed-object", "spectra-or-scatter", "residual")
+SYMPTOMS = {
+    **dict.fromkeys(("axis", "direction", "short-arc", "partial-field", "outside-grid", "metal"), _DISAGREEMENT),
+    "shifted-short-scan": (*_DISAGREEMENT, "metal"),
+    "changed-object": ("spectra-or-scatter", "residual"),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,3 +62,10 @@ def warnings_of(findings: Iterable[Finding]) -> tuple[str, ...]:
 def report_to(log: logging.Logger, findings: Iterable[Finding]) -> None:
     for finding in findings:
         log.log(logging.INFO if finding.severity == "mended" else logging.WARNING, "%s", finding)
+
+
+def without_symptoms(findings: Iterable[Finding]) -> list[Finding]:
+    """Drops what is only a sign of a cause that has been named."""
+    findings = list(findings)
+    explained = {symptom for finding in findings for symptom in SYMPTOMS.get(finding.code, ())}
+    return [finding for finding in findings if finding.code not in explained]

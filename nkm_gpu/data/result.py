@@ -12,8 +12,8 @@ import numpy as np
 
 from nkm_gpu.backends.arrays import Array
 from nkm_gpu.data.calibration_record import CalibrationRecord
-from nkm_gpu.data.finding import Finding, warnings_of
-from nkm_gpu.errors import InputError
+from nkm_gpu.data.finding import SEVERITIES, Finding, warnings_of, without_symptoms
+from nkm_gpu.errors import InputError, check_flag
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.physics import quantities
 from nkm_gpu.physics.material import Material
@@ -25,7 +25,17 @@ NO_IMAGES = np.empty(0)
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
-    """Basis images in g/cm3, (materials, y, x) or (materials, z, y, x), and how they were made."""
+    """Basis images in g/cm3, (materials, y, x) or (materials, z, y, x), and how they were made.
+
+    Examples
+    --------
+    >>> beam, grid = nkm.ParallelBeam(np.linspace(0, np.pi, 60, endpoint=False), 48, 0.6), nkm.Grid(32, 0.8)
+    >>> spectra = [nkm.Spectrum.tube(80), nkm.Spectrum.tube(140)]
+    >>> scan = nkm.simulate(nkm.forbild(32), grid, ["water", "bone"], spectra, beam, photons=1e6)
+    >>> result = nkm.reconstruct(scan, ["water", "bone"], grid)
+    >>> result.images.shape, result.vmi(70, unit="HU").shape, result.converged
+    ((2, 32, 32), (32, 32), True)
+    """
 
     images: Array = field(repr=False)
     materials: tuple[Material, ...]
@@ -72,7 +82,7 @@ class Result:
 
     def _index(self, material: str) -> int:
         names = [basis.name for basis in self.materials]
-        if material not in names:
+        if not isinstance(material, str) or material not in names:
             raise InputError(
                 f"{material!r} is not among the basis materials {names}. Reconstruct with it as one of them."
             )
@@ -86,15 +96,29 @@ class Result:
 
     def save_tiff(self, path: str | os.PathLike[str], *, vmi: float | None = None, overwrite: bool = True) -> None:
         """Writes the basis images, or the VMI at `vmi` keV in HU, as a float32 ImageJ TIFF with its pixel size."""
+        from nkm_gpu.exporters.maps import maps_of
         from nkm_gpu.exporters.tiff import write_tiff
 
-        write_tiff(path, self, vmi, overwrite)
+        write_tiff(path, maps_of(self, self.images, vmi), overwrite)
+
+    def save_nifti(self, path: str | os.PathLike[str], *, vmi: float | None = None, overwrite: bool = True) -> None:
+        """Writes the basis images, or the VMI at `vmi` keV in HU, as a .nii or .nii.gz file with its place in mm."""
+        from nkm_gpu.exporters.maps import maps_of
+        from nkm_gpu.exporters.nifti import write_nifti
+
+        write_nifti(path, maps_of(self, self.images, vmi), overwrite)
 
     def save_dicom(self, folder: str | os.PathLike[str], vmi: float, *, overwrite: bool = False) -> None:
         """Writes the VMI at `vmi` keV as a DICOM CT series in HU, a file for each slice."""
         from nkm_gpu.exporters.dicom import write_dicom
+        from nkm_gpu.exporters.maps import maps_of
 
-        write_dicom(folder, self, vmi, overwrite)
+        write_dicom(folder, maps_of(self, self.images, vmi), check_flag("overwrite", overwrite))
+
+    def _repr_html_(self) -> str:
+        from nkm_gpu.reports.notebook import result_html
+
+        return result_html(self)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> Result:
@@ -105,8 +129,8 @@ class Result:
 
 def with_findings(result: Result, findings: Iterable[Finding]) -> Result:
     """With these findings before its own."""
-    findings = tuple(findings)
-    return replace(result, findings=(*findings, *result.findings), warnings=(*warnings_of(findings), *result.warnings))
+    kept = tuple(without_symptoms([*findings, *result.findings]))
+    return replace(result, findings=kept, warnings=warnings_of(kept))
 
 
 def failure_of(result: Result) -> Finding | None:
@@ -117,12 +141,22 @@ def without_images(result: Result) -> Result:
     return replace(result, images=NO_IMAGES)
 
 
+def _one_of_each(findings: Iterable[Finding]) -> tuple[Finding, ...]:
+    """The gravest and then the largest finding of each code, where many parts would each say much the same."""
+    worst: dict[str, Finding] = {}
+    for finding in findings:
+        rivals = worst.get(finding.code, finding), finding
+        worst[finding.code] = max(rivals, key=lambda rival: (SEVERITIES.index(rival.severity), abs(rival.size)))
+    return tuple(worst.values())
+
+
 def joined(parts: Sequence[Result], images: Array = NO_IMAGES) -> Result:
     """The parts of a stack as one result, with the worst of their outcomes."""
     history = []
     for lines in itertools.zip_longest(*(part.history for part in parts)):
         epochs, residuals, changes, seconds = zip(*filter(None, lines), strict=True)
         history.append(Epoch(epochs[0], max(residuals), max(changes), sum(seconds)))
+    findings = _one_of_each(finding for part in parts for finding in part.findings)
     return Result(
         images=images,
         materials=parts[0].materials,
@@ -131,7 +165,7 @@ def joined(parts: Sequence[Result], images: Array = NO_IMAGES) -> Result:
         residual=max(part.residual for part in parts),
         history=tuple(history),
         settings=parts[0].settings,
-        warnings=tuple(dict.fromkeys(warning for part in parts for warning in part.warnings)),
-        findings=tuple(dict.fromkeys(finding for part in parts for finding in part.findings)),
+        warnings=warnings_of(findings),
+        findings=findings,
         calibration=parts[0].calibration,
     )

@@ -15,7 +15,6 @@ from nkm_gpu.data.arguments import per_channel
 from nkm_gpu.data.calibration_record import CalibrationRecord
 from nkm_gpu.errors import InputError, number
 from nkm_gpu.geometry.beams import Beam, as_beam
-from nkm_gpu.geometry.resampling import some_rows
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.values import Floats
 
@@ -240,6 +239,11 @@ class Scan:
         """The number of slices in a stack; None for one slice or a 3D beam."""
         return stack_size([self.channels[0].sinogram.shape], [self.channels[0].geometry])
 
+    def _repr_html_(self) -> str:
+        from nkm_gpu.reports.notebook import scan_html
+
+        return scan_html(self)
+
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = True) -> None:
         """Writes a scan file, whole or not at all."""
         from nkm_gpu.storage.scan_file import write_scan
@@ -252,21 +256,6 @@ class Scan:
 
         with open_scan(path) as stored:
             return stored.read()
-
-
-def channel_rows(channel: Channel, rows: slice) -> Channel:
-    """Some slices of a stack, or some detector rows of a 3D beam."""
-    return replace(
-        channel,
-        sinogram=channel.sinogram[:, rows],
-        geometry=some_rows(channel.geometry, rows),
-        photons=photon_rows(channel.photons, rows),
-        removed_scatter=photon_rows(channel.removed_scatter, rows),
-    )
-
-
-def stack_part(scan: Scan, rows: slice) -> Scan:
-    return replace(scan, channels=tuple(channel_rows(channel, rows) for channel in scan.channels))
 
 
 def as_scan(scan: object) -> Scan:

@@ -11,9 +11,10 @@ import numpy as np
 from nkm_gpu.backends.selection import check_device
 from nkm_gpu.data.options import Option, above, at_least, choice, declared
 from nkm_gpu.errors import InputError, check_flag, number, one_of, whole
-from nkm_gpu.projection.rows import PROJECTORS
+from nkm_gpu.projection.line_integrals import PROJECTORS
 from nkm_gpu.solvers.per_ray.ray_model import RAY_STRATEGIES
 from nkm_gpu.solvers.priors import PRIORS
+from nkm_gpu.solvers.priors.denoiser import Denoiser
 from nkm_gpu.solvers.row_action.strategies import EXACT_RULES, STRATEGIES
 from nkm_gpu.solvers.selection import check_theta
 
@@ -73,7 +74,16 @@ class Settings(TypedDict, total=False):
             "auto sets the prior from the noise, a number scales that, and 0 solves the equations as they stand.",
         ),
     ]
-    prior: Annotated[str, Option("joint-huber", choice(PRIORS), "The penalty on the images.")]
+    prior: Annotated[
+        str | Denoiser,
+        Option(
+            "auto",
+            lambda name, value: value if callable(value) else one_of(name, value, ["auto", *PRIORS]),
+            "The penalty on the images, or in Python a denoiser. auto is contrast-huber, or joint-huber if a projector "
+            "of single rays was asked "
+            "for.",
+        ),
+    ]
     max_epochs: Annotated[int, Option(60, whole, "The most passes over the rays.")]
     tolerance: Annotated[
         float | None,
@@ -119,7 +129,13 @@ class Settings(TypedDict, total=False):
         ),
     ]
     projector: Annotated[
-        str, Option("exact", choice(PROJECTORS), "exact, or ASTRA's rows: astra-line, astra-strip, astra-linear.")
+        str,
+        Option(
+            "auto",
+            choice(["auto", *PROJECTORS]),
+            "footprint has rays with width and steps on a view at a time; exact traces lines; astra-line, astra-strip "
+            "and astra-linear are ASTRA's rows. auto is footprint with a prior or FBP, and otherwise exact.",
+        ),
     ]
     precision: Annotated[str, Option("float32", choice(PRECISIONS), "float32 or float64.")]
     device: Annotated[str, Option("auto", lambda _, value: check_device(value), "auto, cpu or cuda[:N].")]
@@ -131,7 +147,7 @@ class Settings(TypedDict, total=False):
 
 
 def resolved(settings: Settings, matched: bool, materials: int) -> Settings:
-    """The settings for one scan, with no "auto" left but the device."""
+    """The settings for one scan, with no "auto" left but the device and an unused prior."""
     method, strategy, solver = settings["method"], settings["strategy"], settings["solver"]
     by_fbp = settings["inversion"] == "fbp"
     if method == "auto":
@@ -161,7 +177,16 @@ def resolved(settings: Settings, matched: bool, materials: int) -> Settings:
         raise InputError("FBP cannot keep to bounds. Use inversion='kaczmarz'.")
     if bounds and len(bounds) not in (1, materials):
         raise InputError(f"There are {len(bounds)} pairs of bounds for {materials} materials.")
-    return settings | Settings(method=method, strategy=strategy, solver=solver, regularization=regularization)
+    projector, prior = settings["projector"], settings["prior"]
+    if projector == "footprint" and one_step and no_prior:
+        raise InputError("Plain NKM and the paper's strategies step on single rays. Use projector='exact' with them.")
+    if projector == "auto":
+        projector = "footprint" if regularization or by_fbp else "exact"
+    if prior == "auto" and regularization:
+        prior = "contrast-huber" if projector == "footprint" else "joint-huber"
+    return settings | Settings(
+        method=method, strategy=strategy, solver=solver, regularization=regularization, projector=projector, prior=prior
+    )
 
 
 def idle_options(settings: Settings) -> Iterator[tuple[str, str]]:

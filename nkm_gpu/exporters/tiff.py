@@ -1,24 +1,26 @@
-"""Results as ImageJ TIFF files."""
+"""Maps as ImageJ TIFF files."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from nkm_gpu.backends.arrays import to_host
-from nkm_gpu.data.result import Result
+from nkm_gpu.exporters.maps import Maps
 from nkm_gpu.storage.atomic import PathLike, replacing
 
 
-def write_tiff(path: PathLike, result: Result, vmi: float | None, overwrite: bool) -> None:
+def write_tiff(path: PathLike, maps: Maps, overwrite: bool) -> None:
     import tifffile
 
-    grid = result.grid
-    channels = to_host(result.images if vmi is None else result.vmi(vmi, unit="HU")).astype(np.float32)
-    stack = channels.reshape(-1, *grid.extent[::-1]).swapaxes(0, 1)
-    labels = [f"{material.name} (g/cm3)" for material in result.materials] if vmi is None else [f"{vmi:g} keV (HU)"]
-    metadata = {"axes": "ZCYX", "unit": "cm", "spacing": grid.slice_thickness, "Labels": labels * len(stack)}
+    grid, (width, height, depth) = maps.grid, maps.grid.extent
+    labels = [f"{name} ({maps.unit})" for name in maps.names]
     with replacing(path, overwrite) as temporary:
-        resolution = (1 / grid.pixel_size,) * 2
         tifffile.imwrite(
-            temporary, stack, imagej=True, resolution=resolution, resolutionunit="CENTIMETER", metadata=metadata
+            temporary,
+            (page for slab in maps.slabs() for pages in slab.swapaxes(0, 1) for page in pages),
+            shape=(depth, len(labels), height, width),
+            dtype=np.float32,
+            imagej=True,
+            resolution=(1 / grid.pixel_size,) * 2,
+            resolutionunit="CENTIMETER",
+            metadata={"axes": "ZCYX", "unit": "cm", "spacing": grid.slice_thickness, "Labels": labels * depth},
         )

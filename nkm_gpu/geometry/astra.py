@@ -13,7 +13,14 @@ from nkm_gpu.geometry.grid import Grid
 
 
 def from_astra(geometry: Mapping[str, Any]) -> Any:
-    """The beam of an ASTRA projection geometry, or the Grid of a volume geometry. Lengths are read as cm."""
+    """The beam of an ASTRA projection geometry, or the Grid of a volume geometry. Lengths are read as cm.
+
+    Examples
+    --------
+    >>> geometry = {"type": "parallel", "DetectorWidth": 0.1, "DetectorCount": 64, "ProjectionAngles": np.arange(3.0)}
+    >>> nkm.from_astra(geometry).shape
+    (3, 64)
+    """
     if not isinstance(geometry, Mapping):
         raise InputError("from_astra takes the dictionary from astra.create_proj_geom or astra.create_vol_geom.")
     try:

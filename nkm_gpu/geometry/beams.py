@@ -135,12 +135,42 @@ class CircularBeam(Beam):
 
 
 class ParallelBeam(CircularBeam):
-    """Parallel rays at `angles` (radians), `pitch` cm apart. `offset` shifts the detector along its columns."""
+    """Parallel rays.
+
+    Parameters
+    ----------
+    angles
+        Of the views, in radians.
+    columns, pitch
+        The number of detector columns, and their spacing in cm.
+    offset
+        Shifts the detector along its columns, in cm.
+
+    Examples
+    --------
+    >>> nkm.ParallelBeam(np.radians(np.arange(180)), 256, 0.1).shape
+    (180, 256)
+    """
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class FanBeam(CircularBeam):
-    """Rays from a point source. On a `curved` detector, `pitch` and `offset` are arc lengths about the source."""
+    """Rays from a point source.
+
+    Parameters
+    ----------
+    angles, columns, pitch, offset
+        As in `ParallelBeam`, measured on the detector.
+    source_to_axis, source_to_detector
+        In cm.
+    curved
+        Whether the detector is an arc about the source. `pitch` and `offset` are then arc lengths.
+
+    Examples
+    --------
+    >>> round(nkm.FanBeam(np.radians(np.arange(360)), 512, 0.1, 50, 100).field_radius, 1)
+    12.4
+    """
 
     source_to_axis: float
     source_to_detector: float
@@ -193,9 +223,19 @@ class FanBeam(CircularBeam):
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class ConeBeam(FanBeam):
-    """A circular cone beam: a fan with `rows` along +z, `row_pitch` apart (as `pitch` unless given).
+    """A circular cone beam: a `FanBeam` with rows along +z.
 
-    `roll` (radians) turns the detector about the central ray, from its columns toward +z. The offsets turn with it.
+    Parameters
+    ----------
+    rows, row_pitch, row_offset
+        The number of rows, their spacing in cm (as `pitch` unless given), and their middle's height in cm.
+    roll
+        Turns the detector about the central ray, in radians from its columns toward +z. The offsets turn with it.
+
+    Examples
+    --------
+    >>> nkm.ConeBeam(np.radians(np.arange(360)), 512, 0.02, 20, 60, rows=400).shape
+    (360, 400, 512)
     """
 
     rows: int

@@ -20,6 +20,10 @@ def covering_grid(beams: Sequence[Beam], size: int | None = None, pixel_size: fl
     if not min(spacings) > 0:
         raise InputError("The field of view cannot be worked out from one detector column. Give a grid.")
     width = max(2 * np.abs(d).max() + spacing for d, spacing in zip(distances, spacings, strict=True))
+    # A very wide fan sees a circle whose square would hold the source.
+    orbits = [np.linalg.norm(beam.frames()[:, 0, :2], axis=1).min() for beam in beams if beam.divergent]
+    if orbits and width / math.sqrt(2) >= min(orbits):
+        width = 1.3 * min(orbits)
     if size is None:
         size = math.ceil(
             width / number("pixel_size", min(spacings) if pixel_size is None else pixel_size, above=0) - 1e-6
@@ -43,15 +47,43 @@ def axis_heights(beam: Beam) -> Floats:
     return (origin[:, 2:] + reach[:, None] * (edges - origin[:, 2:])).ravel()
 
 
-def row_heights(beam: Beam, radius: float) -> Floats:
-    """(rows, 2): the least and greatest z at which each row's rays cross a cylinder about the axis, in any view."""
-    origin, center, column, row, sag = beam.frames().swapaxes(0, 1)[:, :, None, None]
+def ray_heights(beam: Beam, radius: float) -> tuple[Floats, Floats]:
+    """(views, rows): the least and the greatest z at which each row's rays cross a cylinder about the axis."""
+    origin, center, column, row, sag = beam.frames().swapaxes(0, 1)[:, :, None]
     places = beam.column_places()[[0, beam.columns // 2, -1]]
-    rows = np.arange(beam.rows or 1) - ((beam.rows or 1) - 1) / 2
-    cells = center + places[:, :1] * column + places[:, 1:] * sag + rows[:, None, None] * row
+    # Heights are linear along the rows, so the first and the last row give them all.
+    ends = np.array([-0.5, 0.5])[:, None, None, None] * ((beam.rows or 1) - 1)
+    cells = center + places[:, :1] * column + places[:, 1:] * sag + ends * row
     along = cells - origin if beam.divergent else np.broadcast_to(origin, cells.shape)
     level = np.maximum(np.linalg.norm(along[..., :2], axis=-1), 1e-12)
     slope = along[..., 2] / level
     nearest = cells[..., 2] - slope * (cells[..., :2] * along[..., :2]).sum(axis=-1) / level
+    nearest, slope = (np.linspace(values[0].T, values[1].T, beam.rows or 1, axis=-1) for values in (nearest, slope))
     reach = np.abs(slope) * radius
-    return np.stack([(nearest - reach).min(axis=(0, 2)), (nearest + reach).max(axis=(0, 2))], axis=1)
+    return (nearest - reach).min(axis=0), (nearest + reach).max(axis=0)
+
+
+def row_heights(beam: Beam, radius: float) -> Floats:
+    """(rows, 2): the same over all views."""
+    low, high = ray_heights(beam, radius)
+    return np.stack([low.min(axis=0), high.max(axis=0)], axis=1)
+
+
+def row_spacing(beam: Beam) -> float:
+    """The mean distance between neighbouring rows' rays, where they pass the axis."""
+    return max(float(np.abs(np.diff(axis_heights(beam).reshape(-1, 2))).mean()) / (beam.rows or 1), 1e-12)
+
+
+def source_is_inside(beam: Beam, grid: Grid) -> bool:
+    axes = len(grid.shape)
+    offsets = np.abs(beam.frames()[:, 0] - grid.center)[:, :axes]
+    return beam.divergent and bool((offsets < (np.abs(grid.steps) * grid.extent / 2)[:axes]).all(axis=1).any())
+
+
+def require_source_outside(beam: Beam, grid: Grid) -> None:
+    """Rays are traced as whole lines, which would be wrong behind a source inside the grid."""
+    if source_is_inside(beam, grid):
+        raise InputError(
+            f"The source passes through the grid, which is {grid.extent[0] * grid.pixel_size:g} cm wide. Use a smaller "
+            "grid, and check that all lengths are in cm."
+        )

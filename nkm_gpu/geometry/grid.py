@@ -13,9 +13,21 @@ from nkm_gpu.errors import InputError, length, number, real_array, whole
 
 @dataclass(frozen=True, init=False)
 class Grid:
-    """Square pixels of `pixel_size` cm. `shape` is (y, x), (z, y, x), or one number for a square.
+    """The images' grid. Row 0 is at the top (+y) and slice 0 at the bottom (-z).
 
-    Row 0 is at the top (+y) and slice 0 at the bottom (-z). `center` is the grid's (x, y, z) from the rotation axis.
+    Parameters
+    ----------
+    shape
+        (y, x), (z, y, x), or one number for a square.
+    pixel_size, slice_thickness
+        In cm. Pixels are square, and slices as thick unless given.
+    center
+        The grid's (x, y) or (x, y, z) from the rotation axis, in cm.
+
+    Examples
+    --------
+    >>> nkm.Grid((2, 3), 0.5).coordinates()[0].tolist()
+    [-0.5, 0.0, 0.5]
     """
 
     shape: tuple[int, ...]

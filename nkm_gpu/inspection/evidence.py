@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nkm_gpu.backends.arrays import to_host
-from nkm_gpu.data.scan import Channel, Scan, sampled_rows, view_sample
-from nkm_gpu.geometry.beams import Beam
+from nkm_gpu.data.scan import SAMPLED_ROWS, Channel, Scan, sampled_rows, view_sample
+from nkm_gpu.geometry.beams import Beam, ConeBeam
 from nkm_gpu.inspection.noise import Readings
+from nkm_gpu.inspection.outline import Outline
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.values import Floats
 
@@ -30,27 +31,80 @@ class ScanEvidence:
     def samples(self) -> list[Floats]:
         return [sample_of(channel) for channel in self.scan.channels]
 
+    @functools.cached_property
+    def outline(self) -> Outline:
+        return Outline(self.scan.channels, self.model)
+
     @property
     def beams(self) -> list[Beam]:
         return [channel.geometry for channel in self.scan.channels]
 
 
 @dataclass(frozen=True)
+class Residuals:
+    """What the final images leave of the data. `misfit` and `size` are sums of squares for each slice."""
+
+    lines: Sequence[Floats]
+    """Each channel's data less their prediction, as (sampled views, slices, cells); 0 for masked rays."""
+    misfit: Floats
+    size: Floats
+    misses: Sequence[NDArray[np.bool_]] | None
+    """Which of those views' rays pass by the grid, unless the grid was made to hold the object."""
+
+    @property
+    def relative(self) -> Floats:
+        return np.sqrt(self.misfit / np.maximum(self.size, 1e-12))
+
+
+@dataclass(frozen=True)
 class ResultEvidence(ScanEvidence):
-    """A scan, or a part of a stack, after it is reconstructed."""
+    """A scan, or a part of one, after it is reconstructed. `images` are a few slices, (materials, slices, y, x)."""
 
     readings: Sequence[Readings]
-    misses: Sequence[NDArray[np.bool_]]
-    """For each channel, which rays pass by the grid."""
-    residuals: Floats
-    """Each slice's misfit over its data; 0 for a slice with no data."""
+    residuals: Residuals
+    images: Floats
+    pixel_size: float
+    known_outline: Outline
+
+    @functools.cached_property
+    def outline(self) -> Outline:
+        return self.known_outline
+
+    @functools.cached_property
+    def jacobian(self) -> Floats:
+        """(channels, materials) on a typical ray."""
+        return self.model.jacobian(self.model.typical_paths(np.array(np.mean([part.level for part in self.readings]))))
+
+    @functools.cached_property
+    def attenuations(self) -> Floats:
+        """The images as each channel sees them, (channels, slices, y, x)."""
+        return np.einsum("pd,dsyx->psyx", self.jacobian, self.images)
+
+    @functools.cached_property
+    def central_readings(self) -> list[Floats]:
+        views = (part.sampled(view_sample(beam.views)) for part, beam in zip(self.readings, self.beams, strict=True))
+        return list(map(_central, views, self.beams))
+
+    @functools.cached_property
+    def central_residuals(self) -> list[Floats]:
+        return list(map(_central, self.residuals.lines, self.beams))
+
+
+def _central(lines: Floats, beam: Beam) -> Floats:
+    """(views, rows, columns). Of a cone, the rows nearest the source's plane, where FBP too is exact."""
+    frames = lines.reshape(len(lines), -1, beam.columns)
+    if not isinstance(beam, ConeBeam):
+        return frames
+    return frames[:, np.sort(np.argsort(np.abs(beam.row_positions()))[: max(2, min(SAMPLED_ROWS, beam.rows // 4))])]
 
 
 def sample_of(channel: Channel) -> Floats:
-    """(views, rows, columns), with 0 for what is not finite."""
+    """(views, rows, columns), with 0 for NaN."""
     views = channel.sinogram[view_sample(channel.geometry.views)]
     lines = to_host(views[:, None] if views.ndim == 2 else views[:, sampled_rows(views.shape[1])]).astype(np.float64)
-    return np.where(np.abs(lines) < 1e20, lines, 0.0)
+    usable = np.abs(lines) < 1e20
+    # A ray that counted nothing is at least as dark as any other.
+    return np.where(usable, lines, np.where(lines > 0, lines[usable].max(initial=0), 0.0))
 
 
 def column_distances(beam: Beam) -> Floats:

@@ -25,10 +25,25 @@ class MemoryNeed(NamedTuple):
     per_slice: float
 
 
+def footprint_need(
+    beams: Sequence[Beam], grid: Grid, materials: int, real: DTypeLike, *, by_fbp: bool = False, limited: bool = False
+) -> MemoryNeed:
+    """Peak bytes with footprints, beside the scan itself. `limited` is for bounds and a support."""
+    rays, pixels = sum(math.prod(beam.shape) for beam in beams), math.prod(grid.shape)
+    if max(grid.shape) > MOST_INDICES or max(math.prod(beam.shape[1:]) for beam in beams) * materials**2 > MOST_INDICES:
+        raise InputError("A single view, or a side of the grid, is too large. Bin the data or use a coarser grid.")
+    # Data, variance and duals; the image, its center, the pull and a flux along each axis, and in 2D a copy.
+    solving = rays * (2 + materials) + pixels * materials * (6 + 2 * limited)
+    filtering = 3.3 * rays * materials / len(beams) + 2 * pixels * materials
+    return MemoryNeed(0, np.dtype(real).itemsize * 1.05 * (filtering if by_fbp else max(solving, 2 * rays + filtering)))
+
+
 def memory_need(
     beams: Sequence[Beam], grid: Grid, materials: int, real: DTypeLike, projector: str, transposed: bool = False
 ) -> MemoryNeed:
     """Peak bytes of a reconstruction, on the generous side. `transposed` is for the exact residual rules."""
+    if projector in ("auto", "footprint"):
+        return footprint_need(beams, grid, materials, real)
     size, dimensions = np.dtype(real).itemsize, len(grid.shape)
     rays, pixels = sum(math.prod(beam.shape) for beam in beams), layout_of(grid).pixels
     entries = rays * max(grid.shape) * ENTRIES[projector]

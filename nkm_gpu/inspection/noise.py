@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from nkm_gpu.backends.arrays import Array
+from nkm_gpu.backends.arrays import Array, to_host
 from nkm_gpu.backends.kernels.common import Size, Weigh
 from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.data.scan import view_sample
@@ -19,14 +19,18 @@ MAD_TO_SIGMA = 1.4826
 # Square pixels cannot follow an outline. This is the error that they make on any ray, as a share of what a pixel of
 # the object attenuates, and on a ray along an edge, as a share of the sinogram's change across a pixel.
 GRID_ERROR, EDGE_ERROR = 0.3, 0.02
+# Footprints undo the blur of the cells, and would make more of that error.
+FOOTPRINT_EDGE_ERROR = 0.03
 # Every ray gets this share of a typical ray's photon noise. Rays through air would otherwise outweigh the prior
 # a hundred times over, and leave their noise in the images.
 NOISE_FLOOR = 0.2
+# Of a cone beam's rows, about this many give the typical values.
+ROWS_READ = 16
 
 
 @dataclass(frozen=True)
 class Readings:
-    """A channel's sinogram, (views, slices, cells) on a device, with what a few views of it show on the host.
+    """A channel's sinogram, (views, slices, cells) as it was given, with what a few views of it show on the host.
 
     `photons` repeats along the flattened sinogram, and is 0 for dead cells. `terms` is (slices, 3): a ray's variance
     is [0] exp(g) / photons + [1] + [2] (the sinogram's slope per column)^2.
@@ -42,6 +46,15 @@ class Readings:
     variance: Floats
     """That reading's variance."""
 
+    def sampled(self, views: slice) -> Floats:
+        """Some views as (views, slices, cells) on the host, with NaN for masked rays."""
+        lines = to_host(self.sinogram[views]).astype(np.float64)
+        is_by_view = self.photons.size == self.sinogram.size
+        air = (
+            self.photons.reshape(self.sinogram.shape)[views] if is_by_view else np.resize(self.photons, lines.shape[1:])
+        )
+        return np.where((np.abs(lines) < 1e20) & (air > 0), lines, np.nan)
+
     def weigh(self, backend: Backend, real: DTypeLike, *, variances: bool) -> tuple[Array, Array | None, int, int]:
         """The data with NaN for masked rays, their variance, and the numbers of masked and starved rays."""
         shape, count = self.sinogram.shape, self.sinogram.size
@@ -56,7 +69,7 @@ class Readings:
             rows=shape[1],
             photons=backend.upload(self.photons, real),
             noise=backend.upload(self.terms, real),
-            sinogram=self.sinogram,
+            sinogram=backend.upload(self.sinogram, real),
             removed_scatter=None if self.removed_scatter is None else backend.upload(self.removed_scatter, real),
             data=data,
             variance=variance,
@@ -67,7 +80,7 @@ class Readings:
         return data, variance, masked, starved
 
 
-def dead_cells(sample: Floats) -> NDArray[np.bool_]:
+def dead_cells(sample: NDArray[Any]) -> NDArray[np.bool_]:
     """Cells of (views, rows, columns) that are stuck at one value, far from both their neighbours."""
     dead = np.zeros(sample.shape[1:], bool)
     if len(sample) < 8 or sample.shape[-1] < 5:
@@ -98,30 +111,38 @@ def photon_noise(lines: Floats, level: float) -> float:
 
 
 def read_channel(
-    backend: Backend,
     sinogram: Array,
     columns: int,
     photons: NDArray[Any] | None,
     removed_scatter: NDArray[Any] | None,
     pixel_columns: float,
     noise: float | None,
+    edge_error: float,
+    untypical: Array | None = None,
 ) -> Readings:
     """`sinogram` is (views, slices, cells); `photons` broadcasts to (views, rows, columns), with slices as rows.
 
     `pixel_columns` is the width of a pixel in detector columns. `noise`, if given, is every ray's standard deviation.
+    `untypical` marks rays that are not to set the typical values.
     """
     views, slices, _ = sinogram.shape
-    sample = backend.download(sinogram[view_sample(views)]).astype(np.float64)
+    sample = to_host(sinogram[view_sample(views)]).astype(np.float32)
     sample = np.where(np.abs(sample) < 1e20, sample, np.nan).reshape(len(sample), -1, columns)
     air = np.ones((1, 1, 1)) if photons is None else photons.reshape((1,) * (3 - photons.ndim) + photons.shape)
     if (dead := dead_cells(sample)).any():
         air = air * ~dead
     sampled_air = np.broadcast_to(air[view_sample(views)], sample.shape)
     sample = np.where(sampled_air > 0, sample, np.nan)
+    if untypical is not None:
+        sample[to_host(untypical[view_sample(views)]).reshape(sample.shape)] = np.nan
 
     terms, level, variance = np.zeros((slices, 3)), np.zeros(slices), np.zeros(slices)
+    rows = slice(None, None, max(1, sample.shape[1] // slices // ROWS_READ))
     for index in range(slices):
-        lines, counts = (array.reshape(len(sample), slices, -1, columns)[:, index] for array in (sample, sampled_air))
+        lines, counts = (
+            array.reshape(len(sample), slices, -1, columns)[:, index, rows].astype(np.float64)
+            for array in (sample, sampled_air)
+        )
         inside = lines > 0
         g = np.minimum(lines[inside], 40)
         level[index] = np.average(g, weights=g) if g.size else 0.0
@@ -134,7 +155,7 @@ def read_channel(
             terms[index] = (
                 photon_term,
                 (GRID_ERROR * max(level[index], 0.01) / width) ** 2,
-                (EDGE_ERROR * pixel_columns) ** 2,
+                (edge_error * pixel_columns) ** 2,
             )
         typical = terms[index, 0] * np.exp(np.average(g - np.log(counts[inside]), weights=g)) if g.size else 0.0
         terms[index, 1] += NOISE_FLOOR * typical

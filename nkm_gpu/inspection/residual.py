@@ -1,30 +1,44 @@
-"""A final residual that noise does not explain."""
+"""A final residual that neither noise nor the grid explains."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterator
 
 import numpy as np
 
 from nkm_gpu.data.finding import Finding
+from nkm_gpu.geometry.resampling import binned
 from nkm_gpu.inspection.evidence import ResultEvidence
 
-# A final residual over this share of the data, plus three times the noise, is not explained by the grid.
-LARGE_RESIDUAL = 0.025
+# Sharp edges and fine textures leave residuals that cancel over a few pixels, so it is judged over this many.
+BROAD_PIXELS = 6
+# As a share of the data, beside three times the noise.
+LARGE_RESIDUAL = 0.02
 
 
-def large_residual(evidence: ResultEvidence) -> Iterable[Finding]:
-    noise = np.max([np.sqrt(part.variance) / np.maximum(part.level, 1e-6) for part in evidence.readings], axis=0)
-    unexplained = evidence.residuals[evidence.residuals > LARGE_RESIDUAL + 3 * noise]
-    if unexplained.size:
+def large_residual(evidence: ResultEvidence) -> Iterator[Finding]:
+    worst = 0.0
+    for beam, readings, data, residuals in zip(
+        evidence.beams, evidence.readings, evidence.central_readings, evidence.central_residuals, strict=True
+    ):
+        columns = BROAD_PIXELS * max(1, evidence.pixel_size / beam.ray_spacing) if beam.ray_spacing else 1
+        factor = int(np.clip(columns, 1, max(1, beam.columns // 4)))
+        axes = (0, 1, 2) if beam.rows else (0, 2)
+        misfit, size = ((binned(lines, factor, 2) ** 2).sum(axis=axes) for lines in (residuals, np.fmax(data, 0)))
+        # What changes from one column to the next leaves about this much in the means too.
+        misfit -= (np.diff(residuals) ** 2).sum(axis=axes) / factor**2
+        relative = np.sqrt(np.maximum(misfit, 0) / np.maximum(size, 1e-12))
+        noise = np.sqrt(readings.variance / factor) / np.maximum(readings.level, 1e-6)
+        worst = max(worst, float(np.max(relative * ((size > 1e-12) & (relative > LARGE_RESIDUAL + 3 * noise)))))
+    if worst:
         yield Finding(
             code="residual",
-            cause=f"The final residual is {unexplained.max():.1%} of the data, more than noise explains.",
-            size=unexplained.max(),
+            cause=f"The final residual is {worst:.1%} of the data, more than noise explains.",
+            size=worst,
             unit="of the data",
             remedy=(
                 "Unless the run was cut short, a spectrum or the geometry (offset, direction of rotation, distances) "
                 "is "
-                "likely wrong."
+                "likely wrong, or the object moved."
             ),
         )

@@ -9,11 +9,15 @@ from collections.abc import Callable, Iterable
 
 from nkm_gpu.data.finding import Finding
 from nkm_gpu.data.scan import Scan
+from nkm_gpu.inspection.alignment import misalignment
 from nkm_gpu.inspection.calibration_range import calibration_range
 from nkm_gpu.inspection.channel_order import swapped_channels
+from nkm_gpu.inspection.completeness import partial_field, truncated_object, unmeasured_lines
 from nkm_gpu.inspection.evidence import ResultEvidence, ScanEvidence
 from nkm_gpu.inspection.grid_coverage import outside_grid
+from nkm_gpu.inspection.hardening import wrong_hardening
 from nkm_gpu.inspection.lengths import wrong_lengths
+from nkm_gpu.inspection.motion import changed_object
 from nkm_gpu.inspection.residual import large_residual
 from nkm_gpu.inspection.values import impossible_values
 from nkm_gpu.physics.model import SpectralModel
@@ -23,9 +27,15 @@ BEFORE: list[Callable[[ScanEvidence], Iterable[Finding]]] = [
     swapped_channels,
     wrong_lengths,
     calibration_range,
+    misalignment,
+    unmeasured_lines,
+    truncated_object,
+    partial_field,
 ]
 AFTER: list[Callable[[ResultEvidence], Iterable[Finding]]] = [
     outside_grid,
+    changed_object,
+    wrong_hardening,
     large_residual,
 ]
 

@@ -18,7 +18,7 @@ from nkm_gpu.data.options import spelled_out
 from nkm_gpu.data.result import Result, failure_of
 from nkm_gpu.data.scan import PART_SLICES
 from nkm_gpu.data.settings import DEFAULT_MATERIALS
-from nkm_gpu.errors import InputError, whole
+from nkm_gpu.errors import InputError, check_flag, whole
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.jobs import cluster
 from nkm_gpu.jobs.file_job import Job, LastReconstructor, plan
@@ -38,7 +38,14 @@ _KEPT = LastReconstructor()
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Outcome:
-    """What became of one scan: `status` is "done", "skipped" or "failed". `seconds` adds up all workers' time."""
+    """What became of one scan: `status` is "done", "skipped" or "failed". `seconds` adds up all workers' time.
+
+    Examples
+    --------
+    >>> (outcome,) = nkm.reconstruct_batch(["missing.h5"], "results", workers=1)
+    >>> outcome.status, "missing.h5" in outcome.error
+    ('failed', True)
+    """
 
     scan: str
     output: str
@@ -209,6 +216,15 @@ def reconstruct_batch(
     By default there is a worker for each GPU, or for each core. `scheduler` joins a Dask cluster instead, whose workers
     must see the same files. Finished scans are skipped and interrupted ones go on. A script that starts workers needs
     the `if __name__ == "__main__":` guard.
+
+    Examples
+    --------
+    >>> beam, grid = nkm.ParallelBeam(np.linspace(0, np.pi, 60, endpoint=False), 48, 0.6), nkm.Grid(32, 0.8)
+    >>> spectra = [nkm.Spectrum.tube(80), nkm.Spectrum.tube(140)]
+    >>> scan = nkm.simulate(nkm.forbild(32), grid, ["water", "bone"], spectra, beam, photons=1e6)
+    >>> scan.save("scan.h5")
+    >>> [outcome.status for outcome in nkm.reconstruct_batch(["scan.h5"], "results", workers=1)]
+    ['done']
     """
     listed = [scans] if isinstance(scans, str | os.PathLike) or not isinstance(scans, Iterable) else scans
     inputs = list(dict.fromkeys(Path(os.path.abspath(as_path(scan))) for scan in listed))
@@ -221,6 +237,7 @@ def reconstruct_batch(
     sources = {file for path in [*inputs, *job_settings.files] for file in linked_files(path)}
     for clash in sources & {path.resolve() for path in outputs}:
         raise InputError(f"{clash} is an input, and inputs are never overwritten. Choose another folder.")
+    overwrite, resume = check_flag("overwrite", overwrite), check_flag("resume", resume)
     check_destination(folder / SUMMARY, overwrite or _is_our_summary(folder / SUMMARY), sources)
     outcomes: dict[int, Outcome] = {}
 

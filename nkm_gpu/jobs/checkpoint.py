@@ -76,10 +76,14 @@ class FileCheckpoint:
             return {name: hdf5.load(hdf5.numeric(file, name)) for name in file}
 
     def offer(self, state: Callable[[], Mapping[str, Any]]) -> None:
-        if time.monotonic() - self.last_saved < self.seconds:
+        started = time.monotonic()
+        if started - self.last_saved < self.seconds:
             return
         self.workspace.claim()
         with writing(self.path, "checkpoint") as file:
             file.attrs["run_key"] = self.workspace.key
             file.update(state())
         self.last_saved = time.monotonic()
+        # A large volume's state must not take most of the run to write.
+        if self.seconds:
+            self.seconds = max(self.seconds, 10 * (self.last_saved - started))

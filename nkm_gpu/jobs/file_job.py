@@ -18,19 +18,22 @@ from nkm_gpu.data.finding import Finding, report_to
 from nkm_gpu.data.options import spelled_out
 from nkm_gpu.data.result import Result, joined, with_findings
 from nkm_gpu.data.scan import Scan
+from nkm_gpu.data.scan_parts import Window, copied, joined_views, scan_windows
 from nkm_gpu.data.settings import DEFAULT_MATERIALS
-from nkm_gpu.errors import InputError
+from nkm_gpu.errors import InputError, check_flag
 from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.geometry.resampling import some_rows
 from nkm_gpu.inspection.memory import memory_need
 from nkm_gpu.inspection.table import check_scan
 from nkm_gpu.jobs.checkpoint import FileCheckpoint, Workspace
 from nkm_gpu.jobs.settings import FileSettings, JobSettings
 from nkm_gpu.physics.material import MaterialLike
 from nkm_gpu.physics.model import SpectralModel
+from nkm_gpu.pipeline.domain import part_windows, slab
 from nkm_gpu.pipeline.reconstruct import Reconstructor, part_size, reconstruct_part
 from nkm_gpu.storage.atomic import PathLike, as_path, check_destination
 from nkm_gpu.storage.result_file import finished_as, read_result, write_result
-from nkm_gpu.storage.scan_file import open_scan
+from nkm_gpu.storage.scan_file import StoredScan, open_scan
 from nkm_gpu.values import digest
 from nkm_gpu.version import VERSION
 
@@ -59,7 +62,7 @@ class LastReconstructor:
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """A checked run. `parts` are ranges of a stack's slices, or one None for all the data."""
+    """A checked run. `parts` are ranges of slices, or one None for all the data."""
 
     scan: Path
     job_settings: JobSettings
@@ -78,9 +81,13 @@ class Job:
         if finished_as(workspace.part(index), workspace.key):
             return
         with open_scan(self.scan) as stored:
-            scan = self.job_settings.calibrated(stored.read(rows))
+            if rows and not stored.slices:
+                grid = slab(self.grid, rows)
+                scan = _read_slab(stored, part_windows(stored.beams, grid), self.job_settings)
+            else:
+                grid, scan = self.grid, self.job_settings.calibrated(stored.read(rows))
         checkpoint = FileCheckpoint(workspace, index, self.job_settings.options["checkpoint_seconds"])
-        result = reconstruct_part(kept.of(scan, self.job_settings, self.grid), scan, checkpoint, progress=progress)
+        result = reconstruct_part(kept.of(scan, self.job_settings, grid), scan, checkpoint, progress=progress)
         if len(self.parts) == 1:
             self._write(result, None)
         else:
@@ -98,6 +105,7 @@ class Job:
                     raise InputError(f"{path} is missing or from another run. Run again with --resume.")
                 whole = joined([whole, part]) if whole else part
             assert whole is not None
+            whole = dataclasses.replace(whole, grid=self.grid) if len(self.grid.shape) == 3 else whole
             self._write(whole, (read_result(path).images for path in paths))
         if (result := self.finished()) is None:
             raise InputError(f"{self.workspace.output} was changed by something else. Give each run its own output.")
@@ -116,6 +124,19 @@ class Job:
         self.workspace.clear()
 
 
+def _read_slab(stored: StoredScan, windows: list[Window], job_settings: JobSettings) -> Scan:
+    if not job_settings.calibration:
+        return stored.read_windows(windows)
+    # Scatter spreads over the whole detector, so whole views are corrected before their rows are cut out.
+    rows = [Window(slice(None), window.rows) for window in windows]
+    blocks = [
+        copied(scan_windows(job_settings.calibrated(stored.read_windows(block)), rows))
+        for block in stored.view_blocks()
+    ]
+    beams = [some_rows(beam, window.rows or slice(None)) for beam, window in zip(stored.beams, windows, strict=True)]
+    return scan_windows(joined_views(blocks, beams), [Window(window.views) for window in windows])
+
+
 def plan(
     scan: PathLike,
     output: PathLike,
@@ -131,9 +152,12 @@ def plan(
     with open_scan(scan) as stored:
         output = check_destination(output, overwrite or skip, [*stored.files, *job_settings.files])
         grid, slices = job_settings.plane(stored.beams, stored.slices), stored.slices
-        memory_need(stored.beams, grid, len(materials), settings["precision"], settings["projector"])
+        if settings["projector"] not in ("auto", "footprint") or len(grid.shape) == 2:
+            memory_need(stored.beams, grid, len(materials), settings["precision"], settings["projector"])
         sample = job_settings.calibrated(stored.sample())
-        size = part_size(kept.of(sample, job_settings, grid))
+        size = part_size(
+            kept.of(sample, job_settings, grid), stored.beams, 1e9 * (job_settings.options["memory"] or math.inf)
+        )
         model = SpectralModel.of([channel.spectrum for channel in sample.channels], materials)
         model.require_separable()
         scan_findings = tuple(check_scan(sample, model)) if settings["check_data"] else ()
@@ -162,7 +186,9 @@ def plan(
             )
     elif resume:
         log.info("There is no checkpoint for %s; starting from the beginning.", output)
-    parts = tuple(slice(*part) for part in pieces(0, slices, workspace.part_size)) if slices else (None,)
+    depth = slices or grid.extent[2]
+    in_parts = slices or depth > workspace.part_size
+    parts = tuple(slice(*part) for part in pieces(0, depth, workspace.part_size)) if in_parts else (None,)
     images = len(materials) * (1 if len(parts) == 1 else 2) + len(job_settings.options["vmis"])
     check_destination(
         output,
@@ -177,7 +203,8 @@ def run_job(
     scan: PathLike, output: PathLike, job_settings: JobSettings, *, overwrite: bool, resume: bool, progress: bool
 ) -> Result:
     """Returns the result without its images."""
-    kept = LastReconstructor()
+    overwrite, resume = check_flag("overwrite", overwrite), check_flag("resume", resume)
+    progress, kept = check_flag("progress", progress), LastReconstructor()
     job = plan(scan, output, job_settings, kept, overwrite=overwrite, resume=resume, skip=resume)
     if isinstance(job, Result):
         log.info("%s is finished already.", output)
@@ -201,11 +228,27 @@ def reconstruct_file(
     progress: bool = False,
     **options: Unpack[FileSettings],
 ) -> None:
-    """Reconstructs a scan file into a result file, streaming a stack by slices and keeping checkpoints.
+    """Reconstructs a scan file into a result file, in parts that fit in memory, and keeps checkpoints.
 
-    The options are those of `reconstruct` that are not arrays or functions, and: `size` and `pixel_size` in place of
-    a grid, `vmis` (energies to store) and `checkpoint_seconds`. With `resume`, an interrupted run goes on to the
-    result that it would have had.
+    Parameters
+    ----------
+    scan, output
+        The two files' paths.
+    materials, grid, progress
+        As in `reconstruct`.
+    overwrite, resume
+        Whether to replace the output, and whether an interrupted run goes on to the result that it would have had.
+    {options}
+
+    Examples
+    --------
+    >>> beam, grid = nkm.ParallelBeam(np.linspace(0, np.pi, 60, endpoint=False), 48, 0.6), nkm.Grid(32, 0.8)
+    >>> spectra = [nkm.Spectrum.tube(80), nkm.Spectrum.tube(140)]
+    >>> scan = nkm.simulate(nkm.forbild(32), grid, ["water", "bone"], spectra, beam, photons=1e6)
+    >>> scan.save("scan.h5")
+    >>> nkm.reconstruct_file("scan.h5", "result.h5", size=32, vmis=[70])
+    >>> nkm.Result.load("result.h5").images.shape
+    (2, 32, 32)
     """
     run_job(
         scan, output, JobSettings.of(materials, grid, options), overwrite=overwrite, resume=resume, progress=progress

@@ -55,7 +55,11 @@ class FileSettings(Settings, total=False):
     vmis: Annotated[
         Sequence[float], Option((), _energies, "Energies in keV of VMIs to store. As a flag, such as 60,100.")
     ]
-    checkpoint_seconds: Annotated[float, Option(10.0, at_least(0), "The time between checkpoints.")]
+    checkpoint_seconds: Annotated[float, Option(10.0, at_least(0), "The least time between checkpoints.")]
+    memory: Annotated[
+        float | None,
+        Option(None, above(0), "The GB that one part of a volume or a stack may take. What is free unless given."),
+    ]
 
 
 @dataclass(frozen=True)
@@ -70,8 +74,12 @@ class JobSettings:
     @classmethod
     def of(cls, materials: Iterable[MaterialLike], grid: Grid | None, given: Mapping[str, object]) -> JobSettings:
         basis, options = as_materials(materials), with_defaults(FileSettings, given)
+        if grid is not None and not isinstance(grid, Grid):
+            raise InputError(f"grid must be a Grid, not {type(grid).__name__}. Pass ASTRA's through from_astra.")
         if grid is not None and (options["size"] or options["pixel_size"]):
             raise InputError("Give a grid, or its size and pixel_size, but not both.")
+        if callable(options["prior"]):
+            raise InputError("A run on files is keyed on its settings, so its prior must be a name. Use reconstruct.")
         check_vmis(options["vmis"], basis)
         calibration = options["calibration"]
         return cls(

@@ -107,6 +107,24 @@ class SpectralModel:
             paths[..., filler] += (level - values.mean(axis=-1)) / (shares * self.attenuation[filler]).sum(-1).mean(-1)
         return paths
 
+    @property
+    def background(self) -> int:
+        """The material whose attenuation falls with energy most nearly as water's does."""
+        weights = self.mean_weights.mean(axis=0)
+        ratios = np.log(np.maximum(self.attenuation, 1e-30) / Material.named("water").at(self.energies))
+        return int(np.argmin((ratios - (ratios @ weights)[:, None]) ** 2 @ weights))
+
+    def background_curve(self, deepest: float) -> tuple[Floats, Floats]:
+        """Paths through the background material alone, and what each channel reads for them, past `deepest`."""
+        paths = np.zeros((64, len(self.materials)))
+        least = self.attenuation[self.background].min()
+        paths[:, self.background] = (np.linspace(0, 1, 64) ** 2 * (deepest + 1.3) - 0.3 * (np.arange(64) == 0)) / least
+        return paths[:, self.background], self.bin_shares(paths)[0].T
+
+    def background_paths(self, channel: int, readings: Floats) -> Floats:
+        paths, curves = self.background_curve(float(np.clip(readings.max(), 0, 40)))
+        return np.interp(readings, curves[channel], paths)
+
     def condition(self, level: float = 2.0) -> float:
         """The Jacobian's condition number at a typical ray, with each material scaled to unit attenuation."""
         jacobian = self.jacobian(self.typical_paths(np.array(level)))
@@ -138,3 +156,9 @@ def whitening(information: Floats, emphasis: float = 1.0) -> tuple[Floats, Float
     roots = np.minimum(emphasis * roots, roots[..., -1:, :])
     whiten = roots * np.swapaxes(vectors, -1, -2) * scale
     return whiten, np.linalg.inv(whiten)
+
+
+def background_first(whiten: Floats, background: int) -> Floats:
+    """The same metric, turned so that only its first row sees the background material."""
+    turn = np.linalg.qr(whiten[..., background, None], mode="complete").Q
+    return turn.swapaxes(-1, -2) @ whiten

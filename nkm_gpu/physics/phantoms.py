@@ -77,6 +77,11 @@ def forbild(size: int = 128, *, oversample: int = 1) -> NDArray[np.float64]:
 
     Bone keeps its density of 1.8 and every other tissue counts as water. Each pixel is the mean of
     `oversample` x `oversample` samples.
+
+    Examples
+    --------
+    >>> nkm.forbild(64).shape
+    (2, 64, 64)
     """
     size, oversample = whole("size", size, most=8192), whole("oversample", oversample, most=8192 // int(size))
     density = render((*HEAD, *_ear_cavities()), size * oversample, FORBILD_WIDTH).round(6) + 0.0

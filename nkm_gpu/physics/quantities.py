@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from numpy.typing import NDArray
@@ -19,7 +19,7 @@ EXPONENT = 2.94
 EMPTY = 0.1
 
 
-def _combine(images: NDArray[Any], factors: Sequence[float]) -> NDArray[Any]:
+def combined(images: NDArray[Any], factors: Iterable[float]) -> NDArray[Any]:
     return functools.reduce(operator.add, (float(factor) * images[index] for index, factor in enumerate(factors)))
 
 
@@ -28,7 +28,7 @@ def monochromatic(
 ) -> NDArray[Any]:
     """The VMI at `energy` keV in "1/cm" or "HU", optionally leaving out one material."""
     energy = number("energy", energy, above=0)
-    linear = _combine(images, [0 if index == without else m.at(energy) for index, m in enumerate(materials)])
+    linear = combined(images, [0 if index == without else m.at(energy) for index, m in enumerate(materials)])
     if one_of("unit", unit, ("1/cm", "HU")) == "1/cm":
         return linear
     return linear * (1000 / float(Material.named("water").at(energy))) - 1000
@@ -43,13 +43,21 @@ def _electrons(material: Material, power: float) -> float:
 
 def electron_density(images: NDArray[Any], materials: Sequence[Material]) -> NDArray[Any]:
     """Relative to water."""
-    return _combine(images, [_electrons(m, 0) / _electrons(Material.named("water"), 0) for m in materials])
+    return combined(images, [_electrons(m, 0) / _electrons(Material.named("water"), 0) for m in materials])
 
 
 def effective_atomic_number(images: NDArray[Any], materials: Sequence[Material]) -> NDArray[Any]:
     """0 where there is next to no matter, or where noise leaves no positive value."""
     density = electron_density(images, materials)
     water = _electrons(Material.named("water"), 0)
-    moment = _combine(images, [_electrons(m, EXPONENT) / water for m in materials])
+    moment = combined(images, [_electrons(m, EXPONENT) / water for m in materials])
     defined = (density > EMPTY) & (moment > 0)
     return (abs(moment) / (abs(density) + ~defined)) ** (1 / EXPONENT) * defined
+
+
+def has_attenuation(materials: Sequence[Material], energy: float) -> bool:
+    """A material from a table has it only within the table's range."""
+    try:
+        return all(material.at(energy) >= 0 for material in materials)
+    except InputError:
+        return False

@@ -14,15 +14,19 @@ from numpy.typing import ArrayLike
 
 from nkm_gpu.backends.memory import require_memory
 from nkm_gpu.data.arguments import plane_or_volume
+from nkm_gpu.data.finding import Finding
 from nkm_gpu.data.scan import Scan, as_scan
 from nkm_gpu.errors import InputError, frozen_array, one_of
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.inspection.evidence import sample_of
+from nkm_gpu.inspection.mending import mended
+from nkm_gpu.inspection.outline import Outline
+from nkm_gpu.inspection.table import check_scan
 from nkm_gpu.physics.material import MaterialLike, as_materials
 from nkm_gpu.physics.model import WORST_CONDITION, SpectralModel
 from nkm_gpu.physics.spectrum import Spectrum, as_spectra
 from nkm_gpu.pipeline.decompose import forward_model
-from nkm_gpu.projection.rows import PROJECTORS, RowSet
+from nkm_gpu.projection.rows import ROW_PROJECTORS, RowSet
 from nkm_gpu.solvers import conditions
 
 # Without a scan, paths run up to this reading in the least attenuating material, and a third of it in the others.
@@ -34,7 +38,14 @@ SEPARATION = ((20, "well"), (60, "fairly well"), (1000, "poorly"), (WORST_CONDIT
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
-    """`print` it for the summary. `kappa_f` is the least and the greatest over the paths."""
+    """`print` it for the summary. `kappa_f` is the least and the greatest over the paths.
+
+    Examples
+    --------
+    >>> spectra = [nkm.Spectrum.tube(80), nkm.Spectrum.tube(140)]
+    >>> nkm.check(spectra).materials
+    ('water', 'bone')
+    """
 
     materials: tuple[str, ...]
     mean_energies: tuple[float, ...]
@@ -49,6 +60,8 @@ class Report:
     """The theorem's factor for each step of the maximum residual rule; None where it gives no guarantee."""
     condition: float
     """Of the Jacobian at a typical ray, each material scaled to unit attenuation."""
+    findings: tuple[Finding, ...] = ()
+    """What a scan's data show without being reconstructed."""
 
     def __str__(self) -> str:
         sign, theta = self.sign_condition, 1 / math.sqrt(len(self.mean_energies))
@@ -90,7 +103,10 @@ class Report:
             else "These spectra cannot separate these materials. Use fewer materials, or spectra that differ more."
         )
         table = "\n".join(f"{name:<22}{value}" for name, value in rows.items())
-        return "\n\n".join([table, textwrap.fill(guarantee, 100), textwrap.fill(separation, 100)])
+        noticed = [
+            textwrap.fill(f"{finding.code}: {finding}", 100, subsequent_indent="  ") for finding in self.findings
+        ]
+        return "\n\n".join([*noticed, table, textwrap.fill(guarantee, 100), textwrap.fill(separation, 100)])
 
 
 def _box_of_paths(model: SpectralModel, level: float) -> Any:
@@ -100,13 +116,41 @@ def _box_of_paths(model: SpectralModel, level: float) -> Any:
     return (np.array(list(itertools.product(steps, repeat=longest.size))) * longest).T
 
 
+def _scan_findings(scan: Scan, model: SpectralModel) -> tuple[Finding, ...]:
+    try:
+        findings = check_scan(scan, model)
+    except InputError as error:
+        return (Finding(code="refused", cause=str(error), size=1, unit="scan", severity="failure"),)
+    return (*findings, *mended(scan, Outline(scan.channels, model), apply=False).findings)
+
+
 def check(
     scan_or_spectra: Scan | Iterable[Spectrum],
     materials: Iterable[MaterialLike] = ("water", "bone"),
     *,
     paths: ArrayLike | None = None,
 ) -> Report:
-    """Every per-ray condition of the paper, over `paths` or else over paths as long as the scan's."""
+    """What a scan's data show to be wrong, how well the spectra separate the materials, and the paper's conditions.
+
+    Parameters
+    ----------
+    scan_or_spectra, materials
+        A scan, or only its channels' spectra; and the basis.
+    paths
+        (materials, ...) in g/cm2, over which the conditions are taken. As long as the scan's unless given.
+
+    Returns
+    -------
+    diagnostics.Report
+        Print it for a summary.
+
+    Examples
+    --------
+    >>> spectra = [nkm.Spectrum.tube(80), nkm.Spectrum.tube(140)]
+    >>> report = nkm.check(spectra, ["water", "iodine"])
+    >>> "separate these materials" in str(report)
+    True
+    """
     scan = scan_or_spectra if isinstance(scan_or_spectra, Scan) else None
     spectra = as_spectra(
         [c.spectrum for c in scan_or_spectra.channels] if isinstance(scan_or_spectra, Scan) else scan_or_spectra
@@ -131,13 +175,23 @@ def check(
         least_curvature=float(conditions.level_set_curvature(spectra, basis, paths).min()),
         rate=rate if sign is None or sign.holds else None,
         condition=model.condition(),
+        findings=_scan_findings(scan, model) if scan else (),
     )
 
 
 def system_kappa_f(
     scan: Scan, materials: Iterable[MaterialLike], grid: Grid, images: ArrayLike, *, projector: str = "exact"
 ) -> float:
-    """kappa_F of the whole system's Jacobian K' at `images`. It takes a dense SVD, so only for small systems."""
+    """kappa_F of the whole system's Jacobian K' at `images`. It takes a dense SVD, so only for small systems.
+
+    Examples
+    --------
+    >>> beam, grid, images = nkm.ParallelBeam(np.arange(9) / 3, 8, 0.7), nkm.Grid(3, 1), np.ones((2, 3, 3))
+    >>> spectra = [nkm.Spectrum.tube(80), nkm.Spectrum.tube(140)]
+    >>> scan = nkm.simulate(images, grid, ["water", "bone"], spectra, beam)
+    >>> nkm.diagnostics.system_kappa_f(scan, ["water", "bone"], grid, images) > 1
+    True
+    """
     basis, channels = as_materials(materials), as_scan(scan).channels
     grid, values = plane_or_volume(grid, channels[0].geometry, None), frozen_array("images", images)
     if values.shape != (len(basis), *grid.shape):
@@ -147,7 +201,9 @@ def system_kappa_f(
     blocks = []
     for channel in channels:
         rows = (
-            RowSet([channel.geometry], grid, one_of("projector", projector, PROJECTORS), np.float64).matrix().toarray()
+            RowSet([channel.geometry], grid, one_of("projector", projector, ROW_PROJECTORS), np.float64)
+            .matrix()
+            .toarray()
         )
         paths = (values.reshape(len(basis), -1) @ rows.T).reshape(len(basis), -1, channel.geometry.columns)
         gradients = forward_model(paths, [channel.spectrum], basis, gradient=True, device="cpu")[1]

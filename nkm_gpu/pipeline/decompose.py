@@ -19,7 +19,7 @@ from nkm_gpu.data.decomposition import Decomposition
 from nkm_gpu.data.finding import report_to
 from nkm_gpu.data.scan import check_columns, check_photons, repeating_photons
 from nkm_gpu.data.settings import PRECISIONS, check_seed, check_threads
-from nkm_gpu.errors import InputError, number, one_of, warn_idle, whole
+from nkm_gpu.errors import InputError, check_flag, number, one_of, warn_idle, whole
 from nkm_gpu.inspection.unsolved import unsolved_rays
 from nkm_gpu.inspection.values import wrong_values
 from nkm_gpu.physics.material import MaterialLike
@@ -102,6 +102,14 @@ def decompose(
         Starting paths, (materials, ...). Zero by default.
     precision
         "float32" or "float64". By default float32 on a GPU or for float32 data, and otherwise float64.
+
+    Examples
+    --------
+    >>> spectra = [nkm.Spectrum.tube(80), nkm.Spectrum.tube(140)]
+    >>> readings = nkm.forward_model([[20.0], [2.0]], spectra, ["water", "bone"])
+    >>> basis = nkm.decompose(readings, spectra, ["water", "bone"])
+    >>> basis.sinograms.round(6).tolist()
+    [[20.0], [2.0]]
     """
     spectra = as_spectra(spectra)
     data, model = _prepare("sinograms", sinograms, spectra, materials, are_paths=False)
@@ -160,10 +168,31 @@ def forward_model(
     device: str = "auto",
     threads: int | None = None,
 ) -> Any:
-    """-ln(I/I0), (channels, ...), for `paths` (materials, ...) in g/cm2: the paper's -H.
+    """What each spectrum reads through given amounts of the materials.
 
-    With `gradient`, returns also its derivatives, (channels, materials, ...).
+    Parameters
+    ----------
+    paths
+        (materials, ...) in g/cm2. The last axis is the detector's columns.
+    spectra, materials
+        The detected spectrum of each channel, and what the paths are through.
+    gradient
+        Whether to return the derivatives too, as (channels, materials, ...).
+    precision, device, threads
+        As in `decompose`.
+
+    Returns
+    -------
+    array, or two
+        -ln(I/I0) as (channels, ...): the paper's -H.
+
+    Examples
+    --------
+    >>> spectra = [nkm.Spectrum.tube(80), nkm.Spectrum.tube(140)]
+    >>> nkm.forward_model(np.ones((2, 90, 64)), spectra, ["water", "bone"]).shape
+    (2, 90, 64)
     """
+    gradient = check_flag("gradient", gradient)
     paths, model = _prepare("paths", paths, spectra, materials, are_paths=True)
     with open_backend(device, check_threads(threads), near=paths) as backend:
         # Each channel over its own bins, so that none underflows however long the paths.
@@ -194,6 +223,12 @@ def cramer_rao_bound(
     """The least covariance (materials, materials, ...) of an unbiased estimate of each ray's `paths`.
 
     Channels are taken as independent Poisson counts, with `photons` in air: one for all or a list of one each.
+
+    Examples
+    --------
+    >>> spectra = [nkm.Spectrum.tube(80), nkm.Spectrum.tube(140)]
+    >>> nkm.cramer_rao_bound([20.0, 2.0], spectra, ["water", "bone"], 1e5).shape
+    (2, 2)
     """
     spectra = as_spectra(spectra)
     paths, model = _prepare("paths", to_host(accept("paths", paths)), spectra, materials, are_paths=True)

@@ -25,9 +25,7 @@ from nkm_gpu.physics.material import MaterialLike
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.physics.spectrum import Spectrum, as_spectra
 from nkm_gpu.pipeline.flaws import sampling_beams, with_gains, with_noise, with_scatter
-from nkm_gpu.projection.images import ImageSpace
-from nkm_gpu.projection.rows import PROJECTORS, RowSet
-from nkm_gpu.projection.traced import project
+from nkm_gpu.projection.line_integrals import PROJECTORS, LineIntegrals, footprint_obstacles
 from nkm_gpu.solvers.per_ray.ray_model import RayModel
 
 
@@ -70,7 +68,7 @@ def simulate(
     axis_error
         How many columns the true rotation axis lies past where the scan's geometry has it.
     projector, precision, device, threads
-        As in `reconstruct`.
+        As in `reconstruct`, but the projector cannot be "auto".
 
     Returns
     -------
@@ -103,6 +101,8 @@ def simulate(
     require_few_materials(count)
     one_of("projector", projector, PROJECTORS)
     real = np.dtype(one_of("precision", precision, PRECISIONS))
+    if projector == "footprint" and (obstacle := footprint_obstacles(beams, plane)):
+        warn_idle("projector='footprint'", f"{obstacle}, so lines are traced")
     size = max(memory_need([beam], plane, count, real, projector).shared for beam in beams)
     size += (
         sum(math.prod(beam.shape) for beam in beams)
@@ -115,13 +115,13 @@ def simulate(
         warn_idle("seed", "there is no noise without photons")
     stack, channels = images.reshape(count, slices or 1, *plane.shape), []
     with open_backend(device, check_threads(threads), near=images) as backend:
-        rows_of = functools.lru_cache(1)(lambda beam: RowSet([beam], plane, projector, real, backend.threads))
+        integrals_of = functools.lru_cache(1)(lambda beam: LineIntegrals(beam, plane, projector, real, backend.threads))
         stays_on_gpu = cuda_index(images) is not None and backend.name != "cpu"
         for index, (spectrum, beam, dose) in enumerate(zip(spectra, beams, doses, strict=True)):
             check_columns(spectrum, beam.columns)
             rays = RayModel(backend, model.channel(index), real)
             samples = (
-                _sinogram(backend, rows_of(part), rays, stack)
+                _sinogram(backend, integrals_of(part), rays, stack)
                 for part in sampling_beams(beam, axis_error, cell_samples)
             )
             sinogram = next(samples) if cell_samples == 1 else _mean_intensity(map(backend.download, samples))
@@ -144,10 +144,10 @@ def _mean_intensity(sinograms: Iterator[NDArray[Any]]) -> NDArray[Any]:
     return math.log(count) - log_total
 
 
-def _sinogram(backend: Backend, rows: RowSet, model: RayModel, images: Array) -> Array:
-    materials, slices = images.shape[:2]
-    sinogram = backend.zeros((rows.views, slices, rows.count // rows.views), rows.real)
+def _sinogram(backend: Backend, integrals: LineIntegrals, model: RayModel, images: Array) -> Array:
+    (materials, slices), views = images.shape[:2], integrals.beam.views
+    sinogram = backend.zeros((views, slices, math.prod(integrals.beam.shape[1:])), integrals.real)
     for first, end in pieces(0, slices, PART_SLICES):
-        paths = project(ImageSpace(backend, rows.real, rows.grid, materials, end - first), rows, images[:, first:end])
-        sinogram[:, first:end] = model.values(paths.reshape(materials, -1)).reshape(paths.shape[1:])
+        paths = integrals.forward(backend, images[:, first:end])
+        sinogram[:, first:end] = model.values(paths.reshape(materials, -1)).reshape(views, end - first, -1)
     return sinogram

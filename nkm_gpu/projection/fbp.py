@@ -3,23 +3,31 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from nkm_gpu.backends.arrays import Array
+from nkm_gpu.backends.kernels.common import MostMaterials
 from nkm_gpu.backends.kernels.projection import BackprojectFiltered, BeamKind, RampFilter
-from nkm_gpu.backends.protocol import Backend, whole_vectors
+from nkm_gpu.backends.protocol import Backend, copy_into, whole_vectors
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.beams import Beam, CircularBeam, ConeBeam, FanBeam
 from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.geometry.resampling import with_cells
+from nkm_gpu.projection.images import FootprintSpace
+from nkm_gpu.projection.upright import UprightDetector, is_rolled
+from nkm_gpu.projection.views import ViewSet, footprint_obstacle
 from nkm_gpu.values import Floats
 
 # A gap between views of more than this many typical steps is a missing arc.
 MISSING_ARC = 3.5
+# In cells.
+FINEST_VOXEL = 0.7
 
 
-def _coverage(angles: Floats, period: float) -> tuple[Floats, Floats, float]:
+def angular_coverage(angles: Floats, period: float) -> tuple[Floats, Floats, float]:
     """The arc that each view stands for, its angle from the start of the scanned arc, and that arc's length."""
     wrapped = np.mod(angles, period)
     order = np.argsort(wrapped, kind="stable")
@@ -40,7 +48,9 @@ def fbp_obstacle(beam: Beam) -> str | None:
     """Why FBP cannot take this beam, if it cannot."""
     if not isinstance(beam, CircularBeam):
         return "FBP needs a ParallelBeam, FanBeam or ConeBeam, not vectors."
-    arcs, _, scanned = _coverage(beam.angles, 2 * math.pi if beam.divergent else math.pi)
+    if isinstance(beam, ConeBeam) and beam.curved and beam.roll:
+        return "FBP cannot take a curved detector that is rolled."
+    arcs, _, scanned = angular_coverage(beam.angles, 2 * math.pi if beam.divergent else math.pi)
     needed = math.pi + (2 * np.abs(beam.fan_angles()).max() if isinstance(beam, FanBeam) else 0)
     if scanned < needed - 2 * np.median(arcs):
         return f"FBP needs {math.degrees(needed):.0f} degrees of views, and this scan has {math.degrees(scanned):.0f}."
@@ -52,9 +62,9 @@ def view_weights(beam: Beam) -> Floats:
     if obstacle := fbp_obstacle(beam):
         raise InputError(f"{obstacle} Use inversion='kaczmarz'.")
     assert isinstance(beam, CircularBeam)
-    arcs, along, scanned = _coverage(beam.angles, 2 * math.pi if beam.divergent else math.pi)
+    arcs, along, scanned = angular_coverage(beam.angles, 2 * math.pi if beam.divergent else math.pi)
     fan = beam.fan_angles() if isinstance(beam, FanBeam) else np.zeros(beam.columns)
-    turn_arcs, _, turned = _coverage(beam.angles, 2 * math.pi)
+    turn_arcs, _, turned = angular_coverage(beam.angles, 2 * math.pi)
     if turned == 2 * math.pi:
         return turn_arcs[:, None] * _opposite_shares(beam.positions(), beam.pitch)
     if not beam.divergent:
@@ -102,61 +112,152 @@ def _ramp_taps(beam: CircularBeam, lags: NDArray[np.int64]) -> Floats:
     return np.where(lags == 0, 0.25, -(lags % 2) / np.maximum((math.pi * spacing) ** 2, 1e-30))
 
 
+def _blurred_taps(beam: CircularBeam, lags: NDArray[np.int64], blur: float) -> Floats:
+    """`blur` is a Gaussian's standard deviation, in columns."""
+    if not blur:
+        return _ramp_taps(beam, lags)
+    shifts = np.arange(-math.ceil(3 * blur), math.ceil(3 * blur) + 1)
+    bell = np.exp(-0.5 * (shifts / blur) ** 2)
+    return (_ramp_taps(beam, lags[:, None] + shifts) * bell).sum(axis=1) / bell.sum()
+
+
+class Filtered:
+    """Weighted and ramp-filtered sinograms, (images, views, rows, columns). `blurs` are in cm, one for each image.
+
+    Filtered lines reach as far on both sides of the axis, which a shifted detector needs. `values` has a zero before
+    each line, and `beam` is the widened one.
+    """
+
+    def __init__(
+        self, backend: Backend, real: DTypeLike, sinograms: Array, beam: Beam, blurs: Sequence[float] | None = None
+    ) -> None:
+        weights = view_weights(beam)
+        assert isinstance(beam, CircularBeam)
+        images, views, rows, columns = sinograms.shape
+        margin = min(columns, math.ceil(2 * abs(beam.offset) / beam.pitch))
+        before, padded = margin if beam.offset > 0 else 0, whole_vectors(columns + margin + 3)
+        self._backend, self._real = backend, real
+        self.field_radius, self.values = beam.field_radius, backend.zeros((images, views, rows, padded), real)
+        self.beam = with_cells(beam, None, np.arange(columns + margin, dtype=float) - before)
+        lags = np.arange(columns + padded) - columns - 1 - before
+        for index in range(images):
+            ramp = RampFilter(
+                images=1,
+                views=views,
+                rows=rows,
+                columns=columns,
+                kept=columns + margin,
+                padded=padded,
+                view_weights=backend.upload(weights, real),
+                cell_weights=backend.upload(_cell_weights(beam, rows), real),
+                taps=backend.upload(_blurred_taps(beam, lags, blurs[index] / beam.ray_spacing if blurs else 0), real),
+                sinogram=sinograms[index],
+                filtered=self.values[index],
+            )
+            backend.bind(ramp, real)()
+
+    def backprojected(self, grid: Grid, *, rough: bool = False) -> Array:
+        """(images, rows or depth, y, x), which may be a strided view. A 2D beam's rows are independent slices.
+
+        A `rough` image may show the steps between cells.
+        """
+        beam = self.beam
+        if rough and not beam.rows and not footprint_obstacle(beam, grid):
+            return self._in_planes(grid)
+        if isinstance(beam, ConeBeam) and len(self.values) <= MostMaterials.ANY_MATERIALS:
+            row_spacing = beam.row_pitch * beam.source_to_axis / beam.source_to_detector
+            # Footprints take each cell as flat, which would show in voxels much smaller than the cells.
+            is_coarse = min(grid.pixel_size / beam.ray_spacing, grid.slice_thickness / row_spacing) > FINEST_VOXEL
+            if (is_coarse or rough) and not footprint_obstacle(beam, grid):
+                return self._by_footprints(beam, grid)
+        return self._by_interpolation(grid)
+
+    def _by_footprints(self, beam: ConeBeam, grid: Grid) -> Array:
+        backend, (x, y, z) = self._backend, grid.coordinates()
+        # The first and last rows are repeated as far as any voxel within the field reaches.
+        radius = min(self.field_radius, math.hypot(np.abs(x).max(), np.abs(y).max()))
+        ends = np.array([z[0] - grid.slice_thickness, z[-1] + grid.slice_thickness])[:, None]
+        reached = ends * beam.source_to_detector / (beam.source_to_axis + np.array([-radius, radius]))
+        places = (reached - beam.row_positions()[0]) / beam.row_pitch
+        below, above = max(0, math.ceil(-places.min())), max(0, math.ceil(places.max() - beam.rows + 1))
+        taller = with_cells(
+            beam, np.arange(-below, beam.rows + above, dtype=float), np.arange(beam.columns, dtype=float)
+        )
+
+        space = FootprintSpace(backend, self._real, grid, len(self.values), 1)
+        view_set = ViewSet(space, [taller])
+        # The adjoint weighs a cell by its ray's length, and by the volume of the voxel over the area of the cell.
+        across = np.zeros(beam.columns) if beam.curved else beam.positions()
+        lengths = np.sqrt(beam.source_to_detector**2 + across[:, None] ** 2 + taller.row_positions() ** 2)
+        scale = beam.pitch * beam.row_pitch * beam.source_to_detector / (grid.pixel_size**2 * grid.slice_thickness)
+        weights, packed = backend.upload(scale / lengths[:, None], self._real), view_set.zeros(space.materials)
+
+        def pack(views: slice) -> None:
+            lines = packed[views, ..., : taller.rows]
+            lines[..., below : below + beam.rows] = self.values[:, views, :, 1 : 1 + beam.columns].transpose(1, 3, 0, 2)
+            lines[..., :below] = lines[..., below : below + 1]
+            lines[..., below + beam.rows :] = lines[..., below + beam.rows - 1 : below + beam.rows]
+            lines *= weights
+
+        backend.share(pack, packed)
+        image = view_set.backproject(packed)
+        image *= backend.upload((np.hypot(x, y[:, None]) <= self.field_radius)[..., None, None], self._real)
+        return space.as_images(image)
+
+    def _in_planes(self, grid: Grid) -> Array:
+        beam, (x, y, _) = self.beam, grid.coordinates()
+        space = FootprintSpace(self._backend, self._real, grid, len(self.values), self.values.shape[2])
+        view_set, weights = ViewSet(space, [beam]), np.full(beam.columns, beam.pitch / grid.pixel_size**2)
+        if isinstance(beam, FanBeam) and not beam.curved:
+            weights *= np.cos(beam.fan_angles())
+        values = self.values[..., 1 : 1 + beam.columns] * self._backend.upload(weights, self._real)
+        images = space.as_images(view_set.backproject(view_set.pack([values]), magnified=beam.divergent))
+        images *= self._backend.upload(np.hypot(x, y[:, None]) <= self.field_radius, self._real)
+        return images
+
+    def _by_interpolation(self, grid: Grid) -> Array:
+        backend, real, beam = self._backend, self._real, self.beam
+        images, views, rows, padded = self.values.shape
+        x, y, z = (values / beam.pitch for values in grid.coordinates())
+        depth, pitch = z.size if beam.rows else rows, whole_vectors(x.size)
+        fan = beam if isinstance(beam, FanBeam) else None
+        row_pitch = beam.row_pitch if isinstance(beam, ConeBeam) else beam.pitch
+        image = backend.zeros((images, depth, y.size, pitch), real)
+        backprojection = BackprojectFiltered(
+            beam=BeamKind.PARALLEL if fan is None else BeamKind.CURVED if fan.curved else BeamKind.FLAT,
+            cone=beam.rows is not None,
+            images=images,
+            views=views,
+            rows=rows,
+            padded=padded,
+            depth=depth,
+            height=y.size,
+            pitch=pitch,
+            left=x[0],
+            top=y[0],
+            bottom=z[0],
+            pixel=grid.pixel_size / beam.pitch,
+            thickness=grid.slice_thickness / beam.pitch,
+            field_radius=self.field_radius / beam.pitch,
+            source_to_axis=fan.source_to_axis / beam.pitch if fan else 0.0,
+            source_to_detector=fan.source_to_detector / beam.pitch if fan else 0.0,
+            column_zero=1 - beam.positions()[0] / beam.pitch,
+            row_zero=-_row_heights(beam, rows)[0] / row_pitch,
+            row_scale=beam.pitch / row_pitch,
+            directions=backend.upload(np.stack([np.cos(beam.angles), np.sin(beam.angles)], axis=1), real),
+            filtered=self.values,
+            image=image,
+        )
+        backend.bind(backprojection, real)()
+        return image[..., : x.size]
+
+
 def filtered_backprojection(backend: Backend, real: DTypeLike, sinograms: Array, beam: Beam, grid: Grid) -> Array:
     """(images, views, rows, columns) to (images, rows or depth, y, x). A 2D beam's rows are independent slices."""
-    weights = view_weights(beam)
-    assert isinstance(beam, CircularBeam)
-    images, views, rows, columns = sinograms.shape
-    # Filtered lines reach as far on both sides of the axis, which a shifted detector needs.
-    margin = min(columns, math.ceil(2 * abs(beam.offset) / beam.pitch))
-    before = margin if beam.offset > 0 else 0
-    padded, pitch = whole_vectors(columns + margin + 3), whole_vectors(grid.extent[0])
-
-    filtered = backend.zeros((images, views, rows, padded), real)
-    ramp = RampFilter(
-        images=images,
-        views=views,
-        rows=rows,
-        columns=columns,
-        kept=columns + margin,
-        padded=padded,
-        view_weights=backend.upload(weights, real),
-        cell_weights=backend.upload(_cell_weights(beam, rows), real),
-        taps=backend.upload(_ramp_taps(beam, np.arange(columns + padded) - columns - 1 - before), real),
-        sinogram=sinograms,
-        filtered=filtered,
-    )
-    backend.bind(ramp, real)()
-
-    x, y, z = (values / beam.pitch for values in grid.coordinates())
-    depth = z.size if beam.rows else rows
-    fan = beam if isinstance(beam, FanBeam) else None
-    row_pitch = beam.row_pitch if isinstance(beam, ConeBeam) else beam.pitch
-    image = backend.zeros((images, depth, y.size, pitch), real)
-    backprojection = BackprojectFiltered(
-        beam=BeamKind.PARALLEL if fan is None else BeamKind.CURVED if fan.curved else BeamKind.FLAT,
-        cone=beam.rows is not None,
-        images=images,
-        views=views,
-        rows=rows,
-        padded=padded,
-        depth=depth,
-        height=y.size,
-        pitch=pitch,
-        left=x[0],
-        top=y[0],
-        bottom=z[0],
-        pixel=grid.pixel_size / beam.pitch,
-        thickness=grid.slice_thickness / beam.pitch,
-        field_radius=np.abs(beam.axis_distances()).max() / beam.pitch,
-        source_to_axis=fan.source_to_axis / beam.pitch if fan else 0.0,
-        source_to_detector=fan.source_to_detector / beam.pitch if fan else 0.0,
-        column_zero=1 + before - beam.positions()[0] / beam.pitch,
-        row_zero=-_row_heights(beam, rows)[0] / row_pitch,
-        row_scale=beam.pitch / row_pitch,
-        directions=backend.upload(np.stack([np.cos(beam.angles), np.sin(beam.angles)], axis=1), real),
-        filtered=filtered,
-        image=image,
-    )
-    backend.bind(backprojection, real)()
-    return image[..., : x.size].copy()
+    if isinstance(beam, ConeBeam) and is_rolled(beam):
+        detector = UprightDetector(beam)
+        sinograms, beam = backend.upload(detector.from_rolled(backend.download(sinograms)), real), detector.beam
+    strided = Filtered(backend, real, sinograms, beam).backprojected(grid)
+    images = backend.zeros(strided.shape, real)
+    copy_into(backend, images, strided, axis=2)
+    return images

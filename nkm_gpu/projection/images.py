@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from nkm_gpu.backends.arrays import Array
 from nkm_gpu.backends.kernels.base import Kernel
-from nkm_gpu.backends.kernels.common import CopySlices, Layout
-from nkm_gpu.backends.protocol import Backend, Launch
+from nkm_gpu.backends.kernels.common import CopySlices, Lattice, Layout
+from nkm_gpu.backends.kernels.footprint import Depth
+from nkm_gpu.backends.protocol import Backend, Launch, copy_into
 from nkm_gpu.geometry.grid import Grid
 
 
@@ -30,43 +32,42 @@ def layout_of(grid: Grid, materials: int = 1, slices: int = 1, lanes: int = 1) -
     )
 
 
-class ImageSpace:
+class ImageSpace(ABC):
     """`count` independent images on one grid, on a device.
 
     `slices` is `count` rounded up to whole SIMD vectors; the spare ones repeat the last image.
     """
 
+    lattice: Lattice
+
     def __init__(self, backend: Backend, real: DTypeLike, grid: Grid, materials: int, count: int) -> None:
         self.backend, self.real, self.grid, self.materials, self.count = backend, np.dtype(real), grid, materials, count
-        self.lanes = backend.lanes(real, materials, count)
-        self.slices = -(-count // self.lanes) * self.lanes
-        self.layout = layout_of(grid, materials, self.slices, self.lanes)
-        self.rows = self.layout.depth * self.layout.height
+
+    @property
+    def slices(self) -> int:
+        return self.lattice.slices
+
+    @property
+    @abstractmethod
+    def axis_weights(self) -> tuple[float, float, float]:
+        """A pixel's width over its size along the lattice's outer, middle and inner axes; 0 where there is no space."""
+
+    @abstractmethod
+    def zeros(self) -> Array: ...
+
+    @abstractmethod
+    def pack(self, images: Array) -> Array:
+        """From (materials, count, *grid.shape). One image stands for all materials."""
+
+    @abstractmethod
+    def unpack(self, packed: Array) -> Array:
+        """A new (materials, count, *grid.shape)."""
 
     def bind(self, kernel: Kernel) -> Launch:
         return self.backend.bind(kernel, self.real)
 
     def run(self, kernel: Kernel) -> None:
         self.bind(kernel)()
-
-    def zeros(self, per_pixel: int | None = None, dtype: DTypeLike | None = None) -> Array:
-        shape = (self.slices // self.lanes, self.rows, self.layout.pitch, per_pixel or self.materials, self.lanes)
-        return self.backend.zeros(shape, dtype or self.real)
-
-    def pack(self, images: Array, dtype: DTypeLike | None = None) -> Array:
-        """From (materials, count, *grid.shape)."""
-        width = self.layout.width
-        source = self.backend.upload(images, dtype or self.real).reshape(-1, self.count, self.rows, width)
-        packed = self.zeros(source.shape[0], dtype)
-        for index in range(self.slices):
-            image = source[:, min(index, self.count - 1)]
-            packed[index // self.lanes, :, :width, :, index % self.lanes] = image.transpose(1, 2, 0)
-        return packed
-
-    def unpack(self, packed: Array) -> Array:
-        """A new (materials, count, *grid.shape)."""
-        images = packed[:, :, : self.layout.width].transpose(3, 0, 4, 1, 2).copy()
-        return images.reshape(self.materials, self.slices, *self.grid.shape)[:, : self.count]
 
     def pad(self, per_slice: ArrayLike) -> NDArray[Any]:
         """Host values for each of `count` images, repeated for the spare slices."""
@@ -83,4 +84,124 @@ class ImageSpace:
         if chosen.all():
             target[...] = source
         elif chosen.any():
-            self.run(CopySlices(layout=self.layout, chosen=self.per_slice(chosen), source=source, target=target))
+            self.run(CopySlices(lattice=self.lattice, chosen=self.per_slice(chosen), source=source, target=target))
+
+
+class TracedSpace(ImageSpace):
+    """For kernels that follow one ray: a pixel's materials, and `lanes` slices of each, lie together."""
+
+    def __init__(self, backend: Backend, real: DTypeLike, grid: Grid, materials: int, count: int) -> None:
+        super().__init__(backend, real, grid, materials, count)
+        lanes = self.lanes = backend.lanes(real, materials, count)
+        layout = self.layout = layout_of(grid, materials, -(-count // lanes) * lanes, lanes)
+        self._rows, pixel = layout.depth * layout.height, materials * lanes
+        row = layout.pitch * pixel
+        if lanes > 1:
+            sizes, strides = (layout.height, layout.width, lanes), (row, pixel, 1)
+        elif len(grid.shape) == 3:
+            sizes, strides = (layout.depth, layout.height, layout.width), (layout.height * row, row, pixel)
+        else:
+            sizes, strides = (layout.height, 1, layout.width), (row, 0, pixel)
+        self.lattice = _lattice(materials, layout.slices // lanes, sizes, strides, lanes, inner_is_slices=lanes > 1)
+
+    @property
+    def axis_weights(self) -> tuple[float, float, float]:
+        if len(self.grid.shape) == 3:
+            return self.grid.pixel_size / self.grid.slice_thickness, 1, 1
+        return (1, 1, 0) if self.lanes > 1 else (1, 0, 1)
+
+    def zeros(self) -> Array:
+        shape = (self.slices // self.lanes, self._rows, self.layout.pitch, self.materials, self.lanes)
+        return self.backend.zeros(shape, self.real)
+
+    def pack(self, images: Array) -> Array:
+        width = self.layout.width
+        source = self.backend.upload(images, self.real).reshape(-1, self.count, self._rows, width)
+        packed = self.zeros()
+        for index in range(self.slices):
+            image = source[:, min(index, self.count - 1)]
+            packed[index // self.lanes, :, :width, :, index % self.lanes] = image.transpose(1, 2, 0)
+        return packed
+
+    def unpack(self, packed: Array) -> Array:
+        images = packed[:, :, : self.layout.width].transpose(3, 0, 4, 1, 2).copy()
+        return images.reshape(self.materials, self.slices, *self.grid.shape)[:, : self.count]
+
+
+class FootprintSpace(ImageSpace):
+    """For kernels that take a view at a time: (y, materials, x) for a slice, and otherwise (y, x, materials, z)."""
+
+    def __init__(self, backend: Backend, real: DTypeLike, grid: Grid, materials: int, count: int) -> None:
+        super().__init__(backend, real, grid, materials, count)
+        width, height, depth = grid.extent
+        self.depth = Depth.VOLUME if len(grid.shape) == 3 else Depth.STACK if count > 1 else Depth.SLICE
+        self._filled = width if self.depth == Depth.SLICE else depth * count
+        line = self.padded(self._filled)
+        if self.depth == Depth.SLICE:
+            self._shape: tuple[int, ...] = (height, materials, line)
+            sizes, strides = (height, 1, width), (materials * line, 0, 1)
+        else:
+            self._shape = (height, width, materials, line)
+            sizes = (height, width, line if self.depth == Depth.STACK else depth)
+            strides = (width * materials * line, materials * line, 1)
+        self.lattice = _lattice(materials, 1, sizes, strides, line, inner_is_slices=self.depth == Depth.STACK)
+
+    def padded(self, length: int) -> int:
+        lanes = self.backend.vector_width(self.real)
+        return -(-length // lanes) * lanes
+
+    @property
+    def axis_weights(self) -> tuple[float, float, float]:
+        if self.depth == Depth.VOLUME:
+            return 1, 1, self.grid.pixel_size / self.grid.slice_thickness
+        return (1, 1, 0) if self.depth == Depth.STACK else (1, 0, 1)
+
+    def zeros(self) -> Array:
+        return self.backend.zeros(self._shape, self.real)
+
+    def as_images(self, packed: Array) -> Array:
+        """A view, (materials, slices of the stack or the volume, y, x)."""
+        filled = packed[..., : self._filled]
+        return filled.transpose(1, 0, 2)[:, None] if self.depth == Depth.SLICE else filled.transpose(2, 3, 0, 1)
+
+    def pack(self, images: Array) -> Array:
+        packed = self.zeros()
+        target = self.as_images(packed)
+        copy_into(self.backend, target, self.backend.upload(images, self.real).reshape(-1, *target.shape[1:]), axis=2)
+        self.fill_spare(packed)
+        return packed
+
+    def fill_spare(self, packed: Array) -> None:
+        """For images or views."""
+        if self.depth == Depth.STACK:
+            packed[..., self.count :] = packed[..., self.count - 1 : self.count]
+
+    def unpack(self, packed: Array) -> Array:
+        source = self.as_images(packed)
+        images = self.backend.zeros(source.shape, self.real)
+        copy_into(self.backend, images, source, axis=2)
+        return images.reshape(self.materials, self.count, *self.grid.shape)
+
+
+def _lattice(
+    materials: int,
+    groups: int,
+    sizes: tuple[int, int, int],
+    strides: tuple[int, int, int],
+    material_stride: int,
+    *,
+    inner_is_slices: bool,
+) -> Lattice:
+    return Lattice(
+        materials=materials,
+        groups=groups,
+        outer=sizes[0],
+        middle=sizes[1],
+        inner=sizes[2],
+        inner_is_slices=inner_is_slices,
+        inner_stride=strides[2],
+        material_stride=material_stride,
+        middle_stride=strides[1],
+        outer_stride=strides[0],
+        group_stride=sizes[0] * strides[0],
+    )

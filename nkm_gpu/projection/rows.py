@@ -12,14 +12,16 @@ from numpy.typing import DTypeLike, NDArray
 
 from nkm_gpu.backends.cpu import CpuBackend
 from nkm_gpu.backends.kernels.projection import AimRays, FindWaves, ListTaps, RowKind, Rows
-from nkm_gpu.backends.protocol import Backend, pieces
+from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.beams import Beam
+from nkm_gpu.geometry.field_of_view import require_source_outside
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.projection.astra_rows import astra_rows
 from nkm_gpu.projection.images import layout_of
+from nkm_gpu.projection.view_order import ViewOrder
 
-PROJECTORS = ("exact", "astra-line", "astra-strip", "astra-linear")
+ROW_PROJECTORS = ("exact", "astra-line", "astra-strip", "astra-linear")
 
 
 @dataclass(frozen=True)
@@ -55,9 +57,9 @@ class RowSet:
         self._waves: Waves | None = None
         self._uploaded: dict[str, Rows] = {}
         for beam in beams:
-            _require_source_outside(beam, grid)
+            require_source_outside(beam, grid)
         self.on_host = self._traced() if projector == "exact" else self._stored(projector.removeprefix("astra-"))
-        self._companions = _nearest_views(self.beams)
+        self.order = ViewOrder(self.beams)
 
     def _traced(self) -> Rows:
         grid, dimensions = self.grid, len(self.grid.shape)
@@ -129,13 +131,6 @@ class RowSet:
                 backend.download(backend.zeros(1, self.real))
             return self._uploaded[backend.name]
 
-    def shuffled_views(self, random: np.random.Generator) -> NDArray[np.intp]:
-        """A random order in which each channel's nearest views follow one another.
-
-        Together they fix all materials along those rays, so a step for one spectrum is not left to amplify the next.
-        """
-        return np.argsort(random.permutation(self.views)[self._companions], kind="stable")
-
     def misses(self, channel: int) -> NDArray[np.bool_]:
         """Which of a channel's rays pass by the grid, in the beam's shape."""
         spans, starts = self.on_host.spans, self.on_host.starts
@@ -186,26 +181,3 @@ class RowSet:
             return csr_array((lengths, pixels, starts), shape=(self.count, self.layout.pixels))
         pixels -= pixels // self.layout.pitch * (self.layout.pitch - self.layout.width)
         return csr_array((lengths, pixels, starts), shape=(self.count, int(np.prod(self.grid.shape))))
-
-
-def _nearest_views(beams: Sequence[Beam]) -> NDArray[np.intp]:
-    """For each view of each beam, the view of the first beam that looks from most nearly the same place."""
-    origins = [beam.frames()[:, 0] for beam in beams]
-    origins = [origin / np.linalg.norm(origin, axis=1, keepdims=True) for origin in origins]
-    nearest = [np.arange(beams[0].views)]
-    for beam, origin in zip(beams[1:], origins[1:], strict=True):
-        for first, end in pieces(0, beam.views, 256):
-            cosines = np.einsum("ik,kj->ij", origin[first:end], origins[0].T.copy())
-            nearest.append((cosines if beam.divergent else np.abs(cosines)).argmax(axis=1))
-    return np.concatenate(nearest)
-
-
-def _require_source_outside(beam: Beam, grid: Grid) -> None:
-    """Rays are traced as whole lines, which would be wrong behind a source inside the grid."""
-    axes = len(grid.shape)
-    offsets = np.abs(beam.frames()[:, 0] - grid.center)[:, :axes]
-    if beam.divergent and (offsets < (np.abs(grid.steps) * grid.extent / 2)[:axes]).all(axis=1).any():
-        raise InputError(
-            f"The source passes through the grid, which is {grid.extent[0] * grid.pixel_size:g} cm wide. Use a smaller "
-            "grid, and check that all lengths are in cm."
-        )

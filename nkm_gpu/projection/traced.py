@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from nkm_gpu.backends.arrays import Array
 from nkm_gpu.backends.kernels.projection import Backproject, Project, Sweep
 from nkm_gpu.backends.protocol import pieces
-from nkm_gpu.projection.images import ImageSpace
+from nkm_gpu.projection.images import TracedSpace
 from nkm_gpu.projection.rows import RowSet
 
 # Rays in one wave of a sweep whose rays need not keep apart.
@@ -19,7 +19,7 @@ RUN = 8192
 
 
 def sweep_of(
-    space: ImageSpace, rows: RowSet, spans: NDArray[np.int32], order: Array | None, *, serial: bool = False
+    space: TracedSpace, rows: RowSet, spans: NDArray[np.int32], order: Array | None, *, serial: bool = False
 ) -> Sweep:
     """`spans` is (waves, 2) on the host, and `order` is on the device."""
     return Sweep(
@@ -38,17 +38,17 @@ def _runs(count: int) -> NDArray[np.int32]:
     return np.array(list(pieces(0, count, RUN)), np.int32)
 
 
-def every_ray(space: ImageSpace, rows: RowSet) -> Sweep:
+def every_ray(space: TracedSpace, rows: RowSet) -> Sweep:
     """For kernels that leave the image alone."""
     return sweep_of(space, rows, _runs(rows.count), None)
 
 
-def one_by_one(space: ImageSpace, rows: RowSet, rays: NDArray[Any]) -> Sweep:
+def one_by_one(space: TracedSpace, rows: RowSet, rays: NDArray[Any]) -> Sweep:
     """These rays, each after the one before."""
     return sweep_of(space, rows, _runs(rays.size), space.backend.upload(rays, np.int32), serial=True)
 
 
-def by_ray(space: ImageSpace, parts: Sequence[Array], per_ray: int = 1) -> Array:
+def by_ray(space: TracedSpace, parts: Sequence[Array], per_ray: int = 1) -> Array:
     """Joins arrays of shape (per_ray, views, count, cells) into the kernels' (rays, per_ray, slices)."""
     joined = space.backend.zeros(
         (sum(part.size for part in parts) // (per_ray * space.count), per_ray, space.slices), space.real
@@ -64,7 +64,7 @@ def by_ray(space: ImageSpace, parts: Sequence[Array], per_ray: int = 1) -> Array
     return joined
 
 
-def project(space: ImageSpace, rows: RowSet, images: Array) -> Array:
+def project(space: TracedSpace, rows: RowSet, images: Array) -> Array:
     """Line integrals (materials, views, count, cells) of (materials, count, *grid.shape), for one beam."""
     paths = space.backend.zeros((rows.count, space.materials, space.slices), space.real)
     space.run(Project(sweep=every_ray(space, rows), image=space.pack(images), paths=paths))
@@ -72,7 +72,7 @@ def project(space: ImageSpace, rows: RowSet, images: Array) -> Array:
     return by_view.transpose(2, 0, 3, 1).copy()
 
 
-def backproject(space: ImageSpace, rows: RowSet, values: Array) -> Array:
+def backproject(space: TracedSpace, rows: RowSet, values: Array) -> Array:
     """The adjoint of `project`."""
     backend, image = space.backend, space.zeros()
     sweep = sweep_of(space, rows, rows.waves.spans, backend.upload(rows.waves.order, np.int32))

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import base64
+import html
+import io
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from nkm_gpu.backends.arrays import to_host
+from nkm_gpu.data.scan import Scan
 from nkm_gpu.errors import one_of
 from nkm_gpu.physics.material import Material
 from nkm_gpu.physics.quantities import monochromatic
@@ -43,6 +48,21 @@ def window_of(image: Any) -> tuple[float, float]:
     return float(low), float(high)
 
 
+def narrow_window(hounsfield: Any) -> tuple[float, float]:
+    """The soft-tissue window, or for other objects one as narrow about their commonest material."""
+    matter = hounsfield[hounsfield > -600]
+    typical = float(np.median(matter)) if matter.size else 0.0
+    if abs(typical) < 150:
+        return -160.0, 240.0
+    return typical - 0.2 * (1000 + typical), typical + 0.2 * (1000 + typical)
+
+
+def with_narrow_windows(panels: Sequence[Panel]) -> list[Panel]:
+    return [
+        panel._replace(window=narrow_window(panel.image)) if panel.title.endswith("(HU)") else panel for panel in panels
+    ]
+
+
 def comparison(truth: Sequence[Panel], result: Sequence[Panel]) -> list[list[Panel]]:
     """Rows of the truth, the result in the same window, and their difference."""
     rows: list[list[Panel]] = [[], [], []]
@@ -58,6 +78,10 @@ def comparison(truth: Sequence[Panel], result: Sequence[Panel]) -> list[list[Pan
 def save_panels(
     path: PathLike, rows: Sequence[Sequence[Panel]], overwrite: bool = True, *, square: bool = True
 ) -> None:
+    save_figure(path, panel_figure(rows, square=square), overwrite)
+
+
+def panel_figure(rows: Sequence[Sequence[Panel]], *, square: bool = True) -> Figure:
     figure = new_figure(3.4 * len(rows[0]), 2.9 * len(rows))
     for panels, axes in zip(rows, figure.subplots(len(rows), len(rows[0]), squeeze=False), strict=True):
         for panel, axis in zip(panels, axes, strict=True):
@@ -68,7 +92,7 @@ def save_panels(
             axis.set_title(printable(panel.title)[:60], fontsize=10, parse_math=False, usetex=False)
             axis.set(xticks=[], yticks=[])
             figure.colorbar(shown, shrink=0.85).ax.tick_params(labelsize=8)
-    save_figure(path, figure, overwrite)
+    return figure
 
 
 def draw_spectrum(axes: Axes, spectrum: Spectrum, label: str, color: str) -> None:
@@ -103,3 +127,22 @@ def save_figure(path: PathLike, figure: Figure, overwrite: bool) -> None:
     kind = picture_kind(path)
     with replacing(path, overwrite) as temporary:
         figure.savefig(temporary, format=kind, dpi=100)
+
+
+def inline_picture(figure: Figure, description: str) -> str:
+    """An HTML image that holds its own pixels."""
+    figure.savefig(picture := io.BytesIO(), format="png", dpi=90)
+    data = base64.b64encode(picture.getvalue()).decode()
+    return f'<img alt="{html.escape(description)}" src="data:image/png;base64,{data}">'
+
+
+def middle_row(array: Any) -> Any:
+    """Of (views, rows, columns); any other array as two axes."""
+    return array[:, array.shape[1] // 2] if array.ndim == 3 else array.reshape(-1, array.shape[-1] if array.ndim else 1)
+
+
+def sinogram_panels(scan: Scan) -> list[Panel]:
+    return [
+        Panel(channel.name or f"channel {index}", to_host(middle_row(channel.sinogram)))
+        for index, channel in enumerate(scan.channels)
+    ]

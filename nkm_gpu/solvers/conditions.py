@@ -54,18 +54,39 @@ def _largest_discrepancy(vectors: Floats) -> float:
 
 
 def gamma_b(spectra: SpectrumList, materials: Materials) -> float:
-    """gamma_B over the energies that the spectra use, from pairs of B's columns: exact under 1, else a lower bound."""
+    """gamma_B over the energies that the spectra use, from pairs of B's columns: exact under 1, else a lower bound.
+
+    Examples
+    --------
+    >>> spectra = [nkm.Spectrum.tube(80), nkm.Spectrum.tube(140)]
+    >>> nkm.diagnostics.gamma_b(spectra, ["water", "bone"]) > 0
+    True
+    """
     return _largest_discrepancy(SpectralModel.of(spectra, materials).attenuation.T)
 
 
 def gamma_bound(spectra: SpectrumList, materials: Materials) -> float:
-    """The simple upper bound on gamma_B, from each material's least and greatest attenuation."""
+    """The simple upper bound on gamma_B, from each material's least and greatest attenuation.
+
+    Examples
+    --------
+    >>> spectra = [nkm.Spectrum.tube(80), nkm.Spectrum.tube(140)]
+    >>> nkm.diagnostics.gamma_bound(spectra, ["water", "bone"]) > 1
+    True
+    """
     attenuation = SpectralModel.of(spectra, materials).attenuation
     return float(np.linalg.norm(np.ptp(attenuation, axis=1)) / np.linalg.norm(attenuation.min(axis=1)))
 
 
 def empirical_gamma(spectra: SpectrumList, materials: Materials, paths: ArrayLike) -> float:
-    """The largest relative change in a channel's gradient between any two of `paths`."""
+    """The largest relative change in a channel's gradient between any two of `paths`.
+
+    Examples
+    --------
+    >>> spectra = [nkm.Spectrum.tube(80), nkm.Spectrum.tube(140)]
+    >>> nkm.diagnostics.empirical_gamma(spectra, ["water", "bone"], [[20, 21], [2, 2]]) < 0.1
+    True
+    """
     model = SpectralModel.of(spectra, materials)
     gradients = _over_paths(model, paths, model.jacobian).reshape(model.channels, len(model.materials), -1)
     return max(_largest_discrepancy(np.unique(channel.T, axis=0)) for channel in gradients)
@@ -73,19 +94,35 @@ def empirical_gamma(spectra: SpectrumList, materials: Materials, paths: ArrayLik
 
 def scaled_condition(matrices: Floats) -> Floats:
     """kappa_F, the Frobenius norm over the least singular value; infinite without full column rank."""
+    if not np.isfinite(matrices).all():
+        raise InputError("The paths are so long that the model overflows. Give them in g/cm2.")
     singular = np.linalg.svd(matrices, compute_uv=False)
     full = (singular[..., -1] > 1e-13 * singular[..., 0]) & (matrices.shape[-2] >= matrices.shape[-1])
     return np.where(full, np.linalg.norm(singular, axis=-1) / np.where(full, singular[..., -1], 1), np.inf)
 
 
 def kappa_f(spectra: SpectrumList, materials: Materials, paths: ArrayLike) -> Floats:
-    """kappa_F of H' for each ray."""
+    """kappa_F of H' for each ray.
+
+    Examples
+    --------
+    >>> spectra = [nkm.Spectrum.tube(80), nkm.Spectrum.tube(140)]
+    >>> nkm.diagnostics.kappa_f(spectra, ["water", "bone"], [[20, 21], [2, 2]]).shape == (2,)
+    True
+    """
     model = SpectralModel.of(spectra, materials)
     return _over_paths(model, paths, lambda rays: scaled_condition(model.jacobian(rays)))
 
 
 def sign_condition(spectra: SpectrumList, materials: Materials) -> SignCondition:
-    """Whether det S[:, a] det B[:, a] keeps one sign over all sets a of bins, which makes H' invertible everywhere."""
+    """Whether det S[:, a] det B[:, a] keeps one sign over all sets a of bins, which makes H' invertible everywhere.
+
+    Examples
+    --------
+    >>> spectra = [nkm.Spectrum.tube(80), nkm.Spectrum.tube(140)]
+    >>> nkm.diagnostics.sign_condition(spectra, ["water", "bone"]).positive > 0
+    True
+    """
     model = SpectralModel.of(spectra, materials)
     size, bins = model.attenuation.shape
     if model.channels != size:
@@ -104,6 +141,12 @@ def sign_condition(spectra: SpectrumList, materials: Materials) -> SignCondition
 def strictly_convex(spectra: SpectrumList, materials: Materials) -> bool:
     """Whether, on each spectrum's bins, B has full rank and no mixture of the materials attenuates all energies
     alike.
+
+    Examples
+    --------
+    >>> spectra = [nkm.Spectrum.tube(80), nkm.Spectrum.tube(140)]
+    >>> nkm.diagnostics.strictly_convex(spectra, ["water", "bone"])
+    True
     """
     model = SpectralModel.of(spectra, materials)
     tables = [model.channel(index).attenuation for index in range(model.channels)]
@@ -115,6 +158,12 @@ def level_set_curvature(spectra: SpectrumList, materials: Materials, paths: Arra
     """The mean curvature of each channel's level set, (channels, ...).
 
     Any that is not zero rules out the cone condition.
+
+    Examples
+    --------
+    >>> spectra = [nkm.Spectrum.tube(80), nkm.Spectrum.tube(140)]
+    >>> nkm.diagnostics.level_set_curvature(spectra, ["water", "bone"], [[20], [2]]).shape == (2, 1)
+    True
     """
     model = SpectralModel.of(spectra, materials)
 
@@ -130,8 +179,18 @@ def level_set_curvature(spectra: SpectrumList, materials: Materials, paths: Arra
 
 
 def guaranteed_rate(gamma: float, kappa: float, theta: float) -> float | None:
-    """The factor by which the theorem shrinks the error each step, at its best tau; None if its condition fails."""
-    product, theta = number("gamma", gamma, least=0) * kappa, number("theta", theta, above=0)
+    """The factor by which the theorem shrinks the error each step, at its best tau; None if its condition fails.
+
+    Examples
+    --------
+    >>> nkm.diagnostics.guaranteed_rate(0.01, 2, 0.7) < 1, nkm.diagnostics.guaranteed_rate(0.5, 2, 0.7)
+    (True, None)
+    """
+    product, theta = (
+        number("gamma", gamma, least=0)
+        * (math.inf if isinstance(kappa, float) and kappa == math.inf else number("kappa", kappa, above=0)),
+        number("theta", theta, above=0),
+    )
     if not product < theta / (2 + theta):
         return None
     tau = 1 - 2 * product / (theta * (1 - product))

@@ -63,6 +63,14 @@ def solve_system(
 
     `strategy` is "max-residual", "cyclic", "positive", "theta", "random" or "weighted-random" (docs/methods.md).
     A row whose gradient is zero is passed over until x has moved. `callback(row, x)` follows each step.
+
+    Examples
+    --------
+    >>> functions = [lambda x: x[0] ** 2 - 4, lambda x: x[0] * x[1] - 6]
+    >>> gradients = [lambda x: [2 * x[0], 0], lambda x: [x[1], x[0]]]
+    >>> found = nkm.solve_system(functions, gradients, [1.0, 1.0])
+    >>> found.x.round(6).tolist()
+    [2.0, 3.0]
     """
     for name, given in {"functions": functions, "gradients": gradients}.items():
         if not isinstance(given, Sequence) or not all(map(callable, given)):

@@ -37,8 +37,9 @@ class Iteration(ABC):
 
     def __init__(self, space: ImageSpace, image: Array, seed: int) -> None:
         self.space, self.backend, self.image, self.seed = space, space.backend, image, seed
-        self.finished = space.zeros()
-        self.arrays = {"image": image, "finished": self.finished}
+        # A lone image is not touched once it has finished, so it needs no copy.
+        self._finished = space.zeros() if space.slices > 1 else None
+        self.arrays = {"image": image} | ({} if self._finished is None else {"finished": self._finished})
         self.reasons = np.full(self.space.slices, RUNNING)
         self.epoch = 0
 
@@ -54,15 +55,22 @@ class Iteration(ABC):
         """The same for an epoch whether or not the run was interrupted before it."""
         return np.random.default_rng([self.seed, self.epoch])
 
-    def finish(self, reason: str, where: NDArray[np.bool_] | bool = True) -> None:
-        ending = self.running & where
-        self.space.assign(self.finished, self.image, ending)
+    def finish(self, reason: str, where: NDArray[np.bool_] | bool = True, *, again: bool = False) -> None:
+        """With `again`, this reason also replaces that of slices which met the tolerance."""
+        ending = (self.running | (again & (self.reasons == REASONS.index("tolerance")))) & where
+        if self._finished is not None:
+            self.space.assign(self._finished, self.image, ending)
         self.reasons[ending] = REASONS.index(reason)
 
     def images(self) -> Array:
         """(materials, count, *grid.shape) as they stand."""
-        self.space.assign(self.finished, self.image, self.running)
-        return self.space.unpack(self.finished)
+        return self.space.unpack(self.packed_images())
+
+    def packed_images(self) -> Array:
+        if self._finished is None:
+            return self.image
+        self.space.assign(self._finished, self.image, self.running)
+        return self._finished
 
     def state(self) -> dict[str, NDArray[Any]]:
         saved = {name: self.backend.download(array) for name, array in self.arrays.items()}

@@ -14,7 +14,7 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from nkm_gpu.errors import InputError
+from nkm_gpu.errors import InputError, check_flag
 from nkm_gpu.values import digest
 
 PathLike = str | os.PathLike[str]
@@ -31,7 +31,7 @@ def as_path(path: PathLike) -> Path:
 
 def check_destination(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = (), size: float = 0) -> Path:
     """Finds out now, not after the work, whether `size` bytes can and may be written there. Makes the folder."""
-    path = as_path(path)
+    path, overwrite = as_path(path), check_flag("overwrite", overwrite)
     try:
         if path.exists():
             if any(os.path.exists(source) and path.samefile(source) for source in inputs):

@@ -200,3 +200,14 @@ def load(dataset: Any, index: tuple[slice, ...] = ()) -> NDArray[Any]:
         f"{dataset.name}, of shape {dataset.shape},", needed, "Take fewer rows; nkm-gpu reconstruct streams stacks."
     )
     return np.asarray(dataset[index])
+
+
+class Lazy:
+    """A dataset that is read as it is indexed, with errors that name its file."""
+
+    def __init__(self, path: PathLike, dataset: Any) -> None:
+        self._path, self._dataset, self.shape, self.ndim = path, dataset, dataset.shape, dataset.ndim
+
+    def __getitem__(self, index: Any) -> Any:
+        with reading(self._path):
+            return load(self._dataset, () if index is Ellipsis else index)

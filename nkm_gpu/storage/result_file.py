@@ -30,7 +30,7 @@ def check_vmis(energies: Iterable[float], materials: Sequence[Material]) -> tupl
     checked = tuple(
         dict.fromkeys(
             number("A VMI's energy", energy, above=0)
-            for energy in np.ravel(list(energies) if isinstance(energies, Iterable) else energies)
+            for energy in np.ravel(np.array(list(energies) if isinstance(energies, Iterable) else energies, object))
         )
     )
     for material in materials:
@@ -60,6 +60,10 @@ def _read_materials(file: Any) -> tuple[Material, ...]:
     )
 
 
+def _function_name(function: object) -> str:
+    return f"function {getattr(function, '__name__', type(function).__name__)}"
+
+
 def write_result(
     path: PathLike,
     result: Result,
@@ -72,7 +76,9 @@ def write_result(
     """A stack's images may come as `parts_images`, one in memory at a time. `key` identifies the input and settings."""
     materials, grid, energies = result.materials, result.grid, check_vmis(vmis, result.materials)
     with writing(path, "result", overwrite) as file:
-        file.attrs.update(software=f"nkm-gpu {VERSION}", run_key=key, settings=json.dumps(result.settings))
+        file.attrs.update(
+            software=f"nkm-gpu {VERSION}", run_key=key, settings=json.dumps(result.settings, default=_function_name)
+        )
         file.attrs.update(
             stop_reason=result.stop_reason, residual=result.residual, warnings=json.dumps(result.warnings)
         )
@@ -145,12 +151,23 @@ def finished_as(path: PathLike, key: str) -> Result | None:
         return None
 
 
-def write_decomposition(path: PathLike, basis: Decomposition, overwrite: bool) -> None:
+def write_decomposition(
+    path: PathLike, blocks: Iterable[Decomposition], overwrite: bool, views: int | None = None
+) -> None:
+    """The blocks are runs of `views` views, one in memory at a time; without that count there is just one."""
     with writing(path, "decomposition", overwrite) as file:
-        file.create_dataset("sinograms", data=to_host(basis.sinograms)).attrs["units"] = "g/cm2"
-        file["status"] = to_host(basis.status)
-        _write_materials(file, basis.materials)
-        write_record(file, basis.calibration)
+        first = 0
+        for block in blocks:
+            paths, status = to_host(block.sinograms), to_host(block.status)
+            if not first:
+                shape = status.shape if views is None else (views, *status.shape[1:])
+                file.create_dataset("sinograms", (len(paths), *shape), paths.dtype).attrs["units"] = "g/cm2"
+                file.create_dataset("status", shape, status.dtype)
+                _write_materials(file, block.materials)
+                write_record(file, block.calibration)
+            part: Any = ... if views is None else slice(first, first := first + len(status))
+            file["sinograms"][:, part], file["status"][part] = paths, status
+            allow_interrupt()
 
 
 def read_decomposition(path: PathLike) -> Decomposition:

@@ -5,18 +5,19 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import logging
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from nkm_gpu import units
 from nkm_gpu.backends.arrays import to_host
-from nkm_gpu.backends.protocol import pieces
-from nkm_gpu.data.scan import PART_SLICES, Channel, Scan, check_photon_shape, check_shape, sampled_rows, stack_size
+from nkm_gpu.data.scan import Channel, Scan, check_photon_shape, check_shape, sampled_rows, stack_size
+from nkm_gpu.data.scan_parts import Window
 from nkm_gpu.errors import InputError, one_of
 from nkm_gpu.geometry.beams import Beam, ConeBeam, FanBeam, ParallelBeam, VectorBeam, stated_radians
-from nkm_gpu.geometry.resampling import some_rows
+from nkm_gpu.geometry.resampling import some_rows, some_views
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.storage import hdf5
 from nkm_gpu.storage.atomic import PathLike
@@ -35,6 +36,9 @@ BEAM_ATTRIBUTES = {
     "vector": {"divergent"},
 }
 BEAMS = {"parallel": ParallelBeam, "fan": FanBeam, "cone": ConeBeam, "vector": VectorBeam}
+
+# Rays that are read at a time, where a scan need not be in memory whole.
+BLOCK_RAYS = 2**25
 
 
 def write_description(group: Any, channel: Channel, beam: Beam) -> None:
@@ -152,14 +156,19 @@ class _StoredChannel:
             per_ray("removed_scatter"),
         )
 
-    def read(self, rows: slice | None) -> Channel:
+    def read(self, rows: slice | None, views: slice = slice(None)) -> Channel:
         def part(dataset: Any) -> Any:
-            by_row = rows is not None and dataset.ndim > 1 and dataset.shape[-2] > 1
-            return hdf5.load(dataset, (*[slice(None)] * (dataset.ndim - 2), rows) if rows and by_row else ())
+            index = [slice(None)] * dataset.ndim
+            if dataset.ndim == self.sinogram.ndim and dataset.shape[0] > 1:
+                index[0] = views
+            if rows and dataset.ndim > 1 and dataset.shape[-2] > 1:
+                index[-2] = rows
+            return hdf5.load(dataset, tuple(index) if rows or views != slice(None) else ())
 
         photons = None if self.photons is None else part(self.photons)
         scatter = None if self.removed_scatter is None else part(self.removed_scatter)
-        beam = self.beam if rows is None else some_rows(self.beam, rows)
+        beam = self.beam if views == slice(None) else some_views(self.beam, views)
+        beam = beam if rows is None else some_rows(beam, rows)
         return Channel(part(self.sinogram), self.spectrum, beam, photons, name=self.name, removed_scatter=scatter)
 
 
@@ -173,7 +182,7 @@ class StoredScan:
             self._channels = [
                 _StoredChannel.of(group) for group in hdf5.numbered(hdf5.member(file, "channels", "Group"))
             ]
-            self._calibration, self.slice_spacing = read_record(file), file.attrs.get("slice_spacing")
+            self.calibration, self.slice_spacing = read_record(file), file.attrs.get("slice_spacing")
             self.beams = [channel.beam for channel in self._channels]
             self.slices = stack_size([channel.sinogram.shape for channel in self._channels], self.beams)
         self.files = linked_files(path)
@@ -184,16 +193,34 @@ class StoredScan:
             return Scan(
                 [channel.read(rows) for channel in self._channels],
                 slice_spacing=self.slice_spacing,
-                calibration=self._calibration,
+                calibration=self.calibration,
             )
 
+    def read_windows(self, windows: Sequence[Window]) -> Scan:
+        """Some views and rows of each channel."""
+        with hdf5.reading(self.path):
+            channels = [
+                channel.read(rows, views) for channel, (views, rows) in zip(self._channels, windows, strict=True)
+            ]
+            return Scan(channels, slice_spacing=self.slice_spacing, calibration=self.calibration)
+
+    def view_blocks(self) -> list[list[Window]]:
+        """Short runs of whole views that together are the scan."""
+        rays = sum(channel.sinogram.size for channel in self._channels)
+        count = min(math.ceil(rays / BLOCK_RAYS), *(beam.views for beam in self.beams))
+        return [
+            [Window(slice(k * beam.views // count, (k + 1) * beam.views // count)) for beam in self.beams]
+            for k in range(count)
+        ]
+
     def sample(self) -> Scan:
-        """A few slices from across a stack; anything else whole."""
-        return self.read(sampled_rows(self.slices) if self.slices else None)
+        """A few rows from across a stack or a large volume's detector; anything else whole."""
+        if self.slices or len(self.view_blocks()) == 1 or not self.beams[0].rows:
+            return self.read(sampled_rows(self.slices) if self.slices else None)
+        return self.read_windows([Window(slice(None), sampled_rows(beam.rows or 1)) for beam in self.beams])
 
     def digest(self) -> str:
-        parts = [slice(*part) for part in pieces(0, self.slices, PART_SLICES)] if self.slices else [None]
-        return digest([digest(self.read(part)) for part in parts])
+        return digest([digest(self.read_windows(block)) for block in self.view_blocks()])
 
 
 @contextlib.contextmanager

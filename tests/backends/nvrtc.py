@@ -6,7 +6,7 @@ import types
 
 import numpy as np
 
-from nkm_gpu.backends.cuda_launches import OPTIONS, launch_shape, source
+from nkm_gpu.backends.cuda_launches import OPTIONS, launch_shapes, source
 from nkm_gpu.backends.kernels.base import Kernel
 from nkm_gpu.backends.kernels.headers import ROOMS, declared_in
 from nkm_gpu.backends.kernels.projection import HostKernel
@@ -17,10 +17,12 @@ ARCHITECTURES = (75, 86, 89, 90, 120)
 
 def stand_in(kind, materials, columns=1, across=0):
     """Enough of a kernel's arguments to choose its launch."""
-    layout = types.SimpleNamespace(materials=materials, slices=1)
+    layout = types.SimpleNamespace(materials=materials, slices=1, inner=1)
     kernel = object.__new__(kind)
     vars(kernel).update(
         layout=layout,
+        lattice=layout,
+        views=types.SimpleNamespace(lattice=layout, depth=columns % 3, lines=1, line_length=1, width=1, height=1),
         model=types.SimpleNamespace(materials=materials, channels=materials, columns=columns, bins=100),
         sweep=types.SimpleNamespace(layout=layout, serial=False, widest_wave=1),
         along=8,
@@ -36,8 +38,8 @@ def instantiations(materials, precisions=("float32", "float64")):
     for kind, count, columns, across, real in itertools.product(kinds, materials, (1, 9), ACROSS, precisions):
         kernel = stand_in(kind, count, columns, across)
         if kernel.materials == count and not isinstance(kernel, HostKernel):
-            shape = launch_shape(kernel, np.dtype(real))
-            files.setdefault(shape.file, set()).add(shape.expression)
+            for shape in launch_shapes(kernel, np.dtype(real)):
+                files.setdefault(shape.file, set()).add(shape.expression)
     return files
 
 

@@ -118,7 +118,7 @@ def test_out_of_memory_is_a_clear_error(emulator):
     scan, _, grid = small_scan(8)
     assert cuda.probe(0) is None
     emulator.free = 2000
-    with pytest.raises(nkm.InputError, match="cuda:0 ran out of memory.*device='cpu'"):
+    with pytest.raises(nkm.InputError, match="cuda:0 (ran out of memory|needs about).*device='cpu'"):
         nkm.reconstruct(scan, NAMES, grid)
 
 

@@ -9,7 +9,7 @@ import nkm_gpu as nkm
 from nkm_gpu.backends import cuda
 from nkm_gpu.backends.selection import open_backend
 from nkm_gpu.cli import parity
-from nkm_gpu.projection.images import ImageSpace
+from nkm_gpu.projection.images import TracedSpace
 from nkm_gpu.projection.rows import RowSet
 from nkm_gpu.projection.traced import backproject
 from nkm_gpu.solvers.per_ray import inverse_fit
@@ -116,7 +116,7 @@ def test_simulation_and_backprojection(cuda_device):
     rows = RowSet([beam], grid, "exact", np.float64)
     with open_backend(cuda_device) as backend:
         values = np.stack([expected, -expected])[:, :, None]
-        image = backend.download(backproject(ImageSpace(backend, np.float64, grid, 2, 1), rows, values))
+        image = backend.download(backproject(TracedSpace(backend, np.float64, grid, 2, 1), rows, values))
     assert error(image[0].ravel(), rows.matrix().T @ expected.ravel()) < 1e-13
 
 

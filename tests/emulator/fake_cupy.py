@@ -78,13 +78,26 @@ class ndarray:
     __eq__, __ne__, __lt__, __abs__, __mul__, __add__ = map(
         _operator, [operator.eq, operator.ne, operator.lt, abs, operator.mul, operator.add]
     )
-    __rmul__, __radd__ = __mul__, __add__
+    __gt__, __le__, __sub__, __pow__, __truediv__ = map(
+        _operator, [operator.gt, operator.le, operator.sub, operator.pow, operator.truediv]
+    )
+    __rmul__, __radd__, __imul__, __iadd__ = __mul__, __add__, _operator(operator.imul), _operator(operator.iadd)
+    min, mean, swapaxes = map(_method, ["min", "mean", "swapaxes"])
+
+    def __len__(self):
+        return len(self._values)
+
+    def __iter__(self):
+        return map(ndarray, self._values)
+
+    def __float__(self):
+        return float(self._values)
 
     def __array__(self, *arguments, **keywords):
         raise TypeError("Implicit conversion to a NumPy array is not allowed.")
 
     def __getitem__(self, index):
-        return ndarray(self._values[index])
+        return ndarray(self._values[index._values if isinstance(index, ndarray) else index])
 
     def __setitem__(self, index, value):
         self._values[index] = _inner(value)

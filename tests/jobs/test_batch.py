@@ -35,6 +35,7 @@ def test_names_reruns_and_shared_rows(tmp_path, monkeypatch):
     paths, out = [tmp_path / "a" / "scan.h5", tmp_path / "b" / "scan.h5"], tmp_path / "out"
     scans, planned, plan = [saved(path, seed=seed) for seed, path in enumerate(paths)], [], RowSet._find_waves
     monkeypatch.setattr(RowSet, "_find_waves", lambda rows: planned.append(rows) or plan(rows))
+    batch(paths, tmp_path / "traced", workers=1, projector="exact")
     outcomes = batch(paths, out, workers=1)
     assert len(planned) == 1 and all(map(matches, outcomes, scans))
     changed = saved(paths[1], seed=7)

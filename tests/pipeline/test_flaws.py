@@ -1,53 +1,57 @@
-"""What `simulate` can add to a scan, and scatter that the user supplies."""
+"""The scans of benchmarks/flaws.py, one seed each, and what they must come to."""
 
 import numpy as np
 import pytest
 
 import nkm_gpu as nkm
-from nkm_gpu.cli.parity import bell_spectra
-from tests.helpers import NAMES
-from tests.shapes import BODY, light_tubes, scan_of, told, turn, water_rms
-
-BEAM, GRID = nkm.ParallelBeam(turn(40, 180), 60, 0.4), nkm.Grid(48, 0.5)
+from benchmarks import flaws
+from tests.shapes import BODY, LONG, hu_errors, light_tubes, rod, scan_of, turn, water_rms
 
 
-def sinogram(beam=BEAM, **options):
-    return nkm.simulate(nkm.forbild(48), GRID, NAMES, bell_spectra()[:1], beam, **options).channels[0].sinogram
+@pytest.mark.parametrize("name", flaws.FLAWS)
+def test_a_flaw_is_mended_or_named(name):
+    flaw = flaws.FLAWS[name]
+    error, codes = flaws.outcome(flaw.make(np.random.default_rng(0)))
+    assert codes == flaw.codes and error < (flaw.limit or np.inf)
 
 
-def test_an_axis_error_shifts_the_views():
-    assert sinogram(axis_error=3)[:, 3:] == pytest.approx(sinogram()[:, :-3], abs=1e-9)
+@pytest.mark.parametrize("name", flaws.CLEAN)
+def test_a_clean_scan_draws_no_alarm(name):
+    assert flaws.outcome(flaws.CLEAN[name](np.random.default_rng(0)))[1] == set()
 
 
-def test_finite_cells_average_intensities():
-    fine = np.exp(-sinogram(nkm.ParallelBeam(BEAM.angles, 180, 0.4 / 3)))
-    assert np.exp(-sinogram(cell_samples=3)) == pytest.approx(fine.reshape(40, 60, 3).mean(axis=2))
+def test_a_true_ring_is_kept():
+    trial = flaws.gains(np.random.default_rng(1), (rod(0, 0, 2.4, bone=0.3), rod(0, 0, 1.8, bone=-0.3)))
+    result = nkm.reconstruct(trial.scan)
+    on_ring = np.abs(np.hypot(*np.meshgrid(*result.grid.coordinates()[:2])) - 2.1) < 0.12
+    errors = hu_errors(result, trial.shapes)[0]
+    assert "rings" in {finding.code for finding in result.findings} and abs(errors[on_ring].mean()) < 0.15 * 400
 
 
-def test_gains_are_the_same_in_every_view():
-    difference = sinogram(gain_spread=0.02) - sinogram()
-    assert np.ptp(difference, axis=0).max() < 1e-12 and difference.std() == pytest.approx(0.02, rel=0.25)
+def test_flaws_are_only_named_where_the_equations_are_to_stand():
+    scan = flaws.FLAWS["air level off by 5%"].make(np.random.default_rng(0)).scan
+    before = scan.channels[0].sinogram.copy()
+    assert not nkm.reconstruct(scan, max_epochs=1).warnings and np.array_equal(scan.channels[0].sinogram, before)
+    assert "in air" in nkm.reconstruct(scan, projector="exact", max_epochs=1).warnings[0]
+    assert str(nkm.check(scan)).startswith("air-level: ")
 
 
-def test_scatter_is_the_stated_convolution():
-    plain, places = sinogram(), BEAM.positions()
-    kernel = np.exp(-(((places[:, None] - places) / 4.8) ** 2) / 2) / (4.8 * np.sqrt(2 * np.pi)) * 0.4
-    assert np.exp(-sinogram(scatter=0.05)) == pytest.approx(np.exp(-plain) + 0.05 * (np.exp(-plain) * plain) @ kernel)
+def test_zero_counts_are_no_swap():
+    shapes = [*BODY, *(rod(x, y, 1.2, water=-1, Fe=7.9) for x, y in ((0, -3), (5, -2)))]
+    scan = scan_of(shapes, nkm.FanBeam(turn(120), 96, 0.4, 50, 90), light_tubes(), photons=2e5)
+    assert np.isinf(scan.channels[0].sinogram).mean() > 0.05 and water_rms(nkm.reconstruct(scan), shapes) < 80
 
 
-def test_given_scatter_is_removed_and_its_noise_is_weighed():
-    clean = scan_of(BODY, nkm.FanBeam(turn(90), 96, 0.4, 50, 90), light_tubes(), None)
-    random, scatter = np.random.default_rng(0), 0.05
-    scan = told(
-        clean,
-        photons=[1e5] * 2,
-        sinogram=[-np.log(random.poisson(1e5 * (np.exp(-c.sinogram) + scatter)) / 1e5) for c in clean.channels],
-    )
-    removed = scan.without_scatter(scatter)
-    raw, weighed, unweighed = (
-        nkm.reconstruct(data, method="one-step") for data in (scan, removed, told(removed, removed_scatter=[None] * 2))
-    )
-    assert water_rms(raw, BODY) > 100 and water_rms(weighed, BODY) < min(12, water_rms(unweighed, BODY))
-    assert weighed.history[-1].residual < 0.95 * unweighed.history[-1].residual
-    with pytest.raises(nkm.InputError, match="share of the signal in air"):
-        scan.without_scatter(500)
+def test_a_very_wide_fan_is_traced_and_says_so():
+    shapes = [((0, 0, 0), (4.5, 3.5, LONG), {"water": 1})]
+    result = nkm.reconstruct(scan_of(shapes, nkm.FanBeam(turn(90), 64, 0.8, 10, 20), light_tubes()))
+    assert [finding.code for finding in result.findings] == ["traced"] and water_rms(result, shapes) < 25
+
+
+def test_iodine_has_no_rim_and_keeps_a_vessel():
+    shapes = [rod(0, 0, 10, water=1), rod(4, 3, 0.2, iodine=0.01)]
+    beams = [nkm.FanBeam(turn(300, start=start), 256, 0.19, 54, 95, 0.05) for start in (0, 0.5)]
+    result = nkm.reconstruct(scan_of(shapes, beams, light_tubes(), 3e5), ["water", "iodine"], nkm.Grid(192, 0.13))
+    iodine, (x, y, _) = result.concentration("iodine"), result.grid.coordinates()
+    assert np.percentile(np.abs(iodine[np.abs(np.hypot(x, y[:, None]) - 10) < 0.3]), 98) < 1
+    assert 9 < iodine[np.hypot(x - 4, y[:, None] - 3) < 0.12].mean() < 11

@@ -86,9 +86,13 @@ def test_a_callback_watches_and_stops():
 
 def test_a_reconstructor_plans_once_across_threads_and_pickles(monkeypatch):
     scans, grid = [small_scan(photons=1e5, seed=seed)[0] for seed in range(4)], small_scan()[2]
-    expected, planned, plan = [nkm.reconstruct(scan, NAMES, grid).images for scan in scans], [], RowSet._find_waves
+    expected, planned, plan = (
+        [nkm.reconstruct(scan, NAMES, grid, projector="exact").images for scan in scans],
+        [],
+        RowSet._find_waves,
+    )
     monkeypatch.setattr(RowSet, "_find_waves", lambda rows: planned.append(rows) or plan(rows))
-    reconstructor = nkm.Reconstructor(scans[0], NAMES, grid)
+    reconstructor = nkm.Reconstructor(scans[0], NAMES, grid, projector="exact")
     with ThreadPoolExecutor(4) as pool:
         assert (
             np.array_equal([result.images for result in pool.map(reconstructor, scans)], expected) and len(planned) == 1
@@ -172,7 +176,7 @@ class TestMistakes:
 
     def test_an_object_wider_than_the_grid(self):
         scan, _, grid = small_scan()
-        assert "wider than the grid" in nkm.reconstruct(scan, NAMES, nkm.Grid(10, 1)).warnings[0]
+        assert "wider than the grid" in nkm.reconstruct(scan, NAMES, nkm.Grid(10, 1), projector="exact").warnings[0]
         assert not nkm.reconstruct(scan, NAMES, grid).warnings
 
 

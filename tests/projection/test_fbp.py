@@ -51,7 +51,8 @@ def test_a_gaussian_comes_back(name):
             image
             - np.exp(-((x - center[0]) ** 2 + (y[:, None] - center[1]) ** 2 + (z[:, None, None] - center[2]) ** 2) / 2)
         ).max()
-        < 0.012
+        # FDK gives a voxel's mean, which for these thick slices lies a little under the peak.
+        < (0.016 if beam.rows else 0.012)
     )
 
 

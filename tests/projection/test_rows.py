@@ -7,7 +7,7 @@ import nkm_gpu as nkm
 from nkm_gpu.backends.cpu import CpuBackend
 from nkm_gpu.geometry.field_of_view import covering_grid
 from nkm_gpu.projection import astra_rows as astra_module
-from nkm_gpu.projection.images import ImageSpace
+from nkm_gpu.projection.images import TracedSpace
 from nkm_gpu.projection.rows import RowSet
 from nkm_gpu.projection.traced import backproject, project
 from tests import reference
@@ -82,7 +82,7 @@ def test_a_cone_beams_central_ray_on_a_voxel_edge():
 @pytest.mark.parametrize("slices", [1, 9])
 def test_backprojection_is_the_adjoint(seed, slices):
     (beam, grid), random = random_setup(seed), np.random.default_rng(seed)
-    rows, space = RowSet([beam], grid, "exact", np.float64), ImageSpace(CpuBackend(), np.float64, grid, 3, slices)
+    rows, space = RowSet([beam], grid, "exact", np.float64), TracedSpace(CpuBackend(), np.float64, grid, 3, slices)
     images = random.normal(size=(3, slices, *grid.shape))
     paths = project(space, rows, images)
     values = random.normal(size=paths.shape)

@@ -4,8 +4,9 @@ from scipy.optimize import minimize
 
 import nkm_gpu as nkm
 from nkm_gpu.physics.model import whitening
+from nkm_gpu.pipeline.domain import Domain
+from nkm_gpu.solvers import regularized
 from nkm_gpu.solvers.priors import joint_huber
-from nkm_gpu.solvers.row_action import regularized
 from tests import reference
 from tests.helpers import (
     NAMES,
@@ -31,7 +32,8 @@ def huber(size, knee):
 
 
 @pytest.mark.parametrize("case", ["plain", "bounds", "outlier", "cone"])
-def test_it_finds_the_minimum_of_the_documented_objective(monkeypatch, case):
+@pytest.mark.parametrize(("projector", "prior"), [("exact", "joint-huber"), ("footprint", "joint-huber")])
+def test_it_finds_the_minimum_of_the_documented_objective(monkeypatch, case, projector, prior):
     made, build = [], regularized.Regularized.__init__
     monkeypatch.setattr(
         regularized.Regularized,
@@ -47,8 +49,15 @@ def test_it_finds_the_minimum_of_the_documented_objective(monkeypatch, case):
         scan = nkm.simulate(stacked(truth, 2), grid, NAMES, bell_spectra(), beams, photons=2e4)
     scan.channels[0].sinogram[3, ..., 8] += case == "outlier"
     bounds = (0, 0.8) if case == "bounds" else None
-    found = solve(scan, grid, noise=0.03, bounds=bounds, precision="float64", tolerance=1e-10, max_epochs=4000).images
-    system, whiten = reference.System(scan, materials(), grid), whitening(made[0][3], regularized.EMPHASIS)[0][0]
+    monkeypatch.setattr(Domain, "around", lambda grid, outline: Domain.only(grid))
+    options = {"projector": projector, "prior": prior, "precision": "float64", "tolerance": 1e-10, "max_epochs": 4000}
+    found = solve(scan, grid, noise=0.03, bounds=bounds, **options).images
+    if projector == "footprint":
+        monkeypatch.setattr(reference, "matrix", footprint_matrix)
+    system, whiten = (
+        reference.System(scan, materials(), grid),
+        whitening(made[0][3], joint_huber.JointHuber.emphasis)[0][0],
+    )
 
     def objective(flat):
         white = np.tensordot(whiten, flat.reshape(found.shape), 1)
@@ -60,7 +69,9 @@ def test_it_finds_the_minimum_of_the_documented_objective(monkeypatch, case):
         misfit = regularized.OUTLIER * huber(
             np.abs(system.evaluate(flat.reshape(2, -1))[0]) / 0.03, regularized.OUTLIER
         )
-        return misfit.sum() + joint_huber.STRENGTH * huber(np.sqrt(squares.sum(axis=0)), joint_huber.KNEE).sum()
+        return (
+            misfit.sum() + joint_huber.JointHuber.strength * huber(np.sqrt(squares.sum(axis=0)), joint_huber.KNEE).sum()
+        )
 
     polished = minimize(
         objective, found.ravel(), method="L-BFGS-B", bounds=bounds and [bounds] * found.size, options={"maxiter": 20}
@@ -149,3 +160,8 @@ def test_xcist_scans(name, limits):
     assert all(np.less_equal(xcist_scores(result), limits)) and not result.warnings
     iodine, discs = solve(scan, grid, ["water", "iodine"]).concentration("iodine"), xcist_truth()[3]
     assert [iodine[discs[f"water_20C_iodine_{mg}mg"]].mean() for mg in (5, 10)] == pytest.approx([5, 10], abs=0.3)
+
+
+def footprint_matrix(beam, grid):
+    operator = nkm.Projector(beam, grid, projector="footprint", precision="float64").as_linear_operator()
+    return operator @ np.eye(operator.shape[1])

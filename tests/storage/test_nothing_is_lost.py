@@ -111,9 +111,7 @@ def test_a_batch_keeps_anothers_summary_and_fails_a_diverged_scan(monkeypatch):
     with pytest.raises(nkm.InputError, match="summary.json exists"):
         nkm.reconstruct_batch(["scan.h5"], "out", workers=1)
     for _ in range(2):
-        (outcome,) = nkm.reconstruct_batch(
-            ["scan.h5"], "new", workers=1, relaxation=1e18, noise=1e-9, projector="exact"
-        )
+        (outcome,) = nkm.reconstruct_batch(["scan.h5"], "new", workers=1, regularization=0)
         assert (outcome.status, outcome.stop_reason) == ("failed", "divergence")
 
 

@@ -43,6 +43,38 @@ class Layout(Struct):
         return self.slices * self.pixels * self.materials
 
 
+class Lattice(Struct):
+    """Any layout of images, as lines along its inner axis. Strides are in elements.
+
+    Each of the `groups` holds a separate image, or with `inner_is_slices`, one at each place along the inner axis.
+    Lines with a stride of 1 are padded to whole SIMD vectors.
+    """
+
+    materials: int
+    groups: int
+    outer: int
+    middle: int
+    inner: int
+    inner_is_slices: bool
+    inner_stride: int
+    material_stride: int
+    middle_stride: Long
+    outer_stride: Long
+    group_stride: Long
+
+    @property
+    def size(self) -> int:
+        return self.groups * self.group_stride
+
+    @property
+    def slices_in_line(self) -> int:
+        return self.inner if self.inner_is_slices else 1
+
+    @property
+    def slices(self) -> int:
+        return self.groups * self.slices_in_line
+
+
 class Spectra(Struct):
     """A row of weights for each channel or column, with the bins padded to WIDEST.
 
@@ -83,29 +115,29 @@ class RayTables(Struct):
 
 
 class ImageKernel(Kernel):
-    """Items are image rows."""
+    """Items are the lattice's lines."""
 
-    layout: Layout
+    lattice: Lattice
 
     @property
     def items(self) -> int:
-        return self.layout.slices // self.layout.lanes * self.layout.depth * self.layout.height
+        return self.lattice.groups * self.lattice.outer * self.lattice.middle
 
     @property
     def cost(self) -> float:
-        return 100 * self.layout.width * self.layout.materials * self.layout.lanes
+        return 30 * self.lattice.inner * self.lattice.materials
 
     @property
     def materials(self) -> int:
-        return self.layout.materials
+        return self.lattice.materials
 
 
 class CopySlices(ImageKernel):
-    """Copies the slices whose `chosen` is not zero. Items are image rows."""
+    """Copies the slices whose `chosen` is not zero. Items are lines."""
 
-    chosen: Array = reads("layout.slices")
-    source: Array = reads("layout.size")
-    target: Array = writes("layout.size")
+    chosen: Array = reads("lattice.slices")
+    source: Array = reads("lattice.size")
+    target: Array = writes("lattice.size")
 
 
 class Reduce(Kernel):

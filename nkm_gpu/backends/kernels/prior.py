@@ -6,36 +6,44 @@
 from __future__ import annotations
 
 from nkm_gpu.backends.arrays import Array
-from nkm_gpu.backends.kernels.base import reads, writes
-from nkm_gpu.backends.kernels.common import ImageKernel
+from nkm_gpu.backends.kernels.base import Long, Struct, reads, writes
+from nkm_gpu.backends.kernels.common import ImageKernel, Size
 
-IMAGE, MATRICES = "layout.size", ("materials", "materials", "layout.slices")
+IMAGE, MATRICES = "lattice.size", ("materials", "materials", "lattice.slices")
 
 
 class Drift(ImageKernel):
-    """Adds what the rays just changed to the sum of all their duals, and moves along that sum. Items are image rows.
+    """Adds what the rays just changed to the sum of all their duals, and moves along that sum. Items are lines.
 
-    pull += image - before, then center = image + share pull.
+    `center` comes in as the image before the rays: pull += image - center, then center = image + share pull.
     """
 
     share: float
     image: Array = reads(IMAGE)
-    before: Array = reads(IMAGE)
     pull: Array = writes(IMAGE)
     center: Array = writes(IMAGE)
 
 
 class ImageChange(ImageKernel):
-    """For each image row, which is an item, the sum over its pixels of |whiten (image - earlier)|."""
+    """Sums |whiten (image - earlier)| over every `skip`-th line, which are the items, and updates `earlier`."""
 
+    skip: int
     whiten: Array = reads(*MATRICES)
     image: Array = reads(IMAGE)
-    earlier: Array = reads(IMAGE)
-    changes: Array = writes("layout.depth", "layout.height", "layout.slices")
+    earlier: Array = writes("items", "materials", "padded_line")
+    changes: Array = writes("items", "lattice.slices_in_line")
+
+    @property
+    def items(self) -> int:
+        return self.lattice.groups * -(-self.lattice.outer * self.lattice.middle // self.skip)
+
+    @property
+    def padded_line(self) -> int:
+        return -(-self.lattice.inner // Size.WIDEST) * Size.WIDEST
 
 
 class ProjectOnLimits(ImageKernel):
-    """Moves each pixel toward its nearest point within the limits, in the whitened metric. Items are image rows."""
+    """Moves each pixel toward its nearest point within the limits, in the whitened metric. Items are lines."""
 
     frames: Array = reads(*MATRICES)
     limits: Array = reads(2, "materials")
@@ -44,36 +52,47 @@ class ProjectOnLimits(ImageKernel):
 
 
 class Confine(ImageKernel):
-    """Clips each material to its limits, and zeroes the pixels outside the support. Items are image rows."""
+    """Clips each material to its limits, and zeroes the pixels outside the support. Items are lines."""
 
     limits: Array | None = reads(2, "materials")
-    support: Array | None = reads("layout.slices", "layout.pixels", element="unsigned char")
+    support: Array | None = reads(IMAGE)
     image: Array = writes(IMAGE)
 
 
+class Flux(Struct):
+    """The dual of the whitened gradient along each axis that has one, and the weight of differences along it."""
+
+    size: Long
+    outer_weight: float
+    middle_weight: float
+    inner_weight: float
+    outer: Array = writes("size")
+    middle: Array | None = writes("size")
+    inner: Array | None = writes("size")
+
+
 class HuberPrimal(ImageKernel):
-    """image = center + step frame div(flux). Items are image rows.
+    """image = center + step frame div(flux). Items are lines."""
 
-    `flux` is the dual of the whitened gradient. `depth_weight` scales differences along z.
-    """
-
-    axes: int
     step: float
-    depth_weight: float
+    flux: Flux
     frames: Array = reads(*MATRICES)
-    flux: Array = reads(IMAGE, "axes")
     center: Array = reads(IMAGE)
     image: Array = writes(IMAGE)
 
 
 class HuberDual(ImageKernel):
-    """One step of projected ascent on the flux. Items are image rows."""
+    """One step of projected ascent on the flux. Items are lines.
 
-    axes: int
+    The penalty is `strength` times the joint gradient's length, plus `extra` times that of all its rows but the first.
+    The latter levels off past a length of `edge`.
+    """
+
     step: float
-    depth_weight: float
     knee: float
+    strength: float
+    extra: float
+    edge: float
+    flux: Flux
     whiten: Array = reads(*MATRICES)
-    strength: Array = reads("layout.slices")
     image: Array = reads(IMAGE)
-    flux: Array = writes(IMAGE, "axes")

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from nkm_gpu.solvers.priors.joint_huber import ContrastHuber, JointHuber
+from nkm_gpu.solvers.priors.protocol import Prior
 
-from nkm_gpu.solvers.priors.joint_huber import JointHuber
-from nkm_gpu.solvers.priors.protocol import Prior, PriorContext
-
-PRIORS: dict[str, Callable[[PriorContext], Prior]] = {
+PRIORS: dict[str, type[Prior]] = {
     "joint-huber": JointHuber,
+    "contrast-huber": ContrastHuber,
 }

@@ -12,14 +12,14 @@ from nkm_gpu.projection.images import ImageSpace
 
 @dataclass(frozen=True)
 class Constraints:
-    """`limits` is (2, materials); `support` is an image of one material, as bytes."""
+    """`limits` is (2, materials); `support` is a packed image that is zero outside."""
 
     limits: Array | None = None
     support: Array | None = None
 
     def clip(self, space: ImageSpace, image: Array) -> None:
         if self.limits is not None or self.support is not None:
-            space.run(Confine(layout=space.layout, limits=self.limits, support=self.support, image=image))
+            space.run(Confine(lattice=space.lattice, limits=self.limits, support=self.support, image=image))
 
 
 class WhitenedProjection:
@@ -32,7 +32,9 @@ class WhitenedProjection:
         if (limits := constraints.limits) is not None:
             multipliers = self.state["multipliers"] = space.zeros()
             self._onto_limits = space.bind(
-                ProjectOnLimits(layout=space.layout, frames=frames, limits=limits, multipliers=multipliers, image=image)
+                ProjectOnLimits(
+                    lattice=space.lattice, frames=frames, limits=limits, multipliers=multipliers, image=image
+                )
             )
 
     def __call__(self) -> None:

@@ -1,54 +1,86 @@
-"""The default prior: nearly a total variation, joint over materials and axes, of the whitened images."""
+"""Nearly a total variation, joint over materials and axes, of the whitened images."""
 
 from __future__ import annotations
 
+import functools
+from dataclasses import replace
+from typing import ClassVar
+
 import numpy as np
 
-from nkm_gpu.backends.kernels.prior import HuberDual, HuberPrimal
+from nkm_gpu.backends.kernels.prior import Flux, HuberDual, HuberPrimal
+from nkm_gpu.physics.model import background_first
 from nkm_gpu.solvers.priors.protocol import PriorContext
 
 # In whitened units, where one pixel alone is known to a standard deviation of one.
-STRENGTH, KNEE = 0.7, 0.05
+KNEE, EDGE = 0.05, 2.0
 
 
 class JointHuber:
-    """The penalty is STRENGTH * scale * the sum over pixels of huber_KNEE(|W grad f|).
+    """The penalty is strength * scale * the sum over pixels of huber_KNEE(|W grad f|).
 
     Each call takes one step on the proximal problem's dual, the flux, which is kept for the next call.
     """
 
+    emphasis: ClassVar[float] = 3.0
+    most_subsets: ClassVar[int] = 32
+    strength, contrast_strength = 0.7, 0.0
+
     def __init__(self, context: PriorContext) -> None:
-        space, grid = context.space, context.space.grid
-        axes, depth_weight = len(grid.shape), grid.pixel_size / grid.slice_thickness
-        flux = space.zeros(axes * space.materials)
-        self.state = {"flux": flux}
+        space, whiten = context.space, background_first(context.whiten, context.background)
+        weights = space.axis_weights
+        outer = space.zeros()
+        middle, inner = (space.zeros() if weight else None for weight in weights[1:])
+        fluxes = {"outer_flux": outer, "middle_flux": middle, "inner_flux": inner}
+        self.state = {name: array for name, array in fluxes.items() if array is not None}
+        flux = Flux(
+            size=space.lattice.size,
+            outer_weight=weights[0],
+            middle_weight=weights[1],
+            inner_weight=weights[2],
+            outer=outer,
+            middle=middle,
+            inner=inner,
+        )
         self._constrain = context.constrain
         primal = HuberPrimal(
-            layout=space.layout,
-            axes=axes,
-            step=context.step,
-            depth_weight=depth_weight,
-            frames=space.per_slice(np.linalg.inv(context.whiten)),
+            lattice=space.lattice,
+            step=1.0,
+            frames=space.per_slice(np.linalg.inv(whiten)),
             flux=flux,
             center=context.center,
             image=context.image,
         )
         dual = HuberDual(
-            layout=space.layout,
-            axes=axes,
-            step=context.step,
-            depth_weight=depth_weight,
+            lattice=space.lattice,
+            step=1.0,
             knee=KNEE,
-            whiten=space.per_slice(context.whiten),
-            strength=space.per_slice(STRENGTH * context.scale),
+            edge=EDGE,
+            whiten=space.per_slice(whiten),
+            strength=self.strength * context.scale,
+            extra=self.contrast_strength * context.scale,
             image=context.image,
             flux=flux,
         )
-        self._update_image, self._update_flux = space.bind(primal), space.bind(dual)
+        self._launches = functools.lru_cache(1)(
+            lambda step: [space.bind(replace(kernel, step=step)) for kernel in (primal, dual)]
+        )
 
-    def proximal_step(self) -> None:
-        self._update_image()
+    def proximal_step(self, step: float) -> None:
+        update_image, update_flux = self._launches(step)
+        update_image()
         self._constrain()
-        self._update_flux()
-        self._update_image()
+        update_flux()
+        update_image()
         self._constrain()
+
+
+class ContrastHuber(JointHuber):
+    """Adds a total variation of all that is not the background material.
+
+    Under the joint norm alone, iodine or bone may jump for free wherever water does, and shows as a rim at the skin.
+    This term levels off at jumps past EDGE, as EDGE atan(jump / EDGE), so that small vessels keep their contrast.
+    """
+
+    emphasis = 2.0
+    strength, contrast_strength = 0.8, 0.8

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,7 +24,8 @@ class PriorContext:
     """Where the proximal step goes."""
     whiten: NDArray[np.float64]
     """W, (slices, materials, materials): it maps g/cm3 to units of one pixel's noise."""
-    step: float
+    background: int
+    """The material that is most like water."""
     scale: float
     """The user's `regularization`."""
     constrain: Callable[[], None]
@@ -32,8 +33,16 @@ class PriorContext:
 
 
 class Prior(Protocol):
+    emphasis: ClassVar[float]
+    """Mixtures that the spectra hardly tell apart get this much more of the prior than their noise alone asks for.
+    Otherwise the grid's error at sharp edges ends up in them, as opposite rims in two basis images.
+    """
+    most_subsets: ClassVar[int]
+    """The most proximal steps that are worth taking in an epoch."""
     state: dict[str, Array]
     """What it carries from one step to the next; checkpoints keep these arrays."""
 
-    def proximal_step(self) -> None:
+    def __init__(self, context: PriorContext) -> None: ...
+
+    def proximal_step(self, step: float) -> None:
         """Moves `image` toward the f that minimises step * penalty(f) + |W (f - center)|^2 / 2, then constrains it."""

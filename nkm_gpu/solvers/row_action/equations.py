@@ -23,7 +23,7 @@ from nkm_gpu.backends.kernels.row_action import (
     StepRule,
 )
 from nkm_gpu.physics.model import SpectralModel
-from nkm_gpu.projection.images import ImageSpace
+from nkm_gpu.projection.images import TracedSpace
 from nkm_gpu.projection.rows import RowSet
 from nkm_gpu.projection.traced import every_ray
 
@@ -36,7 +36,7 @@ class Sums(NamedTuple):
     large: NDArray[np.float64]
 
 
-def _spectra(space: ImageSpace, rows: RowSet, model: SpectralModel) -> Spectra:
+def _spectra(space: TracedSpace, rows: RowSet, model: SpectralModel) -> Spectra:
     backend, block = space.backend, Size.WIDEST
     padding = (0, -model.energies.size % block)
     weights = np.pad(np.concatenate(model.weights), ((0, 0), padding))
@@ -68,7 +68,7 @@ def _spectra(space: ImageSpace, rows: RowSet, model: SpectralModel) -> Spectra:
     )
 
 
-def sums(space: ImageSpace, values: Array, threshold: Array | None = None) -> Sums:
+def sums(space: TracedSpace, values: Array, threshold: Array | None = None) -> Sums:
     """Over an array whose last axis is slices."""
     slices = values.shape[-1]
     count = values.size // slices
@@ -82,7 +82,7 @@ def sums(space: ImageSpace, values: Array, threshold: Array | None = None) -> Su
 class Equations(ABC):
     """`data` and `variance` are laid out by `by_ray`. Every kernel leaves the rays' residuals in `residuals`."""
 
-    def __init__(self, space: ImageSpace, rows: RowSet, data: Array, variance: Array | None = None) -> None:
+    def __init__(self, space: TracedSpace, rows: RowSet, data: Array, variance: Array | None = None) -> None:
         self.space, self.rows, self.data, self.variance = space, rows, data, variance
         self.residuals = self.per_ray()
 
@@ -113,7 +113,7 @@ class SpectralEquations(Equations):
     """One equation h(A f) = g for each ray."""
 
     def __init__(
-        self, space: ImageSpace, rows: RowSet, data: Array, model: SpectralModel, variance: Array | None = None
+        self, space: TracedSpace, rows: RowSet, data: Array, model: SpectralModel, variance: Array | None = None
     ) -> None:
         super().__init__(space, rows, data, variance)
         self.model, self.spectra = model, _spectra(space, rows, model)

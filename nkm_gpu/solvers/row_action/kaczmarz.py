@@ -119,4 +119,5 @@ class Kaczmarz(Iteration):
             self.finish("stagnation", self.idle >= PATIENCE * (4 if plain else 1))
 
     def _image_sizes(self) -> NDArray[np.float64]:
-        return np.concatenate([sums(self.space, self.image[group]).squares for group in range(self.image.shape[0])])
+        space = self.equations.space
+        return np.concatenate([sums(space, self.image[group]).squares for group in range(self.image.shape[0])])

@@ -50,7 +50,7 @@ class ShuffledWaves:
         self.order = self.space.backend.upload(self.rows.waves.order, np.int32)
 
     def epoch(self, random: np.random.Generator, rule: StepRule) -> None:
-        spans = self.rows.waves.of_views(self.rows.shuffled_views(random))[0]
+        spans = self.rows.waves.of_views(self.rows.order.shuffled(random))[0]
         self.step(sweep_of(self.space, self.rows, spans, self.order), rule)
 
     def step(self, sweep: Sweep, rule: StepRule) -> None:

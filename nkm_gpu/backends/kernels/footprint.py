@@ -1,0 +1,143 @@
+"""Projection by footprints, and steps on a view at a time. Items are places in an order of views.
+
+A slice is stored as (y, materials, x), and its views as (1, values, columns). A stack or a volume is stored as
+(y, x, materials, z), and its views as (columns, values, rows). The last axis is padded to whole SIMD vectors.
+"""
+
+from __future__ import annotations
+
+import enum
+
+from nkm_gpu.backends.arrays import Array
+from nkm_gpu.backends.kernels.base import Kernel, Struct, reads, writes
+from nkm_gpu.backends.kernels.common import Lattice, RayTables, Size
+
+CELLS = "views.count", "views.lines", "views.line_length"
+IMAGE = "views.lattice.size"
+
+
+class Depth(enum.IntEnum):
+    """What lies along z: nothing, independent slices, or a volume that the rays cross."""
+
+    SLICE = 0
+    STACK = 1
+    VOLUME = 2
+
+
+class ViewEntry(enum.IntEnum):
+    """A view's row of the table of geometry. Pixel (x, y) spans x to x + 1, and cell u spans u to u + 1.
+
+    With sideways = SIDEWAYS . (x, y, 1) and ahead = AHEAD . (x, y, 1), a point meets the detector at
+    u = COLUMN_ZERO + COLUMN_SCALE sideways / ahead, or the arctangent of that ratio if IS_CURVED, and at
+    v = ROW_ZERO + ROW_SCALE (z - SOURCE_Z) / distance, where the distance is `ahead`, or the radius if IS_CURVED.
+    The grid is cut into slabs along x if ALONG_X and otherwise along y; u grows along them if ORIENTATION is 1.
+    """
+
+    SIDEWAYS = 0
+    AHEAD = 3
+    COLUMN_ZERO = 6
+    COLUMN_SCALE = 7
+    ROW_ZERO = 8
+    ROW_SCALE = 9
+    SOURCE_Z = 10
+    IS_CURVED = 11
+    ALONG_X = 12
+    ORIENTATION = 13
+    CHANNEL = 14
+    VIEW_ENTRIES = 15
+
+
+class Views(Struct):
+    """All channels' views, padded to one detector. `tangents` are sideways / ahead at each half column.
+
+    `largest_ratio` bounds the rows that one voxel covers, and the voxels that one row does. With `magnified`, a
+    2D back-projection is also weighted by ROW_SCALE / distance, as FBP's must be.
+    """
+
+    lattice: Lattice
+    depth: Depth
+    width: int
+    height: int
+    slices: int
+    count: int
+    channels: int
+    columns: int
+    rows: int
+    lines: int
+    line_length: int
+    order_size: int
+    pixel: float
+    thickness: float
+    largest_ratio: float
+    magnified: bool
+    geometry: Array = reads("count", ViewEntry.VIEW_ENTRIES)
+    tangents: Array = reads("channels", 2, "edges")
+    order: Array = reads("order_size", element="int")
+
+    @property
+    def edges(self) -> int:
+        return self.columns + Size.WIDEST
+
+
+class ViewKernel(Kernel):
+    views: Views
+
+    @property
+    def items(self) -> int:
+        return self.views.order_size
+
+    @property
+    def materials(self) -> int:
+        return self.views.lattice.materials
+
+    @property
+    def cost(self) -> float:
+        return 2 * self.views.lattice.size + 100 * self.views.lines * self.views.line_length
+
+
+class ProjectViews(ViewKernel):
+    """paths = A image."""
+
+    image: Array = reads(IMAGE)
+    paths: Array = writes(*CELLS, "materials")
+
+
+class BackprojectViews(ViewKernel):
+    """image += A' values."""
+
+    values: Array = reads(*CELLS, "materials")
+    image: Array = writes(IMAGE)
+
+
+class ViewStep(ViewKernel):
+    """Projects a view, takes a proximal step for each of its rays, and back-projects the steps together.
+
+    A ray's share of A A' 1, over `relaxation`, stands in for its row's squared norm. Without `duals` the steps are
+    plain Kaczmarz ones. `outside` are paths through what lies beyond the grid. `squares` adds up each cell's squared
+    residuals, in standard deviations, and `changes` is room for one view's steps.
+    """
+
+    outlier: float
+    relaxation: float
+    frames: Array = reads("materials", "materials", "views.lattice.slices")
+    outside: Array | None = reads(*CELLS, "materials")
+    duals: Array | None = writes(*CELLS, "materials")
+    squares: Array = writes("views.lines", "views.line_length")
+    changes: Array = writes("views.lines", "materials", "views.line_length")
+    image: Array = writes(IMAGE)
+
+
+class SpectralViewStep(ViewStep):
+    """A step on each view's readings. `extents` are the bins that carry weight in each channel."""
+
+    model: RayTables
+    extents: Array = reads("model.channels", 2, element="int")
+    data: Array = reads(*CELLS)
+    variance: Array = reads(*CELLS)
+
+
+class LinearViewStep(ViewStep):
+    """A step on each view's basis line integrals."""
+
+    data: Array = reads(*CELLS, "materials")
+    covariance: Array = reads(*CELLS, "materials", "materials")

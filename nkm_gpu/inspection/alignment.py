@@ -1,0 +1,90 @@
+"""A rotation axis or a direction of rotation that opposing rays contradict."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from nkm_gpu.data.finding import Finding
+from nkm_gpu.data.scan import Channel, as_frames
+from nkm_gpu.data.scan_parts import channel_rows
+from nkm_gpu.errors import InputError
+from nkm_gpu.geometry.beams import CircularBeam, ConeBeam
+from nkm_gpu.inspection.evidence import ScanEvidence
+from nkm_gpu.inspection.opposing_rays import CLEARLY_BETTER, UNRELATED, OpposingRays, Pose, pose_of
+from nkm_gpu.inspection.thinning import thinned
+
+# The most views and columns, rows, and pairs of rays that are looked at.
+LIMITS, ROWS, PAIRS = (360, 520), 4, 2500
+# Another pose is believed if it leaves this share of the misfit, and moves the axis by this many columns.
+BETTER, LEAST_SHIFT = 0.7, 0.75
+REMEDY = "Run nkm-gpu align (nkm.align), or correct the geometry."
+
+
+def _central_rows(channel: Channel) -> Channel:
+    beam = channel.geometry
+    if isinstance(beam, ConeBeam):
+        first = max(0, int(np.abs(beam.row_positions()).argmin()) - ROWS // 2)
+        return thinned(channel_rows(channel, slice(first, first + ROWS)), None, LIMITS)
+    slices = as_frames(channel.sinogram).shape[1]
+    return thinned(channel, np.unique(np.linspace(0, slices - 1, ROWS + 2).round().astype(np.intp)[1:-1]), LIMITS)
+
+
+def _better_pose(rays: OpposingRays, given: Pose) -> Pose | None:
+    def misfit(pose: Pose) -> float:
+        return rays.misfit(pose, count=PAIRS)
+
+    directions = (1, -1) if rays.beam.divergent else (1,)
+    nearby = [given._replace(offset=given.offset + shift * rays.beam.pitch) for shift in (-1, 1)]
+    own = misfit(given)
+    if own <= min(map(misfit, [*nearby, given._replace(direction=directions[-1])])) and own < UNRELATED:
+        return None
+    fits = [rays.search(given._replace(direction=direction)) for direction in directions]
+    best = fits[-1] if misfit(fits[-1]) < CLEARLY_BETTER * misfit(fits[0]) else fits[0]
+    return (
+        best
+        if misfit(best) < min(BETTER * own, UNRELATED) or (best.direction < 0 and misfit(best) < UNRELATED)
+        else None
+    )
+
+
+def misalignment(evidence: ScanEvidence) -> Iterator[Finding]:
+    """The channel with the widest field speaks for those that share its detector."""
+    seen = set()
+    for index, channel in enumerate(evidence.scan.channels):
+        beam = channel.geometry
+        if (
+            not isinstance(beam, CircularBeam)
+            or (beam.columns, beam.offset) in seen
+            or min(beam.views, beam.columns) < 24
+        ):
+            continue
+        seen.add((beam.columns, beam.offset))
+        try:
+            small = _central_rows(channel)
+        except InputError:
+            continue
+        assert isinstance(small.geometry, CircularBeam)
+        rays, given = OpposingRays(small.sinogram, small.geometry), pose_of(small.geometry)
+        if not (rays.can_tell and evidence.outline.shadows[index].columns.any()):
+            continue
+        if (pose := _better_pose(rays, given)) is None:
+            continue
+        if pose.direction < 0:
+            yield Finding(
+                code="direction",
+                cause=f"Channel {index} turned the other way: opposing rays agree better with its angles reversed.",
+                size=rays.misfit(given, count=PAIRS) / rays.misfit(pose, count=PAIRS),
+                unit="times the misfit",
+                remedy=REMEDY,
+            )
+        shift = (given.offset - pose.offset) / beam.pitch
+        if abs(shift) * beam.pitch > LEAST_SHIFT * small.geometry.pitch:
+            yield Finding(
+                code="axis",
+                cause=f"The rotation axis of channel {index} lies {shift:+.1f} columns from where its geometry has it.",
+                size=shift,
+                unit="columns",
+                remedy=REMEDY,
+            )

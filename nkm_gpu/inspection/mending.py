@@ -1,0 +1,61 @@
+"""Flaws of the flat field that the data themselves show, and the scan without them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from nkm_gpu.backends.arrays import to_host
+from nkm_gpu.data.finding import Finding
+from nkm_gpu.data.scan import Channel, Scan, as_frames
+from nkm_gpu.inspection.air_level import air_offsets
+from nkm_gpu.inspection.gains import gain_errors, gain_spread
+from nkm_gpu.inspection.outline import Outline
+from nkm_gpu.values import Floats
+
+# The smooth part of the gains' errors cannot be told from the object. It counts as this much noise, for the prior.
+LEFT_OF_GAINS = 1.5
+UNMENDED = "The default projector and prior correct this; or take new flat fields."
+
+
+class Mending(NamedTuple):
+    scan: Scan
+    findings: list[Finding]
+    doubts: list[float]
+    """For each channel, the standard deviation that mending leaves in the readings."""
+
+
+def _less(channel: Channel, offsets: Floats) -> Channel:
+    """`offsets` broadcasts to (views, rows, columns). The result is on the host."""
+    frames = as_frames(to_host(channel.sinogram))
+    real = np.result_type(frames.dtype, np.float32)
+    return replace(channel, sinogram=(frames - offsets.astype(real)).reshape(channel.sinogram.shape))
+
+
+def mended(scan: Scan, outline: Outline, *, apply: bool) -> Mending:
+    """Unless `apply`, the flaws are only named."""
+    channels, findings, doubts = [], [], []
+
+    def note(code: str, cause: str, size: float) -> None:
+        remedy, severity = ("This was corrected.", "mended") if apply else (UNMENDED, "warning")
+        findings.append(
+            Finding(code=code, cause=cause, size=size, unit="of the flux", remedy=remedy, severity=severity)
+        )
+
+    for index, (channel, shadows) in enumerate(zip(scan.channels, outline.shadows, strict=True)):
+        if spread := gain_spread(channel):
+            note("rings", f"The gains of channel {index}'s cells are off by {spread:.1%}, which makes rings.", spread)
+            channel = _less(channel, gain_errors(channel, spread)) if apply else channel
+        offsets = air_offsets(channel, shadows.deepest)
+        # What is left of the gains' errors at the detector's ends is no error of the air level.
+        if offsets is not None and np.abs(offsets).max() > 1.5 * spread:
+            if drift := float(np.ptp(offsets)):
+                note("flux-drift", f"The flux of channel {index} changes by {drift:.1%} over the scan.", drift)
+            else:
+                note("air-level", f"Channel {index} reads {offsets[0]:+.3f} in air, and not 0.", offsets[0])
+            channel = _less(channel, offsets[:, None, None]) if apply else channel
+        channels.append(channel)
+        doubts.append(apply * LEFT_OF_GAINS * spread)
+    return Mending(replace(scan, channels=tuple(channels)) if apply and findings else scan, findings, doubts)

@@ -1,0 +1,152 @@
+"""Where the object can be, from its shadows alone."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nkm_gpu.backends.arrays import to_host
+from nkm_gpu.data.scan import Channel, as_frames, view_sample
+from nkm_gpu.geometry.beams import Beam
+from nkm_gpu.inspection.noise import photon_noise
+from nkm_gpu.inspection.truncation import outer_edges
+from nkm_gpu.physics.model import SpectralModel
+from nkm_gpu.values import Floats
+
+# A shadow is a reading over this share of the deepest ones, and clear of the noise.
+FAINTEST_SHADOW = 0.025
+ROW_GROUPS = 16
+# A truncated object is taken to reach no further than this many times the field's radius.
+FURTHEST = 2.5
+
+
+def plane_rays(beam: Beam, views: slice, places: Floats) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:
+    """(views, places): a point and the unit direction, as x + iy, of the rays at these column indices."""
+    origin, center, column, _, sag = (beam.frames()[views][:, :, :2] @ [1, 1j]).T[..., None]
+    along, sags = beam.column_places().T
+    step = along[-1] - along[-2] if beam.columns > 1 else 1.0
+    indices = np.arange(beam.columns)
+    along = np.interp(places, indices, along) + step * (places - np.clip(places, 0, indices[-1]))
+    points = center + along * column + np.interp(places, indices, sags) * sag
+    directions = points - origin if beam.divergent else origin + 0 * points
+    return points, directions / np.maximum(np.abs(directions), 1e-300)
+
+
+@dataclass(frozen=True)
+class Ellipse:
+    """`numbers` are its center's x and y, its two half axes, and the first one's angle."""
+
+    numbers: Floats
+
+    def chords(self, points: NDArray[np.complex128], directions: NDArray[np.complex128]) -> Floats:
+        x, y, first, second, angle = self.numbers
+        p, q = ((vector * np.exp(-1j * angle)) for vector in (points - complex(x, y), directions))
+        p, q = p.real / first + 1j * p.imag / second, q.real / first + 1j * q.imag / second
+        return 2 * np.sqrt(np.maximum(1 - ((p * q.conj()).imag / np.abs(q)) ** 2, 0)) / np.abs(q)
+
+    def corners(self, count: int) -> NDArray[np.complex128]:
+        x, y, first, second, angle = self.numbers
+        turn = np.linspace(0, 2 * math.pi, count, endpoint=False)
+        return complex(x, y) + (first * np.cos(turn) + 1j * second * np.sin(turn)) * np.exp(1j * angle)
+
+
+def _fitted_ellipse(beam: Beam, lengths: Floats) -> Ellipse:
+    """The uniform ellipse whose chords are most like these line integrals, (sampled views, columns)."""
+    from scipy.optimize import least_squares
+
+    columns = np.unique(np.linspace(0, beam.columns - 1, 48).round())
+    rays, radius = plane_rays(beam, view_sample(beam.views), columns), beam.field_radius
+    lengths = lengths[:, columns.astype(int)]
+    lengths = lengths / max(np.percentile(lengths, 90), 1e-12)
+
+    def misfit(numbers: Floats) -> Floats:
+        chords = Ellipse(numbers[:5] * [radius, radius, radius, radius, 1]).chords(*rays)
+        return (numbers[5] * chords / radius - lengths).ravel()
+
+    bounds = [-1, -1, 0.2, 0.2, -np.inf, 0], [1, 1, FURTHEST, FURTHEST, np.inf, np.inf]
+    numbers = np.array([0, 0, 1.25, 1.1, 0.3, 0.45])
+    # Inserts count less and less.
+    for scale in (0.1, 0.01):
+        numbers = least_squares(misfit, numbers, bounds=bounds, loss="cauchy", f_scale=scale, max_nfev=30).x
+    return Ellipse(numbers[:5] * [radius, radius, radius, radius, 1])
+
+
+def _clipped(polygon: NDArray[Any], point: complex, inward: complex) -> NDArray[np.complex128]:
+    """The part of a convex polygon on one side of a line."""
+    depth = ((polygon - point) * inward.conjugate()).real
+    if depth.min() >= 0 or depth.max() <= 0:
+        return polygon
+    following = np.arange(1, polygon.size + 1) % polygon.size
+    crosses = depth * depth[following] < 0
+    crossings = polygon + (polygon[following] - polygon) * depth / np.where(crosses, depth - depth[following], 1)
+    return np.stack([polygon, crossings], axis=1)[np.stack([depth >= 0, crosses], axis=1)]
+
+
+class Shadows:
+    """What a channel's sampled views show of the object, by column and by row."""
+
+    def __init__(self, channel: Channel) -> None:
+        beam = self.beam = channel.geometry
+        frames = as_frames(to_host(channel.sinogram[view_sample(beam.views)])).astype(np.float32)
+        frames[~np.isfinite(frames)] = 0
+        groups = np.array_split(frames, min(ROW_GROUPS, frames.shape[1]), axis=1)
+        lines = np.stack([group.mean(axis=1) for group in groups], axis=1)
+        air, self.deepest = np.percentile(lines, [2, 99])
+        self.air = float(np.clip(air, -0.1, 0.1))
+        noise = math.sqrt(photon_noise(lines, -math.inf))
+        self.threshold = self.air + FAINTEST_SHADOW * self.deepest + 5 * noise + 1e-4
+        self.lines = lines.max(axis=1)
+        # Two neighbours must agree, so that a dead cell casts no shadow.
+        dark = self.lines > self.threshold
+        pairs = dark[:, 1:] & dark[:, :-1]
+        self.columns = np.pad(pairs, ((0, 0), (0, 1))) | np.pad(pairs, ((0, 0), (1, 0)))
+        self.rows = (frames > 2 * self.threshold - self.air).mean(axis=(0, 2)) > 0.004
+
+    @property
+    def truncation(self) -> float:
+        """What the field's outermost columns read in the worst views, as a share of the deepest readings."""
+        edge = np.percentile(self.lines[:, outer_edges(self.beam)], 95)
+        return (
+            float((edge - self.air) / max(self.deepest - self.air, 1e-6))
+            if edge > 2 * self.threshold - self.air
+            else 0.0
+        )
+
+
+class Outline:
+    """A convex polygon round the object, as x + iy in cm. `ellipse` guesses at what the detector cut off."""
+
+    def __init__(self, channels: Sequence[Channel], model: SpectralModel) -> None:
+        self.shadows = [Shadows(channel) for channel in channels]
+        # The widest field, and of those the hardest spectrum.
+        self.widest = max(
+            range(len(channels)),
+            key=lambda index: (round(channels[index].geometry.field_radius, 2), -self.shadows[index].deepest),
+        )
+        shadows = self.shadows[self.widest]
+        beam = shadows.beam
+        self.truncation = shadows.truncation if min(beam.columns, beam.views) >= 16 else 0.0
+        self.ellipse: Ellipse | None = None
+        circle = np.exp(2j * math.pi * np.arange(48) / 48)
+        self.corners: NDArray[Any] = beam.field_radius * circle
+        if self.truncation:
+            lengths = model.background_paths(self.widest, shadows.lines)
+            self.ellipse = _fitted_ellipse(beam, lengths)
+            self.corners = 1.08 * max(beam.field_radius, np.abs(self.ellipse.corners(48)).max()) * circle
+        points, directions = plane_rays(beam, view_sample(beam.views), np.arange(beam.columns, dtype=float))
+        for dark, point, direction in zip(shadows.columns, points, directions, strict=True):
+            for edge, step in ((dark.argmax(), -1), (beam.columns - 1 - dark[::-1].argmax(), 1)):
+                if dark.any() and 0 <= (clear := edge + step) < beam.columns:
+                    side = 1j * direction[clear]
+                    inward = side * np.sign(((point[edge] - point[clear]) * side.conjugate()).real)
+                    self.corners = _clipped(self.corners, complex(point[clear]), complex(inward))
+        self.is_empty = not shadows.columns.any()
+
+    @property
+    def radius(self) -> float:
+        return float(np.abs(self.corners).max())

@@ -1,0 +1,1 @@
+"""Projectors and spectral models for other people's code: SciPy and PyTorch."""

@@ -1,0 +1,91 @@
+"""The loop over epochs, with its progress bar, callback and checkpoints."""
+
+from __future__ import annotations
+
+import dataclasses
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol
+
+import numpy as np
+
+from nkm_gpu.backends.arrays import Array
+from nkm_gpu.solvers.iteration import Epoch, Iteration
+
+
+@dataclasses.dataclass(frozen=True)
+class Progress:
+    """What a callback sees after each epoch. It is valid only during the call.
+
+    Examples
+    --------
+    >>> beam, grid = nkm.ParallelBeam(np.linspace(0, np.pi, 60, endpoint=False), 48, 0.6), nkm.Grid(32, 0.8)
+    >>> spectra = [nkm.Spectrum.tube(80), nkm.Spectrum.tube(140)]
+    >>> scan = nkm.simulate(nkm.forbild(32), grid, ["water", "bone"], spectra, beam, photons=1e6)
+    >>> nkm.reconstruct(scan, callback=lambda progress: progress.epoch == 1).stop_reason
+    'callback'
+    """
+
+    epoch: int
+    residual: float
+    slices: range | None
+    """The part of a stack or a volume that is being solved."""
+    _images: Callable[[], Array] = dataclasses.field(repr=False)
+
+    @property
+    def images(self) -> Array:
+        return self._images()
+
+
+Callback = Callable[[Progress], object]
+
+
+class Checkpoint(Protocol):
+    def load(self) -> Mapping[str, Any] | None: ...
+
+    def offer(self, state: Callable[[], Mapping[str, Any]]) -> None:
+        """Called after each epoch; saves the state when it is time to."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    initial: Any = None
+    support: Any = None
+    progress: bool = False
+    callback: Callback | None = None
+    checkpoint: Checkpoint | None = None
+    check: bool = True
+
+
+def _says_stop(answer: object) -> bool:
+    """True, as Python's, NumPy's, CuPy's or PyTorch's. Whatever else a callback happens to return means nothing."""
+    is_boolean_array = getattr(answer, "shape", None) == () and str(getattr(answer, "dtype", "")).endswith("bool")
+    return (isinstance(answer, bool) or is_boolean_array) and bool(answer)
+
+
+def iterate(
+    solver: Iteration, max_epochs: int, run: Run, slices: range | None, images: Callable[[], Array]
+) -> list[Epoch]:
+    from tqdm import tqdm
+
+    history: list[Epoch] = []
+    if run.checkpoint and (state := run.checkpoint.load()):
+        solver.restore(state)
+        history = [Epoch(int(line[0]), *line[1:]) for line in state["history"].tolist()]
+    label = f"slices {slices.start}-{slices.stop - 1}" if slices else "reconstruct"
+    with tqdm(
+        total=max_epochs, initial=len(history), desc=label, unit="epoch", disable=None if run.progress else True
+    ) as bar:
+        while solver.running.any():
+            started, was_running = time.perf_counter(), solver.running
+            residual, change = solver.step()
+            history.append(Epoch(solver.epoch, residual, change, time.perf_counter() - started))
+            bar.set_postfix(residual=f"{residual:.2e}", refresh=False)
+            bar.update()
+            if run.callback and _says_stop(run.callback(Progress(solver.epoch, residual, slices, images))):
+                solver.finish("callback", was_running, again=True)
+            solver.finish("epoch limit", solver.epoch >= max_epochs)
+            if run.checkpoint and solver.running.any():
+                run.checkpoint.offer(lambda: solver.state() | {"history": np.array(history)})
+        bar.total = len(history)
+    return history

@@ -1,0 +1,1 @@
+"""Steps on a view at a time, with footprints."""

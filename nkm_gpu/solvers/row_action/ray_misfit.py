@@ -1,0 +1,57 @@
+"""The weighted misfit, stepped on one ray at a time."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nkm_gpu.backends.arrays import Array
+from nkm_gpu.backends.kernels.row_action import Selection, StepRule
+from nkm_gpu.backends.protocol import Launch
+from nkm_gpu.projection.traced import sweep_of
+from nkm_gpu.solvers.regularized import Pace
+from nkm_gpu.solvers.row_action.equations import Equations
+
+# The row length is in pixels.
+ROUGH_RELAXATION, ROUGH_SHORTEST_ROW = 0.3, 4.0
+
+
+class RayMisfit:
+    pace = Pace(steps=(1.0,), tolerance=0.05, subsets=16)
+
+    def __init__(self, equations: Equations) -> None:
+        self._equations, self.space, rows = equations, equations.space, equations.rows
+        self.views, self.duals = rows.views, equations.per_ray(self.space.materials)
+        order = self.space.backend.upload(rows.waves.order, np.int32)
+        self._sweep = sweep_of(self.space, rows, rows.waves.spans.copy(), order)
+
+    def proximal_steps(self, image: Array, frames: NDArray[np.float64], outlier: float) -> Launch:
+        space = self.space
+        return space.bind(
+            self._equations.proximal_step(self._sweep, image, self.duals, space.per_slice(frames), outlier)
+        )
+
+    def rough_steps(self, image: Array, frames: NDArray[np.float64]) -> Launch:
+        space = self.space
+        rule = StepRule(
+            materials=space.materials,
+            slices=space.slices,
+            selection=Selection.EVERY_ROW,
+            large_residual=0.0,
+            least_norm=(ROUGH_SHORTEST_ROW * space.grid.pixel_size) ** 2,
+            obliquity=1.0,
+            frames=space.per_slice(frames),
+            relaxation=space.per_slice(ROUGH_RELAXATION),
+        )
+        return space.bind(self._equations.step(self._sweep, image, rule))
+
+    def begin_epoch(self, random: np.random.Generator) -> NDArray[np.intp]:
+        rows = self._equations.rows
+        spans, view_ends = rows.waves.of_views(rows.order.shuffled(random))
+        self._sweep.waves[...] = self.space.backend.upload(spans, np.int32)
+        return view_ends
+
+    def deviation(self) -> NDArray[np.float64]:
+        return self._equations.residual_norm() / math.sqrt(self._equations.rows.waves.order.size)
