@@ -5,10 +5,10 @@ SOURCES := pyproject.toml CMakeLists.txt $(wildcard kernels/*/*.h kernels/cpu/*.
 # `make headers` writes the arguments.h files.
 FORMATTED := $(filter-out %/arguments.h,$(wildcard kernels/*/*))
 
-.PHONY: demo test quick lint format headers wheel benchmarks quality paper
+.PHONY: demo test quick lint format headers wheel oldest benchmarks quality paper
 
 demo: $(VENV)/.installed
-	$(BIN)/nkm-gpu demo -o out/demo --overwrite
+	$(BIN)/nkm-gpu demo --lab -o out/demo --overwrite
 
 test: $(VENV)/.installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
@@ -35,12 +35,22 @@ headers: | $(VENV)/.installed
 wheel: $(VENV)/.installed-dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m build --wheel --no-isolation -C cmake.define.NKM_PORTABLE=ON -C build-dir=build/portable
 
+# The quick tests with the oldest declared version of every direct dependency, in an environment of their own.
+oldest: $(VENV)/.installed
+	$(BIN)/pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/oldest
+	$(BIN)/uv pip install --quiet --python build/oldest --resolution lowest-direct '.[batch,dicom,nifti]'
+	$(BIN)/uv pip install --quiet --python build/oldest pytest pytest-xdist
+	build/oldest/bin/pytest --numprocesses 2 -m 'not slow' --quiet tests/importers tests/storage tests/physics tests/cli/test_commands.py
+
 # These three rewrite their tables and figures in docs/.
 benchmarks: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.speed --write
+	$(BIN)/python -m benchmarks.volumes --write
 
-quality: $(VENV)/.installed
+quality: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.quality --write
+	$(BIN)/python -m benchmarks.flaws --write
 
 paper: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.paper configs/paper.yaml --write

@@ -41,7 +41,15 @@ def rmse_against_time(size: int = 512) -> Iterator[tuple[float, int, float, floa
     for noise, count in STAGES:
         # Long steps, since half of what is unknown is fixed by the prior alone.
         result = nkm.reconstruct(
-            scan, BASIS, grid, relaxation=4, noise=noise, max_epochs=count, tolerance=0, initial=result
+            scan,
+            BASIS,
+            grid,
+            relaxation=4,
+            noise=noise,
+            max_epochs=count,
+            tolerance=0,
+            initial=result,
+            projector="exact",
         )
         epochs += count
         yield noise, epochs, time.perf_counter() - started, float(np.sqrt(np.mean((result.images - truth) ** 2)))

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import nkm_gpu as nkm
-from benchmarks.report import publish, table
+from benchmarks.report import DOCS, publish, table
 from nkm_gpu.pipeline.flaws import with_scatter
+from nkm_gpu.reports import figures
 from tests.shapes import LONG, ball, light_tubes, rod, scan_of, told, turn, water_rms
 
 # Findings that only count rays.
@@ -161,6 +162,22 @@ def outcome(trial: Trial) -> tuple[float, set[str]]:
     return error, {finding.code for finding in result.findings} - COUNTS
 
 
+def gallery() -> list[list[figures.Panel]]:
+    """Each artefact as it looks when nothing is mended: the bone image of a moved object, and otherwise a VMI."""
+    panels = []
+    for name, flaw in FLAWS.items():
+        if flaw.codes and name not in (
+            "mild truncation",
+            "a titanium rod",
+            "the same, round object",
+            "spectra too hard",
+        ):
+            result = nkm.reconstruct(flaw.make(np.random.default_rng(0)).scan, projector="exact", check_data=False)
+            shown = (result.images[1], (-1, 1)) if "moved" in name else (result.vmi(70, unit="HU"), (-160, 240))
+            panels.append(figures.Panel(min(flaw.codes), *shown))
+    return [panels[first : first + 4] for first in range(0, 12, 4)]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--write", action="store_true", help="rewrite the table in docs/troubleshooting.md")
@@ -181,6 +198,8 @@ def main() -> None:
         rows.append([name, worst, *tally, ", ".join(f"{count} `{code}`" for code, count in false.items()) or 0])
     header = ["scan", "worst HU RMS (aim)", "mended", "named", "missed", "false"]
     publish("troubleshooting.md", "flaws", table(header, rows), arguments.write)
+    if arguments.write:
+        figures.save_panels(DOCS / "images" / "flaws.png", gallery())
 
 
 if __name__ == "__main__":

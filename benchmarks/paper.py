@@ -157,9 +157,11 @@ def test_2(setup: Experiments, folder: Path) -> str:
         common = {"projector": setup.projector, "tolerance": 1e-13}
         runs = {
             "greedy variant": solve(scene, rows, epochs, solver="plain", strategy="greedy", **common),
-            "exact maximum residual": solve(scene, rows, exact_epochs, strategy="max-residual", **common),
+            "random rows": solve(scene, rows, epochs, solver="plain", strategy="random", **common),
             "our default solver": solve(scene, rows, epochs, **common),
         }
+        if exact_epochs:
+            runs["exact maximum residual"] = solve(scene, rows, exact_epochs, strategy="max-residual", **common)
         for name, run in runs.items():
             counted = np.arange(1, len(run.image_errors) + 1)
             curves = (

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import argparse
+import dataclasses
 import logging
 from pathlib import Path
 
 import numpy as np
 from scipy.ndimage import binary_dilation, gaussian_filter, maximum_filter, minimum_filter
+from skimage.restoration import denoise_tv_chambolle
 
 import nkm_gpu as nkm
 from benchmarks.report import DOCS, publish, table
@@ -39,6 +41,24 @@ def interpolated(scan: nkm.Scan) -> nkm.Scan:
     return nkm.Scan([low, nkm.Channel(between, high.spectrum, low.geometry)])
 
 
+def denoised(fbp: nkm.Result, true: np.ndarray, true_bone: np.ndarray, flat: np.ndarray) -> nkm.Result:
+    """Total variation on the VMI and on the bone image, each with the weight that is best against the truth.
+
+    The VMI's weight minimises the product of its errors in uniform tissue and overall.
+    """
+    vmi, water, bone = fbp.vmi(ENERGY), *(float(material.at(ENERGY)) for material in fbp.materials)
+
+    def cost(image: np.ndarray) -> float:
+        errors = 1000 * (image / water - 1) - true
+        return np.mean(errors[flat] ** 2) * np.mean(errors**2)
+
+    weight = min(water * np.geomspace(0.02, 0.8, 12), key=lambda w: cost(denoise_tv_chambolle(vmi, w, eps=2e-5)))
+    vmi = denoise_tv_chambolle(vmi, weight, eps=2e-5)
+    candidates = (denoise_tv_chambolle(fbp.images[1], w, eps=2e-5) for w in np.geomspace(0.03, 2, 10))
+    bones = min(candidates, key=lambda image: np.mean((image - true_bone) ** 2))
+    return dataclasses.replace(fbp, images=np.stack([(vmi - bone * bones) / water, bones]))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--write", action="store_true", help="rewrite docs/quality.md and its picture")
@@ -58,8 +78,10 @@ def main() -> None:
         ranges = maximum_filter(true, 7) - minimum_filter(true, 7)
         flat, edges = (ranges < 1) & (np.abs(true) < 100), ranges > 500
         around = binary_dilation(inside, iterations=7) & flat
+        fbp = nkm.reconstruct(interpolated(scan), MATERIALS, grid, inversion="fbp")
         results = {
-            "FBP": nkm.reconstruct(interpolated(scan), MATERIALS, grid, inversion="fbp"),
+            "FBP": fbp,
+            "FBP and TV": denoised(fbp, true, truth[1], flat),
             "default": nkm.reconstruct(scan, MATERIALS, grid),
         }
         panels.append([])
@@ -89,7 +111,7 @@ def main() -> None:
         ]
     folder = DOCS / "images" if write else Path("out")
     figures.save_panels(folder / "quality.png", panels)
-    figures.save_panels(folder / "readme.png", panels[1:2])
+    figures.save_panels(folder / "readme.png", [[panels[1][index] for index in (1, 2, 4, 5)]])
     header = [
         "photons",
         "method",

@@ -18,10 +18,13 @@ import numpy as np
 import nkm_gpu as nkm
 from benchmarks import baselines
 from benchmarks.jobs import random_rays
-from benchmarks.report import race, relative_error
+from benchmarks.report import race
 from benchmarks.scenes import EXACTLY, fan_scan, pair, paper_scan
+from nkm_gpu.backends.cpu import CpuBackend
 from nkm_gpu.physics.model import SpectralModel
+from nkm_gpu.projection.images import FootprintSpace
 from nkm_gpu.projection.rows import RowSet
+from nkm_gpu.projection.views import ViewSet
 from nkm_gpu.solvers.per_ray.inverse_fit import SAMPLE, InverseFit
 
 # Looked up here, so that no timed process waits for the attenuation database.
@@ -29,17 +32,19 @@ MATERIALS = [nkm.Material.named(name) for name in ("water", "bone")]
 Rows = list[list[Any]]
 # Vector operations for one bin of two spectra and two materials in float64: exponent, power of two, sums.
 BIN_OPERATIONS = 2 + 14 + 8
+# For a pixel of two materials, both ways: placing its edges, moving records, and sums; or resampling and two cells.
+SLICE_OPERATIONS, VOLUME_OPERATIONS = 2 * (11 + 16 + 5), 2 * (6 + 8 + 4)
 
 
-def _peak_bytes() -> int:
-    """This process's own; the figure from getrusage would include its parent's."""
-    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+def memory_bytes(field: str) -> int:
+    """This process's own; the peak from getrusage would include its parent's."""
+    return 1024 * int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
 def _timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, int]:
     started = time.perf_counter()
     function(*arguments, **options)
-    return time.perf_counter() - started, _peak_bytes()
+    return time.perf_counter() - started, memory_bytes("VmHWM")
 
 
 def alone(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
@@ -95,26 +100,31 @@ def growth(scale: float) -> Rows:
     return rows
 
 
-def large(scale: float) -> Rows:
-    size = round(512 * scale ** (1 / 3))
-    scene = fan_scan(nkm.forbild(2 * size), size, size * 720 // 512, size * 3 // 2, 1e5)
-    with tempfile.TemporaryDirectory() as folder:
-        scene.scan.save(path := Path(folder) / "scan.h5")
-        seconds, peak = alone(
-            _timed, nkm.reconstruct_file, path, path.with_name("r.h5"), MATERIALS, scene.grid, device="cpu"
+def _footprint_limits(scale: float, operation: float) -> list[tuple[str, float, float, int, str]]:
+    """A projection and its adjoint, of two materials. `operation` is the time of one multiply-add."""
+    side, angles, kernels = round(128 * scale ** (1 / 3)), np.arange(48) * math.pi / 24, []
+    pairs = {
+        "slice": (nkm.FanBeam(angles, 6 * side, 8 / side, 54, 95), nkm.Grid(4 * side, 6.4 / side), SLICE_OPERATIONS),
+        "volume": (
+            nkm.ConeBeam(angles, side, 46 / side, 54, 95, rows=side),
+            nkm.Grid((side,) * 3, 25.6 / side),
+            VOLUME_OPERATIONS,
+        ),
+    }
+    for name, (beam, grid, operations) in pairs.items():
+        view_set = ViewSet(FootprintSpace(CpuBackend(1), np.float32, grid, 2, 1), [beam])
+        ((seconds, _),) = race(lambda views=view_set: views.backproject(views.project(views.space.zeros())))
+        count = beam.views * math.prod(grid.shape)
+        kernels.append(
+            (
+                f"footprints of a {name}, float32",
+                seconds,
+                operations * operation * count,
+                count,
+                f"{operations} vector operations",
+            )
         )
-        result = nkm.Result.load(path.with_name("r.h5"))
-    truth = np.tensordot([material.at(70) for material in result.materials], scene.truth, 1)
-    met = "met" if seconds < 60 and peak < 1e9 and result.converged else "missed"
-    return [
-        [
-            f"{seconds:.0f} s",
-            f"{peak / 1e9:.2f} GB",
-            len(result.history),
-            f"{relative_error(result.vmi(70), truth):.1%}",
-            f"60 s and 1 GB: {met}",
-        ]
-    ]
+    return kernels
 
 
 def limits(scale: float) -> Rows:
@@ -169,8 +179,9 @@ def limits(scale: float) -> Rows:
             "reading and writing the row's pixels, and 1 evaluation",
         ),
     ]
+    kernels += _footprint_limits(scale, operation / 2)
     lines = [
-        [name, f"{ours / count * 1e9:.1f}", f"{least / count * 1e9:.1f}", f"{least / ours:.0%}", what]
+        [name, f"{ours / count * 1e9:.2f}", f"{least / count * 1e9:.2f}", f"{least / ours:.0%}", what]
         for name, ours, least, count, what in kernels
     ]
     return [*lines, ["one core's arithmetic", "", "", "", f"{2e-9 / operation:.0f} GFLOP/s in float64"]]

@@ -27,9 +27,11 @@ def sparse_views(scale: float) -> list[list[str]]:
 
 SECTIONS = {
     "peers": (side_by_side, ["job", "nkm-gpu", "baseline", "ratio", "target"]),
-    "large": (scaling.large, ["time", "peak memory", "epochs", "error of the 70 keV VMI", "target"]),
     "growth": (scaling.growth, ["job", "smaller", "larger", "work", "time", "memory"]),
-    "limits": (scaling.limits, ["kernel", "ns a ray", "at the limit", "reached", "the limit counts"]),
+    "limits": (
+        scaling.limits,
+        ["kernel", "ns a ray, or a voxel and view", "at the limit", "reached", "the limit counts"],
+    ),
     "batch": (scaling.batch, ["workers", "threads each", "scans done", "time", "ratio"]),
     "challenge": (sparse_views, ["stated noise", "epochs", "seconds", "RMSE (g/cm3)"]),
 }

@@ -71,7 +71,9 @@ def hu_errors(result, shapes, energy=70, margin=0.6):
     place = np.stack(np.meshgrid(z, y, x, indexing="ij")[::-1], axis=-1).reshape(*result.grid.shape, 3)
     truth, regions = np.zeros(result.grid.shape), []
     for center, axes, densities in shapes:
-        inside, core, near = (((place - center) / np.add(axes, grow)) ** 2 for grow in (0, -margin, margin))
+        inside, core, near = (
+            ((place - center) / np.maximum(np.add(axes, grow), 1e-9)) ** 2 for grow in (0, -margin, margin)
+        )
         truth += (inside.sum(-1) < 1) * sum(
             nkm.Material.named(name).at(energy) * rho for name, rho in densities.items()
         )

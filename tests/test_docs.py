@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +12,7 @@ import pytest
 
 import nkm_gpu as nkm
 from nkm_gpu.jobs.config import Config, read_config
+from nkm_gpu.jobs.lab_demo import lab_demo
 from tests.helpers import ROOT, small_scan
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -30,6 +32,7 @@ def readers_files(folder):
         np.savetxt(folder / f"{name}.txt", np.transpose([channel.spectrum.energies, channel.spectrum.weights]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     readers_files(tmp_path)
@@ -57,3 +60,24 @@ def test_the_references_are_complete():
     python, files = ((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("python.md", "files.md"))
     assert [name for name in [*nkm.__all__, *nkm.diagnostics.__all__] if f"`{name}" not in python] == []
     assert [key for key in Config.model_fields if f"`{key}`" not in files] == []
+
+
+@pytest.mark.slow
+def test_the_example_scripts_run_in_order(capsys):
+    for script in sorted((ROOT / "examples").glob("*.py")):
+        runpy.run_path(str(script), run_name="__main__")
+    said = capsys.readouterr().out
+    assert abs(int(re.search(r"Water reads (\S+) HU", said)[1])) < 10 and "extra filter is 3.00 mm" in said
+
+
+@pytest.mark.slow
+def test_the_lab_demo_mends_its_scan(tmp_path):
+    before, after = map(int, re.findall(r"(-?\d+) HU", list(lab_demo(tmp_path))[-1]))
+    assert abs(after) < 10 < 40 < abs(before)
+    assert "were calibrated" in (tmp_path / "report.html").read_text()
+
+
+def test_every_finding_is_explained():
+    source = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "nkm_gpu").rglob("*.py"))
+    page = (ROOT / "docs" / "troubleshooting.md").read_text(encoding="utf-8")
+    assert [code for code in re.findall(r'(?:code=|note\()"([a-z-]+)"', source) if f"`{code}`" not in page] == []

@@ -9,7 +9,7 @@ namespace nkm {
 enum Size {
     WIDEST = 16,
     CHUNK = 2048,
-    STATISTICS = 3,
+    STATISTICS = 2,
     STAGED_BYTES = 16384,
 };
 
@@ -90,7 +90,7 @@ template <class Real> struct CopySlices {
     Real* target;  // (lattice.size)
 };
 
-// For each slice: the sum of squares, that of the positive values, and the number at or over the threshold.
+// For each slice: the sum of squares, and that of the positive values.
 //
 // Items are CHUNKs of the values.
 template <class Real> struct Reduce {
@@ -99,7 +99,6 @@ template <class Real> struct Reduce {
     long long count;
     int slices;
     const Real* values;  // (count, slices)
-    const Real* threshold;  // (slices) or null
     Real* partial_sums;  // (items, STATISTICS, slices)
 };
 

@@ -12,13 +12,11 @@ template <class T, int D, class Team>
 NKM_FN void run_item(const Reduce<RealOf<T>>& a, long long item, const Team& team) {
     const long long end = lesser(a.count, (item + 1) * CHUNK);
     for (int slice = 0; slice < a.slices; slice += Lanes<T>::count) {
-        const T threshold = a.threshold ? load<T>(a.threshold + slice) : T{};
         Vector<T, STATISTICS> sums = {};
         for (long long i = item * CHUNK + team.rank; i < end; i += Team::size) {
             const T value = load<T>(a.values + i * a.slices + slice), positive = greater(value, T{});
             sums[0] += value * value;
             sums[1] += positive * positive;
-            sums[2] += magnitude(value) >= threshold ? splat<T>(1) : T{};
         }
         NKM_FOR(k, STATISTICS) sums[k] = team.sum(sums[k]);
         if (team.rank == 0) store_vector(a.partial_sums + item * STATISTICS * a.slices + slice, a.slices, sums);

@@ -6,11 +6,10 @@
 
 namespace nkm {
 
-// Which of the visited rows are stepped on. A large row is one whose stored residual reaches `large_residual`.
+// Which of the visited rows are stepped on.
 enum Selection {
     EVERY_ROW = 0,
     POSITIVE_ROWS = 1,
-    LARGE_ROWS = 2,
 };
 
 // The length and direction of Kaczmarz steps, and the rows that take them.
@@ -21,7 +20,6 @@ template <class Real> struct StepRule {
     int materials;
     int slices;
     int selection;
-    Real large_residual;
     Real least_norm;
     Real obliquity;
     const Real* frames;  // (materials, materials, slices)

@@ -7,20 +7,14 @@ NKM_BEGIN
 // Keeps a ray's own metric invertible where beam hardening has made its spectra alike.
 constexpr double METRIC_RIDGE = 1e-3;
 
-// 1 in the slices where the rule may step on this ray, by its last stored residual, and 0 in the others.
-template <class Arguments, class Ray> NKM_FN auto eligibility(const Arguments& a, const Ray& ray) {
-    using T = typename Ray::Value;
-    if (a.rule.selection != LARGE_ROWS) return splat<T>(1);
-    return magnitude(ray.read(a.residuals)) >= a.rule.large_residual ? splat<T>(1) : T{};
-}
-
 // image += frame direction (x) row * relaxation * residual / (direction . gradient * |row|^2), where the gradient and
 // the direction are in the frame's coordinates.
 template <class Arguments, class Ray, class T, int D>
-NKM_FN void step_along(const Arguments& a, Ray& ray, T eligible, T residual, const Matrix<T, D>& frame,
+NKM_FN void step_along(const Arguments& a, Ray& ray, T residual, const Matrix<T, D>& frame,
                        const Vector<T, D>& gradient, const Vector<T, D>& direction) {
     using Real = RealOf<T>;
     ray.write(a.residuals, residual);
+    T eligible = splat<T>(1);
     if (a.rule.selection == POSITIVE_ROWS) eligible = residual > Real(0) ? eligible : T{};
     // An oblique step may be only so much longer than the orthogonal one.
     const T least_slope = root(dot(direction, direction) * dot(gradient, gradient)) / a.rule.obliquity;
@@ -31,14 +25,12 @@ NKM_FN void step_along(const Arguments& a, Ray& ray, T eligible, T residual, con
 
 template <class Real, class Ray> NKM_FN void visit_ray(const SpectralStep<Real>& a, Ray& ray) {
     using T = typename Ray::Value;
-    const T eligible = eligibility(a, ray);
-    if (!any(eligible > Real(0))) return;
     const auto paths = ray.project(a.image);
     if (ray.squared_norm() == 0) return;
     const auto reading = read_spectrum(ray.bins, a.spectra, a.spectra.of_ray[ray.index], paths);
     const auto frame = load_matrix<T, Ray::materials>(a.rule.frames + ray.slice, a.rule.slices);
     const auto gradient = transposed_times(frame, reading.gradient);
-    step_along(a, ray, eligible, residual_of(ray.read(a.data), reading.value), frame, gradient, gradient);
+    step_along(a, ray, residual_of(ray.read(a.data), reading.value), frame, gradient, gradient);
 }
 
 // The reading of the ray's own spectrum. Adds G'G over all channels at these paths to `normal`.
@@ -68,8 +60,6 @@ NKM_FN Reading<T, D> read_all_channels(const Bins& bins, const Spectra<RealOf<T>
 template <class Real, class Ray> NKM_FN void visit_ray(const OwnMetricStep<Real>& a, Ray& ray) {
     using T = typename Ray::Value;
     constexpr int D = Ray::materials;
-    const T eligible = eligibility(a, ray);
-    if (!any(eligible > Real(0))) return;
     const auto paths = ray.project(a.image);
     if (ray.squared_norm() == 0) return;
     const auto frame = load_matrix<T, D>(a.rule.frames + ray.slice, a.rule.slices);
@@ -77,7 +67,7 @@ template <class Real, class Ray> NKM_FN void visit_ray(const OwnMetricStep<Real>
     const auto reading = read_all_channels(ray.bins, a.spectra, a.spectra.of_ray[ray.index], paths, frame, normal);
     NKM_FOR(d, D) normal[d][d] += Real(METRIC_RIDGE);
     const auto gradient = transposed_times(frame, reading.gradient);
-    step_along(a, ray, eligible, residual_of(ray.read(a.data), reading.value), frame, gradient, solve(normal, gradient));
+    step_along(a, ray, residual_of(ray.read(a.data), reading.value), frame, gradient, solve(normal, gradient));
 }
 
 template <class Real, class Ray> NKM_FN void visit_ray(const LinearStep<Real>& a, Ray& ray) {

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -63,3 +64,15 @@ def accept(name: str, value: Any) -> Array:
 
 def to_host(array: Any) -> NDArray[Any]:
     return np.asarray(array) if cuda_index(array) is None else array.get()
+
+
+def all_finite(array: Array) -> bool:
+    """By the extremes, since CuPy's `all` takes longer to compile than any of our kernels."""
+    with on_its_device(array):
+        return not array.size or -1e30 < float(array.min()) <= float(array.max()) < 1e30
+
+
+def on_its_device(array: object) -> AbstractContextManager[object]:
+    """CuPy works only on arrays of the current device."""
+    index = cuda_index(array)
+    return nullcontext() if index is None else load_cupy().cuda.Device(index)

@@ -59,10 +59,10 @@ def probe(index: int) -> str | None:
         if index >= count:
             return f"there is no device {index}; {count} found."
         with CudaBackend(index) as backend:
-            values, partial = backend.upload(np.array([3.0, -4.0]), np.float32), backend.zeros(3, np.float32)
-            backend.bind(Reduce(count=2, slices=1, values=values, threshold=None, partial_sums=partial), np.float32)()
+            values, partial = backend.upload(np.array([3.0, -4.0]), np.float32), backend.zeros(2, np.float32)
+            backend.bind(Reduce(count=2, slices=1, values=values, partial_sums=partial), np.float32)()
             answer = backend.download(partial).tolist()
-        return None if answer == [25, 9, 2] else f"a test kernel gave {answer} instead of [25, 9, 2]."
+        return None if answer == [25, 9] else f"a test kernel gave {answer} instead of [25, 9]."
     except ImportError as error:
         return f"CuPy cannot be imported ({error})."
     # Driver, NVRTC and compiler failures have no common base class.
@@ -106,10 +106,14 @@ class CudaBackend:
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self._exits.close()
         self._graphs.clear()
+        # Other libraries in the process cannot use what CuPy's pools keep.
+        with self._cupy.cuda.Device(self._index):
+            self._cupy.get_default_memory_pool().free_all_blocks()
+        self._cupy.get_default_pinned_memory_pool().free_all_blocks()
         if isinstance(error, self._cupy.cuda.memory.OutOfMemoryError):
             raise InputError(
-                f"{self.name} ran out of memory ({error}). Free the GPU, use float32, a coarser grid or "
-                "projector='exact', or use device='cpu'."
+                f"{self.name} ran out of memory ({error}). Free the GPU, use float32 or a coarser grid, or use "
+                "device='cpu'."
             ) from None
 
     def lanes(self, real: DTypeLike, materials: int, slices: int) -> int:

@@ -31,5 +31,9 @@ def open_backend(device: str, threads: int | None = None, *, near: object = None
         return cuda.CudaBackend(index, threads)
     if device != "auto":
         raise InputError(f"device={device!r} cannot be used: {obstacle} {INSTALL} Or use device='cpu'.")
-    log.info("Using the CPU, since CUDA cannot be used: %s", obstacle)
+    log.log(
+        logging.WARNING if cuda.device_count() else logging.INFO,
+        "Using the CPU, since CUDA cannot be used: %s",
+        obstacle,
+    )
     return CpuBackend(threads)

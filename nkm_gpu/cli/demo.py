@@ -10,6 +10,7 @@ import typer
 
 import nkm_gpu as nkm
 from nkm_gpu.cli.options import Choices, Overwrite, say, summary, with_flags
+from nkm_gpu.jobs.lab_demo import FILES, lab_demo
 from nkm_gpu.jobs.simulation import paper_scan
 from nkm_gpu.reports import figures
 from nkm_gpu.storage.atomic import check_destination
@@ -19,12 +20,16 @@ from nkm_gpu.storage.atomic import check_destination
 def demo(
     choices: Choices,
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder to write to.")] = Path("nkm-demo"),
+    lab: Annotated[
+        bool, typer.Option("--lab", help="Also mend a flawed scan by alignment and calibration, in lab/.")
+    ] = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Simulate and reconstruct the paper's scan with mismatched rays, and draw the result."""
     import importlib.util
 
     paths = [check_destination(output / name, overwrite) for name in ("scan.h5", "result.h5", "demo.png")]
+    lab_paths = [check_destination(output / "lab" / name, overwrite) for name in FILES] if lab else []
     options: dict[str, Any] = {
         "projector": "astra-line" if importlib.util.find_spec("astra") else "exact"
     } | choices.flags
@@ -41,4 +46,6 @@ def demo(
         f"{summary(result)}; relative error of the images "
         f"{np.linalg.norm(result.images - truth) / np.linalg.norm(truth):.1e}."
     )
-    say(f"Wrote {', '.join(map(str, paths))}.")
+    for line in lab_demo(output / "lab", **choices.only("device", "threads")) if lab else ():
+        say(line)
+    say(f"Wrote {', '.join(map(str, paths + lab_paths))}.")

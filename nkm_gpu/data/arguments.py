@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from nkm_gpu.backends.arrays import Array
+from nkm_gpu.backends.arrays import Array, all_finite
 from nkm_gpu.backends.kernels.common import MostMaterials
 from nkm_gpu.errors import InputError, warn_idle
 from nkm_gpu.geometry.beams import Beam
@@ -21,7 +21,7 @@ def per_channel(name: str, value: Any, channels: int) -> list[Any]:
 
 
 def require_finite(name: str, array: Array) -> None:
-    if not bool((abs(array) < 1e30).all()):
+    if not all_finite(array):
         raise InputError(f"{name} must be finite. Replace its NaN and infinite values.")
 
 

@@ -40,6 +40,9 @@ def _cupping(image: Floats) -> float:
     dense = blocks[blocks > 0.3 * np.percentile(blocks, 90)]
     if min(blocks.shape) < 16 or not dense.size or (typical := np.median(dense)) <= 0:
         return 0.0
+    # Much bone leaves a halo in the lighter matter beside it.
+    if np.mean(dense > 1.4 * typical) > 0.12:
+        return 0.0
     like = np.abs(blocks / typical - 1) < 0.15
     inner = like[1:-1, 1:-1] & like[2:, 1:-1] & like[:-2, 1:-1] & like[1:-1, 2:] & like[1:-1, :-2]
     if inner.sum() < 80 or inner.sum() < 0.3 * dense.size:
@@ -50,7 +53,7 @@ def _cupping(image: Floats) -> float:
     outward = (slopes * places).sum(axis=1) / np.maximum(radii, 1e-9)
     # Most places must agree on the sign, in the core too, where no dense shell can cast a halo.
     core = outward[radii < CORE * radii.max()]
-    if core.size < 20 or min(np.sign(outward).mean() * np.sign(np.median(core)), abs(np.sign(core).mean())) < 0.6:
+    if core.size < 20 or min(np.sign(outward).mean() * np.sign(np.median(core)), abs(np.sign(core).mean())) < 0.35:
         return 0.0
     return float(np.median(core) / CORE * radii.max() / typical)
 

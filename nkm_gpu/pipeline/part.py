@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from nkm_gpu.backends.arrays import Array, to_host
+from nkm_gpu.backends.arrays import Array, all_finite, to_host
 from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.data.arguments import stack_grid
 from nkm_gpu.data.finding import Finding, warnings_of
@@ -140,7 +140,7 @@ class Part:
             residuals = sampled_residuals(problem, domain, images, surroundings)
         else:
             residuals = traced_residuals(problem, self._rows(problem), images)
-        if not (np.isfinite(residuals.misfit).all() and -1e30 < float(images.min()) <= float(images.max()) < 1e30):
+        if not (np.isfinite(residuals.misfit).all() and all_finite(images)):
             raise InputError(
                 "The data lie so far outside the model's range that the images overflow. They must be -ln(I/I0)."
             )

@@ -127,6 +127,12 @@ class Reconstructor:
                 rows = self._rows = RowSet(beams, grid, projector, settings["precision"], settings["threads"])
             return rows
 
+    def _device(self, near: object = None) -> str:
+        """Left to choose, one row at a time goes to the CPU: a GPU could give it only one warp."""
+        settings = self._settings
+        is_serial = settings["method"] == "one-step" and settings["strategy"] not in ("waves", "positive")
+        return "cpu" if settings["device"] == "auto" and is_serial and cuda_index(near) is None else settings["device"]
+
     def _part_size(self, backend: Backend, free: float, unread: Sequence[Beam] | None = None) -> int:
         """`unread` are the beams of a file whose data must fit too."""
         if len(self._grid.shape) == 2:
@@ -162,7 +168,9 @@ class Reconstructor:
         scan_findings = check_scan(scan, model) if settings["check_data"] and run.check else []
         report_to(log, scan_findings)
 
-        with open_backend(settings["device"], settings["threads"], near=scan.channels[0].sinogram) as backend:
+        with open_backend(
+            self._device(scan.channels[0].sinogram), settings["threads"], near=scan.channels[0].sinogram
+        ) as backend:
             log.info("Using the %s method on %s.", settings["method"], backend.name)
             keep = cuda_index(scan.channels[0].sinogram) is not None and backend.name != "cpu"
             size, depth = self._part_size(backend, backend.free_bytes()), slices or self._grid.extent[2]
@@ -203,7 +211,7 @@ def _same_rays(beams: Sequence[Beam], others: Sequence[Beam]) -> bool:
 
 def part_size(reconstructor: Reconstructor, beams: Sequence[Beam], most_bytes: float) -> int:
     """How many slices of a file go together. Refuses a job that cannot fit."""
-    with open_backend(reconstructor._settings["device"], reconstructor._settings["threads"]) as backend:
+    with open_backend(reconstructor._device(), reconstructor._settings["threads"]) as backend:
         return reconstructor._part_size(backend, min(backend.free_bytes(), most_bytes), beams)
 
 

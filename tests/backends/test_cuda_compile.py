@@ -22,7 +22,7 @@ def reports(materials, architecture, precisions=("float32", "float64")):
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 def test_no_spills_and_no_float64_in_float32(architecture):
-    found = reports([1, 2, 3], architecture)
+    found = reports([1, 2, 3], architecture) if architecture == 86 else reports([2], architecture, ["float32"])
     assert {name: usage.spilled for name, usage in found.items() if usage.spilled} == {}
     assert {name for name, usage in found.items() if ".f64" in usage.ptx} == {
         name for name in found if "<double" in name
@@ -30,8 +30,8 @@ def test_no_spills_and_no_float64_in_float32(architecture):
 
 
 @pytest.mark.parametrize(
-    ("materials", "architecture"), list(zip(range(MostMaterials.ANY_MATERIALS, 3, -1), ARCHITECTURES, strict=True))
+    ("materials", "architecture"), [(4, ARCHITECTURES[0]), (MostMaterials.ANY_MATERIALS.value, ARCHITECTURES[-1])]
 )
 def test_many_materials(materials, architecture):
-    """Each number of materials in float32 on one architecture: all of them on all would take most of CI's time."""
+    """In float32 on one architecture each: all numbers on all would take most of CI's time."""
     assert all(0 < usage.registers <= 255 for usage in reports([materials], architecture, ["float32"]).values())

@@ -109,7 +109,7 @@ def test_work_is_split_to_fit(emulator):
 def test_a_stack_is_split_to_fit(emulator):
     scan, _, grid = small_scan(6, slices=3, views=9)
     seen, whole = [], nkm.reconstruct(scan, NAMES, grid, max_epochs=2).images
-    emulator.free = 70_000
+    emulator.free = 25_000
     split = nkm.reconstruct(scan, NAMES, grid, max_epochs=2, callback=lambda progress: seen.append(progress.slices))
     assert len(set(seen)) > 1 and error(split.images, whole) < 1e-5
 
@@ -125,8 +125,8 @@ def test_out_of_memory_is_a_clear_error(emulator):
 @pytest.mark.parametrize("device", ["cpu", "cuda"])
 def test_every_launch_is_checked(emulator, device):
     with open_backend(device) as backend:
-        values, partial_sums = backend.zeros(4, np.float32), backend.zeros(3, np.float32)
-        good = Reduce(count=4, slices=1, values=values, threshold=None, partial_sums=partial_sums)
+        values, partial_sums = backend.zeros(4, np.float32), backend.zeros(2, np.float32)
+        good = Reduce(count=4, slices=1, values=values, partial_sums=partial_sums)
         foreign = np.zeros(4, np.float32) if device == "cuda" else fake_cupy.zeros(4, np.float32)
         arrays = [
             backend.zeros(5, np.float32),

@@ -248,6 +248,8 @@ def _function(name, function):
 
 
 _pool = types.SimpleNamespace(free_bytes=_function("cuda.MemoryPool.free_bytes", lambda *_: 0).__get__(object))
+_pool.free_all_blocks = lambda: None
+get_default_pinned_memory_pool = _function("get_default_pinned_memory_pool", lambda: _pool)
 get_default_memory_pool = _function("get_default_memory_pool", lambda: _pool)
 _PROPERTIES = {"name": b"emulator", "major": 0, "minor": 0, "totalGlobalMem": 2**33}
 cuda = types.SimpleNamespace(

@@ -189,3 +189,15 @@ def test_dicom_reads_back(tmp_path, volume):
     assert [path.name for path in tmp_path.iterdir()] == ["series"]
     with pytest.raises(nkm.InputError, match="other files"):
         volume.save_dicom(tmp_path, 60, overwrite=True)
+
+
+def test_files_of_version_2_open():
+    scan, result = nkm.Scan.load(SAMPLES / "scan-v2.h5"), nkm.Result.load(SAMPLES / "result-v2.h5")
+    calibration, basis = (
+        nkm.Calibration.load(SAMPLES / "calibration-v1.h5"),
+        nkm.Decomposition.load(SAMPLES / "decomposition-v2.h5"),
+    )
+    assert scan.channels[0].geometry.roll == 0.02 and scan.channels[1].removed_scatter == pytest.approx(0.001)
+    assert result.images.shape == (2, 2, 4, 4) and result.findings[0].code == "masked-rays"
+    assert calibration.source == "steps" and result.calibration.channels == calibration.channels
+    assert basis.sinograms.shape == (2, 8, 3, 6) and basis.status[0, 0, 0] == nkm.Status.INVALID_DATA

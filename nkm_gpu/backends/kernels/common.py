@@ -15,7 +15,7 @@ class Size(enum.IntEnum):
 
     WIDEST = 16
     CHUNK = 2048
-    STATISTICS = 3
+    STATISTICS = 2
     STAGED_BYTES = 16384
 
 
@@ -141,7 +141,7 @@ class CopySlices(ImageKernel):
 
 
 class Reduce(Kernel):
-    """For each slice: the sum of squares, that of the positive values, and the number at or over the threshold.
+    """For each slice: the sum of squares, and that of the positive values.
 
     Items are CHUNKs of the values.
     """
@@ -149,7 +149,6 @@ class Reduce(Kernel):
     count: Long
     slices: int
     values: Array = reads("count", "slices")
-    threshold: Array | None = reads("slices")
     partial_sums: Array = writes("items", Size.STATISTICS, "slices")
 
     @property

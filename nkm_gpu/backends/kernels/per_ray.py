@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+from typing import Any
 
 from nkm_gpu.backends.arrays import Array
 from nkm_gpu.backends.kernels.base import Kernel, Long, reads, writes
@@ -22,6 +23,16 @@ class Status(enum.IntEnum):
     """NaN, infinity or no photons in air. The paths are zero."""
     STARVED = 4
     """Too few photons: zero counts were taken as half a count, or an insignificant negative path was held back."""
+
+    # CuPy compares its arrays with plain integers only. With this priority it hands the comparison over.
+    __array_priority__ = 1000
+    __hash__ = int.__hash__
+
+    def __eq__(self, other: Any) -> Any:
+        return other == int(self) if hasattr(other, "shape") else int(self) == other
+
+    def __ne__(self, other: Any) -> Any:
+        return other != int(self) if hasattr(other, "shape") else int(self) != other
 
 
 class InterimStatus(enum.IntEnum):

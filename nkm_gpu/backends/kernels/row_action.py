@@ -18,11 +18,10 @@ RAYS, SLICES, IMAGE = "sweep.rows.rays", "sweep.layout.slices", "sweep.layout.si
 
 
 class Selection(enum.IntEnum):
-    """Which of the visited rows are stepped on. A large row is one whose stored residual reaches `large_residual`."""
+    """Which of the visited rows are stepped on."""
 
     EVERY_ROW = 0
     POSITIVE_ROWS = 1
-    LARGE_ROWS = 2
 
 
 class StepRule(Struct):
@@ -35,7 +34,6 @@ class StepRule(Struct):
     materials: int
     slices: int
     selection: Selection
-    large_residual: float
     least_norm: float
     obliquity: float
     frames: Array = reads("materials", "materials", "slices")

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from nkm_gpu.backends.arrays import Array, accept
+from nkm_gpu.backends.arrays import Array, accept, all_finite
 from nkm_gpu.errors import InputError
 from nkm_gpu.physics.model import background_first
 from nkm_gpu.physics.quantities import combined
@@ -35,7 +35,7 @@ def denoiser_prior(denoise: Denoiser) -> type[Prior]:
             for index in range(space.count):
                 whitened = _mixed(self._whiten[index], images[:, index])
                 denoised = accept("What the prior returned", denoise(whitened, math.sqrt(step * context.scale)))
-                if denoised.shape != whitened.shape or not bool((abs(denoised) < 1e30).all()):
+                if denoised.shape != whitened.shape or not all_finite(denoised):
                     raise InputError(
                         f"The prior must return finite images of shape {whitened.shape}, like those given."
                     )

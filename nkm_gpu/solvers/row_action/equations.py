@@ -33,7 +33,6 @@ class Sums(NamedTuple):
 
     squares: NDArray[np.float64]
     positive_squares: NDArray[np.float64]
-    large: NDArray[np.float64]
 
 
 def _spectra(space: TracedSpace, rows: RowSet, model: SpectralModel) -> Spectra:
@@ -68,12 +67,12 @@ def _spectra(space: TracedSpace, rows: RowSet, model: SpectralModel) -> Spectra:
     )
 
 
-def sums(space: TracedSpace, values: Array, threshold: Array | None = None) -> Sums:
+def sums(space: TracedSpace, values: Array) -> Sums:
     """Over an array whose last axis is slices."""
     slices = values.shape[-1]
     count = values.size // slices
     partial_sums = space.backend.zeros((-(-count // Size.CHUNK), Size.STATISTICS, slices), space.real)
-    space.run(Reduce(count=count, slices=slices, values=values, threshold=threshold, partial_sums=partial_sums))
+    space.run(Reduce(count=count, slices=slices, values=values, partial_sums=partial_sums))
     # Summed along a contiguous axis, so that a slice's total does not depend on how many others there are.
     by_chunk = np.ascontiguousarray(np.moveaxis(space.backend.download(partial_sums), 0, -1), np.float64)
     return Sums(*by_chunk.sum(axis=-1))

@@ -85,7 +85,6 @@ class Kaczmarz(Iteration):
             materials=space.materials,
             slices=space.slices,
             selection=Selection.EVERY_ROW,
-            large_residual=0.0,
             least_norm=self.least_norm,
             obliquity=min(OBLIQUITY_GROWTH ** min(self.epoch, 100), MOST_OBLIQUITY),
             frames=self.frames,

@@ -39,7 +39,6 @@ class RayMisfit:
             materials=space.materials,
             slices=space.slices,
             selection=Selection.EVERY_ROW,
-            large_residual=0.0,
             least_norm=(ROUGH_SHORTEST_ROW * space.grid.pixel_size) ** 2,
             obliquity=1.0,
             frames=space.per_slice(frames),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -19,10 +18,8 @@ from nkm_gpu.projection.traced import one_by_one, sweep_of
 from nkm_gpu.solvers.row_action.equations import Equations, SpectralEquations, sums
 from nkm_gpu.solvers.selection import NEGLIGIBLE
 
-# The greedy variant takes the rows whose residual reaches their RMS, less a little for rounding.
-# A higher bar converges more slowly.
-GREEDY_LEVEL = 0.99
-MOST_REFRESHES = 32
+# More refreshes in an epoch cost as many passes over the rays, and gain little.
+REFRESHES = 10
 
 
 @dataclass(frozen=True)
@@ -91,26 +88,22 @@ class Positive(ShuffledWaves):
 
 
 class Greedy(ShuffledWaves):
-    """Refreshes all residuals at once and steps on the large ones, several times an epoch. Not the exact rule.
+    """Refreshes all residuals several times an epoch, and steps on rows drawn by their squared residuals.
 
-    Large means for its own channel. By one common measure each pass would take a single spectrum's rows, and undo
-    the last pass.
+    Not the exact rule. The very largest residuals belong to neighbouring rays, and after one step on them the rest
+    would be wasted; drawing spreads the steps out.
     """
 
     def epoch(self, random: np.random.Generator, rule: StepRule) -> None:
-        space, residuals, waves = self.space, self.equations.residuals, self.rows.waves
-        steps = 0.0
-        for _ in range(MOST_REFRESHES):
+        rays = self.rows.waves.order
+        count = -(-rays.size // REFRESHES)
+        for _ in range(REFRESHES):
             self.refresh()
-            for first, end in itertools.pairwise(self.rows.channel_starts):
-                count = max(1, np.count_nonzero(waves.tap_counts[first:end]))
-                rms = math.sqrt(sums(space, residuals[first:end]).squares.max() / count)
-                residuals[first:end] = residuals[first:end] * (1 / max(rms, 1e-30))
-            large = sums(space, residuals, space.per_slice(GREEDY_LEVEL)).large.min()
-            super().epoch(random, replace(rule, selection=Selection.LARGE_ROWS, large_residual=GREEDY_LEVEL))
-            steps += large
-            if steps + large / 2 >= waves.order.size:
-                break
+            squares = self.space.backend.download(self.equations.residuals)[rays, 0, 0].astype(np.float64) ** 2
+            # The largest of these keys are a weighted sample without replacement.
+            keys = squares / (random.exponential(size=rays.size) + 1e-300)
+            drawn = rays[np.sort(np.argpartition(-keys, count - 1)[:count])]
+            self.step(one_by_one(self.space, self.rows, random.permutation(drawn)), rule)
         self.refresh()
 
 
