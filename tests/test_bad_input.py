@@ -78,6 +78,7 @@ def calls():
         nkm.cramer_rao_bound: (paths, spectra, NAMES, 1e5),
         nkm.reconstruct: (scan, NAMES, grid, one),
         nkm.Reconstructor: (scan, NAMES, grid),
+        nkm.Projector: (beam, grid),
         nkm.reconstruct_file: ("scan.h5", "r.h5", NAMES, grid, one | {"overwrite": True}),
         nkm.reconstruct_batch: (["scan.h5"], "out", NAMES, grid, one | {"workers": 1}),
         nkm.read_projections: ("p.npy",),
@@ -140,6 +141,9 @@ def test_only_input_errors_escape(tmp_path, monkeypatch):
         # A scheduler's address would be connected to.
         for place, parameter in enumerate(p for p in parameters if p.kind != p.VAR_KEYWORD and p.name != "scheduler"):
             for index in random.permutation(len(BAD))[: len(BAD) if len(parameters) < 20 else 8]:
+                # What a caller's own function raises is the caller's.
+                if BAD[index] is len and parameter.name in ("callback", "prior"):
+                    continue
                 given, keywords = list(positional), dict(options)
                 if place < len(given):
                     given[place] = BAD[index]

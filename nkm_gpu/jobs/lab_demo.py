@@ -22,7 +22,7 @@ from nkm_gpu.reports import figures
 from nkm_gpu.values import Floats
 
 FILES = ("scan.h5", "calibration.h5", "result.h5", "before-and-after.png", "report.html")
-FINE = Grid(384, 24 / 384)
+FINE, GRID = Grid(384, 24 / 384), Grid(192, 24 / 192)
 
 
 def _disc(x: float, y: float, radius: float) -> Floats:
@@ -47,20 +47,20 @@ def lab_demo(folder: Path, **options: Any) -> Iterator[str]:
     phantom = _scanned([_disc(1, -0.8, 8) - rods, 2.699 * rods], ["water", "Al"], **options)
     water = _disc(0, 0, 8.5) - 0.7 * _disc(-4, -2, 1.8) + 0.04 * _disc(0, 4.5, 1.2)
     scan = _scanned([water, 0.6 * _disc(4, 1, 1.5) + 0.3 * _disc(1, -4.5, 0.7)], ["water", "bone"], seed=1, **options)
-    before = reconstruct(scan, **options)
+    before = reconstruct(scan, grid=GRID, **options)
     yield "Aligning both scans, and calibrating on the phantom."
     calibration, scan = calibrate(align(phantom), phantom=["water", "Al"]), align(scan)
-    after = reconstruct(scan, calibration=calibration, **options)
+    after = reconstruct(scan, grid=GRID, calibration=calibration, **options)
     scan.save(scan_path)
     calibration.save(calibration_path)
     after.save(result_path)
     write_report(result_path, scan_path, page, True)
     results = {"before": before, "after": after}
-    vmis = {name: result.vmi(70, unit="HU") for name, result in results.items()}
-    panels = [figures.Panel(f"{name}: 70 keV (HU)", vmi, (-160, 240)) for name, vmi in vmis.items()]
+    vmis = {name: result.vmi(50, unit="HU") for name, result in results.items()}
+    panels = [figures.Panel(f"{name}: 50 keV (HU)", vmi, (-160, 240)) for name, vmi in vmis.items()]
     panels += [
         figures.Panel(f"{name}: bone (g/cm3)", result.images[1], (-0.3, 0.7)) for name, result in results.items()
     ]
     figures.save_panels(picture, [panels])
     middle = np.hypot(*np.meshgrid(*after.grid.coordinates()[:2])) < 2
-    yield f"Water reads {vmis['before'][middle].mean():.0f} HU before, and {vmis['after'][middle].mean():.0f} HU after."
+    yield f"Water at 50 keV reads {vmis['before'][middle].mean():.0f} HU before, and {vmis['after'][middle].mean():.0f} HU after."

@@ -25,6 +25,8 @@ from nkm_gpu.inspection.outline import Outline
 OVERLAP = 6
 # Pixels, or coarse pixels, round the object or round a zoomed grid.
 MARGIN = 2
+# Larger surroundings get coarser voxels, however fine the rays are.
+MOST_SURROUNDINGS = 3e7
 
 
 @dataclass(frozen=True)
@@ -118,10 +120,11 @@ class Domain:
         first = np.where(low < -slack, np.floor(low) - [MARGIN, MARGIN, 0], 0).astype(np.int64)
         end = np.where(high > asked.end + slack, np.ceil(high) + [MARGIN, MARGIN, 0], asked.end).astype(np.int64)
         whole = Region(grid, first, end)
-        across = int(spacing / grid.pixel_size + 0.25)
+        least = math.ceil((np.prod(end - first, dtype=float) / MOST_SURROUNDINGS) ** (1 / 3))
+        across = max(least, int(spacing / grid.pixel_size + 0.25))
         if across < 2 or np.prod((end - first)[:2]) < 3 * np.prod(grid.extent[:2]):
             return cls(asked, whole)
-        along = max(1, int(min(map(row_spacing, beams)) / grid.slice_thickness)) if beams[0].rows else 1
+        along = max(least, int(min(map(row_spacing, beams)) / grid.slice_thickness)) if beams[0].rows else 1
         factors = np.array([across, across, along])
         return cls(asked, asked.aligned(factors, MARGIN), whole.aligned(factors, MARGIN), factors)
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from nkm_gpu.backends.arrays import Array, all_finite, to_host
+from nkm_gpu.backends.memory import require_memory
 from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.data.arguments import stack_grid
 from nkm_gpu.data.finding import Finding, warnings_of
@@ -29,6 +30,7 @@ from nkm_gpu.pipeline.by_rays import ray_solver, traced_residuals
 from nkm_gpu.pipeline.by_views import sampled_residuals, view_solver
 from nkm_gpu.pipeline.domain import Domain, part_windows
 from nkm_gpu.pipeline.epochs import Run, iterate
+from nkm_gpu.pipeline.parts import need_of
 from nkm_gpu.pipeline.problem import Problem
 from nkm_gpu.pipeline.upright_scan import upright_scan
 from nkm_gpu.projection.line_integrals import footprint_obstacles
@@ -77,6 +79,10 @@ class Part:
                 f"Footprints cannot take this geometry, since {obstacle}. Single lines were traced, which is slower."
             )
             self._findings.append(Finding(code="traced", cause=cause, size=1, unit="geometry"))
+        if self._domain.widest.shape != grid.shape:
+            needed = sum(need_of(beams, self._domain.widest, len(materials), settings)) * (scan.slices or 1)
+            remedy = "Use larger pixels or binned data, or reconstruct_file with a smaller `memory`, for thinner slabs."
+            require_memory("The grid that holds the whole object", needed, remedy, backend.free_bytes())
         self._by_views = wants_footprints and not obstacle
         if self._by_views and any(map(is_rolled, beams)):
             scan, self._unmeasured = upright_scan(scan, masked=not self._by_fbp)

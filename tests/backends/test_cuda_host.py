@@ -106,10 +106,11 @@ def test_work_is_split_to_fit(emulator):
     assert np.array_equal(decompose(data).sinograms, whole)
 
 
+@pytest.mark.slow
 def test_a_stack_is_split_to_fit(emulator):
     scan, _, grid = small_scan(6, slices=3, views=9)
     seen, whole = [], nkm.reconstruct(scan, NAMES, grid, max_epochs=2).images
-    emulator.free = 25_000
+    emulator.free = 12_000
     split = nkm.reconstruct(scan, NAMES, grid, max_epochs=2, callback=lambda progress: seen.append(progress.slices))
     assert len(set(seen)) > 1 and error(split.images, whole) < 1e-5
 
@@ -142,6 +143,7 @@ def test_every_launch_is_checked(emulator, device):
             backend.bind(good, np.float32)(0, 2)
 
 
+@pytest.mark.slow
 def test_doctor_compares_a_device_with_the_cpu(emulator, monkeypatch, capsys):
     monkeypatch.setattr(doctor, "TIMED_RAYS", 100)
     monkeypatch.setattr(doctor, "TIMED_SIZE", 8)

@@ -29,6 +29,7 @@ def some_rays(spectra, shape, materials=NAMES):
     return paths, nkm.forward_model(paths, spectra, materials, device="cpu")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", ["float32", "float64"])
 @pytest.mark.parametrize("job", parity.JOBS)
 def test_whole_jobs(cuda_device, job, precision):

@@ -45,11 +45,13 @@ def under_sanitizers(test):
     return subprocess.run(arguments, env=sanitizer_environment(), cwd=ROOT, capture_output=True, text=True, check=False)
 
 
+@pytest.mark.slow
 def test_kernels_are_clean_under_the_sanitizers(emulator):
     run = under_sanitizers("test_order_of_blocks_and_threads_does_not_matter")
     assert run.returncode == 0 and f"{len(parity.JOBS) + 1} passed" in run.stdout, run.stdout + run.stderr
 
 
+@pytest.mark.slow
 def test_a_planted_access_out_of_bounds_is_caught(emulator):
     if sanitized():
         plant(emulator, "ray >= a.last ||", "ray > a.last ||")

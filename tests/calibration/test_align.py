@@ -50,6 +50,7 @@ def test_a_right_geometry_is_left_alone(name, caplog):
     assert nkm.align(measured(BEAMS[name], BEAMS[name])).channels[0].geometry == BEAMS[name] and not caplog.text
 
 
+@pytest.mark.slow
 def test_a_fan_with_no_opposing_rays_is_aligned_by_its_residual():
     true = fan(turn(90, 150), offset=1.5)
     found = nkm.align(measured(true, fan(true.angles))).channels[0].geometry

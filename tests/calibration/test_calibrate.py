@@ -160,6 +160,7 @@ def test_another_scanner_is_refused(calibration, body):
             calibration.apply(scan)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shapes", "given", "message"),
     [

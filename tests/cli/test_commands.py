@@ -73,6 +73,7 @@ def test_the_other_commands(run, scan, tmp_path):
     assert "never overwritten" in run("import scan.nx -o frames.h5 --overwrite --spectrum 80 --pitch 5", 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["kvp_switching", "dual_source", "dual_layer", "photon_counting", "cone_beam"])
 def test_example_configs(run, name):
     config = ROOT / "configs" / f"{name}.yaml"
@@ -117,6 +118,7 @@ def test_names_from_files_stay_text(run, scan):
     assert "\x1b" not in run("show scan.h5 -o scan.png")
 
 
+@pytest.mark.slow
 def test_progress_shows_only_on_a_terminal(scan, tmp_path):
     arguments = ["reconstruct", tmp_path / "scan.h5", "-o", tmp_path / "r.h5", "--overwrite", "--device", "cpu"]
     assert "%|" not in command(*arguments).stderr
@@ -130,6 +132,7 @@ class Interrupted(BaseException):
     pass
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"regularization": 0}, {"bounds": (0, None)}, {"strategy": "random"}, {"strategy": "theta"}]
 )
@@ -171,6 +174,7 @@ def wait_for(condition):
         time.sleep(0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 def test_resuming_after_a_real_signal(tmp_path, number):
     scan, _, grid = small_scan(48, photons=1e5)

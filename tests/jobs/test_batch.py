@@ -62,6 +62,7 @@ def test_one_worker_for_each_gpu(emulator, monkeypatch):
     ]
 
 
+@pytest.mark.slow
 def test_local_workers_split_a_stack_and_a_bad_scan_fails_alone(tmp_path):
     pytest.importorskip("distributed")
     scans = [saved(tmp_path / "stack.h5", slices=40), saved(tmp_path / "one.h5")]
@@ -71,6 +72,7 @@ def test_local_workers_split_a_stack_and_a_bad_scan_fails_alone(tmp_path):
     assert sorted(os.listdir(tmp_path / "out")) == ["one.h5", "stack.h5", "summary.json"]
 
 
+@pytest.mark.slow
 def test_a_cluster_is_private_and_pinned_and_survives_a_killed_worker(tmp_path):
     pytest.importorskip("distributed")
     options, stack = {"max_epochs": 40, "tolerance": 0}, saved(tmp_path / "stack.h5", slices=70)

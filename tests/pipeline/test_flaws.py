@@ -7,6 +7,8 @@ import nkm_gpu as nkm
 from benchmarks import flaws
 from tests.shapes import BODY, LONG, hu_errors, light_tubes, rod, scan_of, turn, water_rms
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("name", flaws.FLAWS)
 def test_a_flaw_is_mended_or_named(name):

@@ -84,6 +84,7 @@ def test_a_callback_watches_and_stops():
     assert np.array_equal(seen[2][1], result.images) and not np.array_equal(seen[0][1], result.images)
 
 
+@pytest.mark.slow
 def test_a_reconstructor_plans_once_across_threads_and_pickles(monkeypatch):
     scans, grid = [small_scan(photons=1e5, seed=seed)[0] for seed in range(4)], small_scan()[2]
     expected, planned, plan = (

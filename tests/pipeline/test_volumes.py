@@ -50,6 +50,7 @@ def test_threads_change_no_bit(long_scan):
     assert np.array_equal(one, three)
 
 
+@pytest.mark.slow
 def test_parts_leave_no_seams(long_scan, monkeypatch, caplog):
     monkeypatch.setattr(scan_file, "BLOCK_RAYS", 100_000)
     long_scan.save("scan.h5")

@@ -20,6 +20,7 @@ def paper_scan(width, pair, size=128):
     return nkm.simulate(truth, grid, NAMES, tubes(pair), beams, device="cpu"), truth, grid
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("width", "pair", "size", "epochs", "goal"),
     [(2, "II", 128, 15, 1e-10), (25.6, "I", 128, 30, 1e-8), (53, "I", 48, 40, 1e-8)],
@@ -89,6 +90,7 @@ def test_cone_beams(helical, shift):
     assert error(solve(nkm.simulate(truth, grid, NAMES, bell_spectra(), beams), grid).images, truth) < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"regularization": "auto", "precision": "float32"}, {"strategy": "greedy"}])
 @pytest.mark.parametrize("slices", [0, 3, 16])
 def test_threads_change_nothing(options, slices):

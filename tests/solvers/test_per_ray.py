@@ -233,6 +233,7 @@ def test_unfiltered_tubes_are_solved_exactly(filters, precision):
     assert found.converged.all() and np.abs(found.sinograms - paths).max() < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 3, 4, 8, 11])
 def test_a_converged_ray_fits_as_well_as_scipys(seed):
     random = np.random.default_rng(seed)

@@ -31,6 +31,7 @@ def huber(size, knee):
     return np.where(size < knee, size**2 / (2 * knee), size - knee / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["plain", "bounds", "outlier", "cone"])
 @pytest.mark.parametrize(("projector", "prior"), [("exact", "joint-huber"), ("footprint", "joint-huber")])
 def test_it_finds_the_minimum_of_the_documented_objective(monkeypatch, case, projector, prior):
@@ -105,6 +106,7 @@ def test_defaults_beat_fbp_at_any_dose(head, photons, shift):
     assert result.vmi(70)[brain].std() < 0.5 * fbp.vmi(70)[brain].std()
 
 
+@pytest.mark.slow
 def test_more_epochs_do_not_spoil_it_and_a_number_scales_it(head):
     scan, truth, grid = head
     usual, long = solve(scan(1e5, 0.02), grid), solve(scan(1e5, 0.02), grid, tolerance=0, max_epochs=80)
@@ -150,6 +152,7 @@ def test_an_empty_scan_gives_empty_images():
         assert np.abs(result.images).max() < 1e-3 and not result.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "limits"),
     [("switching_noiseless", (3, 48, 10)), ("matched_noiseless", (3, 48, 10)), ("switching_noisy", (8, 50, 10))],
