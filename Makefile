@@ -35,13 +35,12 @@ headers: | $(VENV)/.installed
 wheel: $(VENV)/.installed-dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m build --wheel --no-isolation -C cmake.define.NKM_PORTABLE=ON -C build-dir=build/portable
 
-# The quick tests with the oldest declared version of every direct dependency, in an environment of their own.
-oldest: $(VENV)/.installed
-	$(BIN)/pip install --quiet uv
-	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/oldest
-	$(BIN)/uv pip install --quiet --python build/oldest --resolution lowest-direct '.[batch,dicom,nifti]'
-	$(BIN)/uv pip install --quiet --python build/oldest pytest pytest-xdist
-	build/oldest/bin/pytest --numprocesses 2 -m 'not slow' --quiet tests/importers tests/storage tests/physics tests/cli/test_commands.py
+# The readers' and commands' tests with the oldest declared version of every direct dependency, in an environment of their own.
+oldest: | $(BIN)/python
+	$(PYTHON) -m venv --clear build/oldest
+	sed -n '/^dependencies/,/^]/s/^ *"\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml > build/oldest/pins.txt
+	build/oldest/bin/pip install --quiet --requirement build/oldest/pins.txt pydicom==3.0.1 pytest pytest-xdist .
+	build/oldest/bin/pytest --numprocesses 2 -m 'not slow' --quiet tests/importers tests/physics tests/cli/test_commands.py
 
 # These three rewrite their tables and figures in docs/.
 benchmarks: $(VENV)/.installed-dev

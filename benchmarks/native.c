@@ -17,18 +17,26 @@ void look_up(const float* table, int size, float top0, float top1, const float* 
     }
 }
 
-typedef double Wide __attribute__((vector_size(64)));
+// Vectors wider than the registers would be kept in memory. A round is 8 lanes, in as many turns as that takes.
+#ifdef __AVX512F__
+#define LANES 8
+#else
+#define LANES 4
+#endif
+typedef double Wide __attribute__((vector_size(8 * LANES)));
 
 // 8 x 12 x rounds independent float64 multiply-adds: the arithmetic limit of one core.
 double multiply_add(long rounds, double seed) {
     Wide sums[12], total = {0};
     for (int k = 0; k < 12; ++k) sums[k] = total + seed * k;
-    for (long round = 0; round < rounds; ++round) {
+    for (long round = 0; round < rounds * 8 / LANES; ++round) {
 #pragma GCC unroll 12
         for (int k = 0; k < 12; ++k) sums[k] = sums[k] * seed + seed;
     }
     for (int k = 0; k < 12; ++k) total += sums[k];
-    return total[0] + total[1] + total[2] + total[3] + total[4] + total[5] + total[6] + total[7];
+    double sum = 0;
+    for (int lane = 0; lane < LANES; ++lane) sum += total[lane];
+    return sum;
 }
 
 typedef double Pair __attribute__((vector_size(16)));

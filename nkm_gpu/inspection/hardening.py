@@ -59,7 +59,8 @@ def _cupping(image: Floats) -> float:
 
 
 def wrong_hardening(evidence: ResultEvidence) -> Iterator[Finding]:
-    if evidence.outline.truncation:
+    # On a few columns the pixels' own errors are as large.
+    if evidence.outline.truncation or min(beam.columns for beam in evidence.beams) < 40:
         return
     errors = []
     for index, (readings, residuals) in enumerate(zip(evidence.readings, evidence.central_residuals, strict=True)):

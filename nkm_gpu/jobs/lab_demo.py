@@ -63,4 +63,5 @@ def lab_demo(folder: Path, **options: Any) -> Iterator[str]:
     ]
     figures.save_panels(picture, [panels])
     middle = np.hypot(*np.meshgrid(*after.grid.coordinates()[:2])) < 2
-    yield f"Water at 50 keV reads {vmis['before'][middle].mean():.0f} HU before, and {vmis['after'][middle].mean():.0f} HU after."
+    wrong, right = (round(float(vmi[middle].mean())) for vmi in vmis.values())
+    yield f"Water at 50 keV reads {wrong} HU before, and {right} HU after."
