@@ -39,7 +39,7 @@ wheel: $(VENV)/.installed-dev
 oldest: | $(BIN)/python
 	$(PYTHON) -m venv --clear build/oldest
 	sed -n '/^dependencies/,/^]/s/^ *"\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml > build/oldest/pins.txt
-	build/oldest/bin/pip install --quiet --requirement build/oldest/pins.txt pydicom==3.0.1 pytest pytest-xdist .
+	build/oldest/bin/pip install --quiet --requirement build/oldest/pins.txt pydicom==3.0.1 pytest pytest-xdist --editable .
 	build/oldest/bin/pytest --numprocesses 2 -m 'not slow' --quiet tests/importers tests/physics tests/cli/test_commands.py
 
 # These three rewrite their tables and figures in docs/.
