@@ -10,35 +10,58 @@ constexpr int START_STEPS = 3;
 // Another start's answer replaces the first if it lowers the cost by this share.
 constexpr double CLEAR_GAIN = 1e-3;
 
-// Positive paths that roughly match the readings: of material `only`, or of all alike if that is negative.
+// Paths along a direction that roughly match the readings.
 template <class T, int D, class Batch>
-NKM_CALLED Vector<T, D> start_inside(const RaySystem<T, D, Batch>& system, int only) {
-    Vector<T, D> direction;
-    NKM_FOR(d, D) direction[d] = splat<T>(only < 0 || only == d ? 1 / system.model.typical[d] : 0);
+NKM_CALLED Vector<T, D> start_along(const RaySystem<T, D, Batch>& system, const Vector<T, D>& direction) {
     T distance = {};
     NKM_ROLLED for (int step = 0; step < START_STEPS; ++step) {
         T longest = {};
         system.at(scaled(distance, direction), [&](int channel, const Reading<T, D>& reading) {
-            longest = greater(longest, (system.datum(channel) - reading.value) / dot(reading.gradient, direction));
+            const T slope = dot(reading.gradient, direction);
+longest = greater(longest, slope > RealOf<T>(0) ? (system.datum(channel) - reading.value) / slope : T{});
         });
         distance += longest;
     }
     return scaled(distance, direction);
 }
 
-// Where a doubtful ray is started again: at each material alone, near and far with the others negative, and at zero.
-// Soft photons put valleys along the edges where they stop being absorbed, and the second kind of start lies near those.
-template <int D> constexpr int RESTARTS = 3 * D + 1;
+// One share of material `main` and `others` of each of the rest, where a share attenuates a typical ray by one.
+template <class T, int D> NKM_FN Vector<T, D> mixture(const RayTables<RealOf<T>>& model, int main, RealOf<T> others) {
+    Vector<T, D> paths;
+    NKM_FOR(d, D) paths[d] = splat<T>((d == main ? 1 : others) / model.typical[d]);
+    return paths;
+}
 
-template <class T, int D, class Batch> NKM_FN Vector<T, D> restart_point(const RaySystem<T, D, Batch>& system, int restart) {
-    if (restart == 3 * D) return {};
-    Vector<T, D> start = start_inside(system, restart % D);
-    if (restart < D) return start;
+// The least share of the other materials whose removal makes the mixture transparent in one of the first `bins`.
+template <int D, class Real> NKM_FN Real transparent_share(const RayTables<Real>& model, int main, int bins) {
+    Real share = Limits<Real>::huge;
+    NKM_ROLLED for (int bin = 0; bin < bins; ++bin) {
+        Real own = 0, others = Limits<Real>::tiny;
+        NKM_FOR(d, D) (d == main ? own : others) += model.attenuation[d * model.bins + bin] / model.typical[d];
+        share = lesser(share, own / others);
+    }
+    return D > 1 ? share : 0;
+}
+
+// Soft photons put valleys along the edges where some of them stop being absorbed. So each material is tried alone, on
+// the first such edge, on that of the softest photons, and at two places further out. The last start is zero.
+enum RestartKind { ALONE, ON_FIRST_EDGE, ON_SOFTEST_EDGE, PAST_EDGE, FAR_PAST_EDGE, RESTART_KINDS };
+template <int D> constexpr int RESTARTS = RESTART_KINDS * D + 1;
+
+template <class T, int D, class Batch>
+NKM_FN Vector<T, D> restart_point(const RaySystem<T, D, Batch>& system, int restart) {
+    using Real = RealOf<T>;
+    const RayTables<Real>& model = system.model;
+    const int kind = restart / D, main = restart % D;
+    if (kind == RESTART_KINDS) return {};
+    const bool on_edge = kind == ON_FIRST_EDGE || kind == ON_SOFTEST_EDGE;
+    const Real others = on_edge ? -transparent_share<D>(model, main, kind == ON_FIRST_EDGE ? model.bins : 1) : 0;
+    const Vector<T, D> start = start_along(system, mixture<T, D>(model, main, others));
+    if (kind == ALONE || on_edge) return start;
     T reading = {};
-    NKM_FOR(d, D) reading += start[d] * system.model.typical[d];
-    reading = greater(reading, (system.scale - RealOf<T>(1)) * RealOf<T>(restart < 2 * D ? 0.1 : 0.5));
-    NKM_FOR(d, D) start[d] = reading * RealOf<T>(d == restart % D ? 2 : -1) / system.model.typical[d];
-    return start;
+    NKM_FOR(d, D) reading += start[d] * model.typical[d];
+    reading = greater(reading, (system.scale - Real(1)) * Real(kind == PAST_EDGE ? 0.1 : 0.5));
+    return scaled(Real(2) * reading, mixture<T, D>(model, main, Real(-0.5)));
 }
 
 // The misfit can have several valleys, so doubtful rays are solved from several starts, and keep the best.
@@ -73,7 +96,7 @@ NKM_FN void decompose_rays(const Decompose<RealOf<T>>& a, const RayTables<RealOf
     NKM_FOR(d, D) solution.paths[d] = batch.get(a.paths + d * a.rays);
     solution.paths = choose(solution.running() & is_finite(solution.paths[0]), solution.paths, Vector<T, D>{});
 
-    if (a.start_inside) solution.paths = choose(solution.running(), start_inside(system, -1), solution.paths);
+    if (a.start_inside) solution.paths = choose(solution.running(), start_along(system, mixture<T, D>(model, 0, 1)), solution.paths);
     if (a.strategy == BLOCK)
         block_steps_with_restarts(system, solution);
     else

@@ -259,5 +259,4 @@ def test_a_converged_ray_fits_as_well_as_scipys(seed):
     ):
         best = min(least_squares(residuals, start, args=(datum,), method="lm").cost for start in (true, [1, 1]))
         worse += np.linalg.norm(residuals(ours, datum)) > 1.02 * np.sqrt(2 * best) + 1e-4
-    # With 5% noise a rare ray has a deeper valley at negative paths, which no restart reaches.
-    assert worse <= (seed == 11)
+    assert not worse
