@@ -13,6 +13,7 @@ import tifffile
 from PIL import Image
 
 import nkm_gpu as nkm
+from nkm_gpu.importers.tables.wedge import read_wedge
 from tests.helpers import command, outside, small_scan
 
 MONO = [nkm.Spectrum([60], [1])]
@@ -312,3 +313,19 @@ def test_public_tables():
         )
     with pytest.raises(nkm.InputError, match="does not say what its values are"):
         nkm.Material.read(outside("files/materialAttenuations.mat"), column=3)
+
+
+def test_a_column_of_names_in_an_angle_log_and_a_damaged_first_row():
+    np.save("p.npy", SINOGRAM)
+    text = "file,frame,time (s),angle (deg)\n" + "".join(f"p{i}.tif,{i},{i / 2},{a}\n" for i, a in enumerate(DEGREES))
+    Path("log.csv").write_text(text)
+    assert np.degrees(nkm.read_projections("p.npy", angles="log.csv").angles) == pytest.approx(DEGREES)
+    Path("log.csv").write_text(text.replace("p0.tif,0,0.0", "p0.tif,0,n/a"))
+    with pytest.raises(nkm.InputError, match="Line 2 .* lacks a number"):
+        nkm.read_projections("p.npy", angles="log.csv")
+
+
+def test_a_wedge_tables_damaged_first_row_is_no_title():
+    Path("wedge.csv").write_text("water (mm),low,high\nabout 0,500,600\n10,410,500\n20,300,420\n")
+    with pytest.raises(nkm.InputError, match="line 2"):
+        read_wedge("wedge.csv", [nkm.Material.named("water")], 2, None)

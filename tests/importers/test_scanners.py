@@ -195,3 +195,19 @@ def test_kept_rows_stay_where_they_were(tmp_path, options):
     channel = nkm.import_scan([tmp_path / "p.npy"], MONO, **geometry, **options).channels[0]
     expected = paths([ball(*BALL, 1, mu=0.2)], channel.geometry)["mu"]
     assert error(channel.sinogram, expected) < (0.2 if "bin" in options else 1e-5)
+
+
+def test_bruker_frames_that_were_not_flat_fielded_and_a_filter_that_is_not_stated(tmp_path):
+    for index in range(4):
+        tifffile.imwrite(tmp_path / f"b\u00e4r{index:04}.tif", np.full((6, 8), 20_000, "u2"))
+    text = (
+        "Filename Prefix=b\u00e4r\nNumber Of Files=4\nCamera to Source (mm)=400\nObject to Source (mm)=200\n"
+        "Source Voltage (kV)=80\nImage Pixel Size (um)=20\nRotation Step (deg)=9\nReference Intensity=40000\n"
+    )
+    (log := tmp_path / "b\u00e4r.log").write_text(text, "cp1252")
+    assert nkm.import_scan([log], MONO).channels[0].sinogram == pytest.approx(np.log(2))
+    with pytest.raises(nkm.InputError, match="does not say what its tube"):
+        nkm.import_scan([log])
+    log.write_text(text + "Flat Field Correction=OFF\n", "cp1252")
+    with pytest.raises(nkm.InputError, match="flat"):
+        nkm.import_scan([log], MONO)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import itertools
 import logging
 import math
@@ -44,17 +43,23 @@ def _commas_separate(lines: Sequence[str]) -> bool:
     return bool((np.diff(first) == 1).all() and np.unique(second).size == second.size)
 
 
+def _number(word: str) -> float | None:
+    try:
+        return float(word.replace(",", ".").removesuffix("°").replace("\u2212", "-"))
+    except ValueError:
+        return None
+
+
 def _numbers(words: Sequence[str]) -> list[float] | None:
     """A clock time, or a name, beside the numbers is passed over."""
-    found = []
-    for word in words:
-        with contextlib.suppress(ValueError):
-            found.append(float(word.replace(",", ".").removesuffix("°").replace("\u2212", "-")))
+    found = [value for value in map(_number, words) if value is not None]
     return found if 2 * len(found) >= len(words) > 0 else None
 
 
-def _angle_column(values: Floats, title: str, path: PathLike) -> Floats:
+def _angle_column(values: Floats, first_row: Sequence[str], title: str, path: PathLike) -> Floats:
     titles = re.split(r"\s*[,;\t]\s*|\s+(?![(\[])" if not re.search(r"[,;\t]", title) else r"\s*[,;\t]\s*", title)
+    if len(titles) == len(first_row):
+        titles = [title for title, word in zip(titles, first_row, strict=True) if _number(word) is not None]
     named = [place for place, word in enumerate(titles) if ANGLE_TITLE.search(word)]
     if len(titles) == values.shape[1] and len(named) == 1:
         return values[:, named[0]]
@@ -82,7 +87,8 @@ def read_angle_log(path: PathLike) -> tuple[Floats, str | None]:
         )
         + r"]+|:(?!\d\d\b(?!\.))"
     )
-    rows = [(number, _numbers([word for word in re.split(separators, text) if word])) for number, text in bare]
+    words = {number: [word for word in re.split(separators, text) if word] for number, text in bare}
+    rows = [(number, _numbers(line)) for number, line in words.items()]
     runs = [list(run) for width, run in itertools.groupby(rows, lambda row: len(row[1] or [])) if width]
     if not runs:
         raise InputError(f"{path} must list one angle on each line, and has none.")
@@ -96,10 +102,13 @@ def read_angle_log(path: PathLike) -> tuple[Floats, str | None]:
     ]:
         broken = min(later[0], table, key=lambda run: run[0][0])[-1][0] + 1
         raise InputError(f"{path} must list one angle on each line, but line {broken} breaks the list. Correct it.")
+    for number, numbers in rows:
+        if numbers and number in (table[0][0] - 1, table[-1][0] + 1) and len(numbers) == len(table[0][1] or []) - 1 > 1:
+            raise InputError(f"Line {number} of {path} lacks a number that the other lines have. Complete it.")
     values = np.array([numbers for _, numbers in table])
     title = next((line.strip("# ") for number, line in reversed(lines) if number < table[0][0]), "")
     unit = re.search(r"(?<![a-z])(deg|rad(?!i[uo]))|(°)", title, re.IGNORECASE)
-    angles = values.ravel() if 1 in values.shape else _angle_column(values, title, path)
+    angles = values.ravel() if 1 in values.shape else _angle_column(values, words[table[0][0]], title, path)
     return angles, unit and (unit[1] or unit[2])
 
 

@@ -27,7 +27,7 @@ def read_bruker(path: Path, held: contextlib.ExitStack) -> Recording:
     if (trajectory := header.text("Scanning Trajectory").upper()) not in ("", "ROUND"):
         raise InputError(f"its trajectory is {trajectory}, and only ROUND is read. Describe the views by from_astra.")
     views = whole("Number Of Files", header.number("Number Of Files"))
-    data = numbered_frames(path.parent, header.text("Filename Prefix") or path.stem, views)
+    data = numbered_frames(path.parent, [header.text("Filename Prefix"), path.stem], views)
     rows, columns = data.shape[1:]
     near, far = (header.number(f"{part} to Source (mm)") / 10 for part in ("Object", "Camera"))
     pitch = header.number("Image Pixel Size (um)") / 1e4 * far / near
@@ -38,10 +38,10 @@ def read_bruker(path: Path, held: contextlib.ExitStack) -> Recording:
     log.info("A SkyScan log does not place the rotation axis. Import with --axis auto, or run align.")
 
     recording = Recording(data=data, axes=ORDER, angles=angles, angle_unit="rad", flips=(True, False), beam=beam)
-    if header.text("Flat ArraySource Correction").upper() != "OFF":
+    if header.text("Flat Field Correction").upper() != "OFF":
         recording.flats = [
             (0, np.array(header.number("Reference Intensity", 2 ** header.number("Depth (bits)", 16) - 1)))
         ]
     kvp, filters = header.number("Source Voltage (kV)", 0), parse_filters(header.text("Filter"))
-    recording.tube = Tube(kvp, filters) if kvp and filters is not None else None
+    recording.tube = Tube(kvp, filters) if kvp and header.text("Filter") and filters is not None else None
     return recording

@@ -18,7 +18,7 @@ class Header:
 
     def __init__(self, path: Path) -> None:
         pairs = [line.partition("=")[::2] for line in read_lines(path) if "=" in line]
-        self._values = {"".join(key.lower().split()): value.strip() for key, value in reversed(pairs)}
+        self._values = {"".join(key.lower().split()): value.strip().strip('"') for key, value in reversed(pairs)}
 
     def text(self, key: str) -> str:
         return self._values.get("".join(key.lower().split()), "")
@@ -34,10 +34,19 @@ class Header:
             ) from None
 
 
-def numbered_frames(folder: Path, prefix: str, count: int) -> Stored:
-    """The first `count` of the TIFF files named by a prefix and a number."""
+def _numbered_files(folder: Path, prefix: str) -> dict[int, Path]:
     name = re.compile(rf"{re.escape(prefix)}[-_ ]?(\d+)", re.IGNORECASE)
-    numbered = {int(found[1]): path for path in tiffs_in(folder) if (found := name.fullmatch(path.stem))}
+    return {int(found[1]): path for path in tiffs_in(folder) if (found := name.fullmatch(path.stem))}
+
+
+def numbered_frames(folder: Path, prefixes: list[str], count: int) -> Stored:
+    """The first `count` of the TIFF files named by a number after the first of the prefixes that any has.
+
+    A name in a header can be in a code page that cannot be told, and then the header's own file name serves.
+    """
+    prefixes = list(filter(None, prefixes))
+    prefix = next((prefix for prefix in prefixes if _numbered_files(folder, prefix)), prefixes[0])
+    numbered = _numbered_files(folder, prefix)
     first = min(min(numbered, default=0), 1)
     if missing := [index for index in range(first, first + min(count, len(numbered) + 1)) if index not in numbered]:
         raise InputError(

@@ -53,7 +53,7 @@ def read_nikon(path: Path, held: contextlib.ExitStack) -> Recording:
     views = whole("Projections", header.number("Projections"))
     folder = path.parent / header.text("InputFolderName").replace("\\", "/")
     data = numbered_frames(
-        folder if folder.is_dir() else path.parent, header.text("InputName") or header.text("Name") or path.stem, views
+        folder if folder.is_dir() else path.parent, [header.text("InputName"), header.text("Name"), path.stem], views
     )
     rows, columns = data.shape[1:]
     if (rows, columns) != (

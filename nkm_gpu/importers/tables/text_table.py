@@ -238,6 +238,11 @@ def table_lines(source: PathLike, encoding: str | None) -> list[str]:
     return [unicodedata.normalize("NFKC", line).replace("\u2212", "-") for line in lines]
 
 
+def _is_mostly_numbers(line: str) -> bool:
+    """Unlike titles, such as "80 kV, 140 kV"."""
+    return len(re.findall(r"[^\W\d_]+", line)) < 2 and not line.lstrip().startswith("#")
+
+
 def read_rows(path: PathLike, widths: Sequence[int] | None = None) -> Table:
     """A table of measurements, in its own order. Between its first and last rows every line must be one.
 
@@ -253,10 +258,9 @@ def read_rows(path: PathLike, widths: Sequence[int] | None = None) -> Table:
     width = counts.most_common(1)[0][0]
     whole = [row for row in rows if len(row.numbers) == width and not row.prose]
     for row in rows:
-        beside = whole[0].line - 1 <= row.line <= whole[-1].line + 1 and width > 2 and len(row.numbers) == width - 1
-        if (len(row.numbers) != width or row.prose) and (
-            whole[0].line < row.line < whole[-1].line or (beside and not row.prose)
-        ):
+        beside = whole[0].line - 1 <= row.line <= whole[-1].line + 1 and width > 2 and len(row.numbers) >= width - 1
+        is_damaged = beside and (not row.prose or _is_mostly_numbers(lines[row.line - 1]))
+        if (len(row.numbers) != width or row.prose) and (whole[0].line < row.line < whole[-1].line or is_damaged):
             raise InputError(
                 f"line {row.line} ({lines[row.line - 1].strip()[:60]!r}) is not {width} numbers like the other rows. "
                 f"Complete it, or remove it."
