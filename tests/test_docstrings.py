@@ -13,8 +13,7 @@ PUBLIC = {
     f"{module.__name__}.{name}": value
     for module in (nkm, nkm.diagnostics, nkm_gpu.torch)
     for name in module.__all__
-    # Status is mirrored in the kernels, docstring and all.
-    if not inspect.ismodule(value := getattr(module, name)) and value is not nkm.Status
+    if not inspect.ismodule(value := getattr(module, name))
 }
 
 

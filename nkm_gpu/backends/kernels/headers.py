@@ -44,7 +44,8 @@ def _declaration(field: Field) -> str:
 
 
 def _definition(kind: Any) -> str:
-    comment = textwrap.indent(inspect.cleandoc(kind.__doc__ or ""), "// ", lambda _: True).replace("// \n", "//\n")
+    description = inspect.cleandoc(kind.__doc__ or "").partition("\n\nExamples")[0]
+    comment = textwrap.indent(description, "// ", lambda _: True).replace("// \n", "//\n")
     if issubclass(kind, enum.IntEnum):
         members = "".join(f"    {member.name} = {member.value},\n" for member in kind)
         return f"{comment}\nenum {kind.__name__} {{\n{members}}};\n"

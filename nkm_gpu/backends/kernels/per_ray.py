@@ -11,7 +11,14 @@ from nkm_gpu.backends.kernels.common import RayTables
 
 
 class Status(enum.IntEnum):
-    """Why a ray's solve ended. The paths of every ray are finite."""
+    """Why a ray's solve ended. The paths of every ray are finite.
+
+    Examples
+    --------
+    >>> spectra = [nkm.Spectrum.tube(80), nkm.Spectrum.tube(140)]
+    >>> (nkm.decompose([[2.0, np.nan], [1.7, 1.7]], spectra, ["water", "bone"]).status == nkm.Status.CONVERGED).tolist()
+    [True, False]
+    """
 
     CONVERGED = 0
     """Within the tolerance; with more spectra than materials, of the best fit."""
