@@ -33,7 +33,7 @@ def ray_solver(problem: Problem, rows: RowSet, initial: Array | None, support: A
     problem.variances.clear()
     image = space.zeros() if initial is None else space.pack(initial)
     if has_prior:
-        coverage = np.add.reduceat(rows.waves.squared_norms, rows.channel_starts[:-1], dtype=np.float64)
+        coverage = np.add.reduceat(rows.tracing.squared_norms, rows.channel_starts[:-1], dtype=np.float64)
         coverage /= np.prod(rows.grid.shape)
         return problem.regularized(RayMisfit(equations), image, coverage, support, cold=initial is None)
     constraints = problem.constraints(space, support)

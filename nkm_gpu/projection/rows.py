@@ -20,25 +20,18 @@ from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.projection.astra_rows import astra_rows
 from nkm_gpu.projection.images import layout_of
 from nkm_gpu.projection.view_order import ViewOrder
+from nkm_gpu.projection.waves import Waves, bounded_waves, is_regular
 
 ROW_PROJECTORS = ("exact", "astra-line", "astra-strip", "astra-linear")
 
 
 @dataclass(frozen=True)
-class Waves:
-    """Rays of one view that share no pixel. Wave w is order[spans[w, 0]:spans[w, 1]]; rays that miss are in none."""
+class Tracing:
+    """What following every ray through the grid shows: the fewest waves by first fit, and each row's size."""
 
-    order: NDArray[np.int32]
-    spans: NDArray[np.int32]
-    view_bounds: NDArray[np.int64]
+    waves: Waves
     tap_counts: NDArray[np.int32]
     squared_norms: NDArray[Any]
-
-    def of_views(self, views: NDArray[Any]) -> tuple[NDArray[np.int32], NDArray[np.int64]]:
-        """The waves' spans with the views in this order, and where each view's waves end."""
-        counts = np.diff(self.view_bounds)[views]
-        ends = np.cumsum(counts)
-        return self.spans[np.arange(ends[-1]) + np.repeat(self.view_bounds[views] - (ends - counts), counts)], ends
 
 
 class RowSet:
@@ -55,6 +48,7 @@ class RowSet:
         self.channel_starts = self.view_starts[np.cumsum([0, *(beam.views for beam in beams)])].tolist()
         self._host, self._lock = CpuBackend(threads), threading.RLock()
         self._waves: Waves | None = None
+        self._tracing: Tracing | None = None
         self._uploaded: dict[str, Rows] = {}
         for beam in beams:
             require_source_outside(beam, grid)
@@ -141,12 +135,24 @@ class RowSet:
 
     @property
     def waves(self) -> Waves:
+        """From the geometry alone where it is regular, since tracing would outlast a GPU's kernels."""
         with self._lock:
             if self._waves is None:
-                self._waves = self._find_waves()
+                spans = self.on_host.spans
+                if spans is not None and all(is_regular(beam, self.grid) for beam in self.beams):
+                    self._waves = bounded_waves(self.beams, self.grid, spans[:, 1] > 0)
+                else:
+                    self._waves = self.tracing.waves
             return self._waves
 
-    def _find_waves(self) -> Waves:
+    @property
+    def tracing(self) -> Tracing:
+        with self._lock:
+            if self._tracing is None:
+                self._tracing = self._trace_all()
+            return self._tracing
+
+    def _trace_all(self) -> Tracing:
         order, sizes, taps = (np.empty(self.count, np.int32) for _ in range(3))
         norms = np.empty(self.count, self.real)
         find = FindWaves(
@@ -160,18 +166,13 @@ class RowSet:
             squared_norms=norms,
         )
         self._host.bind(find, self.real)()
-        places = np.flatnonzero(sizes)
-        if not places.size:
-            raise InputError("No ray meets the grid. Check the offsets, and that all lengths are in cm.")
-        ends = np.cumsum(sizes[places])
-        spans = np.stack([ends - sizes[places], ends], axis=1).astype(np.int32)
-        return Waves(order[order >= 0], spans, np.searchsorted(places, self.view_starts), taps, norms)
+        return Tracing(Waves.of_sizes(order[order >= 0], sizes, self.view_starts), taps, norms)
 
     def matrix(self, *, padded: bool = False) -> Any:
         """The rows as a SciPy CSR matrix over the grid's pixels, or over the kernels' `padded` ones."""
         from scipy.sparse import csr_array
 
-        starts = np.concatenate([[0], np.cumsum(self.waves.tap_counts, dtype=np.int64)])
+        starts = np.concatenate([[0], np.cumsum(self.tracing.tap_counts, dtype=np.int64)])
         pixels, lengths = np.empty(starts[-1], np.int32), np.empty(starts[-1], self.real)
         listing = ListTaps(
             entries=pixels.size, layout=self.layout, rows=self.on_host, starts=starts, pixels=pixels, lengths=lengths

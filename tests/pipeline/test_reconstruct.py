@@ -90,9 +90,9 @@ def test_a_reconstructor_plans_once_across_threads_and_pickles(monkeypatch):
     expected, planned, plan = (
         [nkm.reconstruct(scan, NAMES, grid, projector="exact").images for scan in scans],
         [],
-        RowSet._find_waves,
+        RowSet._traced,
     )
-    monkeypatch.setattr(RowSet, "_find_waves", lambda rows: planned.append(rows) or plan(rows))
+    monkeypatch.setattr(RowSet, "_traced", lambda rows: planned.append(rows) or plan(rows))
     reconstructor = nkm.Reconstructor(scans[0], NAMES, grid, projector="exact")
     with ThreadPoolExecutor(4) as pool:
         assert (

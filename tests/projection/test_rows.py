@@ -95,10 +95,34 @@ def test_backprojection_is_the_adjoint(seed, slices):
 )
 def test_waves_hold_every_ray_once_and_share_no_pixel(setup):
     rows = RowSet([setup[0]], setup[1], "exact", np.float32)
-    touched, waves = rows.matrix().toarray() != 0, rows.waves
-    assert sorted(waves.order) == np.flatnonzero(touched.any(axis=1)).tolist()
-    assert np.array_equal(waves.spans[1:, 0], waves.spans[:-1, 1]) and waves.spans[-1, 1] == waves.order.size
-    assert all(touched[waves.order[first:end]].sum(axis=0).max() == 1 for first, end in waves.spans)
+    touched = rows.matrix().toarray() != 0
+    assert sorted(rows.tracing.waves.order) == np.flatnonzero(touched.any(axis=1)).tolist()
+    for waves in (rows.tracing.waves, rows.waves):
+        assert np.unique(waves.order).size == waves.order.size and touched[waves.order].sum() == touched.sum()
+        assert np.array_equal(waves.spans[1:, 0], waves.spans[:-1, 1]) and waves.spans[-1, 1] == waves.order.size
+        assert all(touched[waves.order[first:end]].sum(axis=0).max() <= 1 for first, end in waves.spans)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_bounded_waves_need_no_tracing_and_are_nearly_as_few(seed):
+    random = np.random.default_rng(seed)
+    angles, pitch = (
+        np.append(random.uniform(0, 6.3, 5), np.arange(3) * np.pi / 4),
+        random.choice([0.1, 0.25, 0.5, 0.77]),
+    )
+    sizes, curved = (angles, int(12 / pitch), 2 * pitch, 30, 60, random.choice([0, 0.3])), seed % 2 == 1
+    beam = [
+        nkm.ParallelBeam(*sizes[:2], pitch, sizes[-1]),
+        nkm.FanBeam(*sizes, curved=curved),
+        nkm.ConeBeam(*sizes, rows=12, row_pitch=random.uniform(0.4, 2), row_offset=2, curved=curved),
+    ][seed % 3]
+    rows = RowSet([beam], nkm.Grid((8, 20, 24)[-2 - bool(beam.rows) :], 0.5, center=(0.5, -1, 0)), "exact", np.float32)
+    waves = rows.waves
+    assert rows._tracing is None
+    touched = rows.matrix() != 0
+    assert touched[waves.order].sum() == touched.sum()
+    assert all(touched[waves.order[first:end]].sum(axis=0).max() <= 1 for first, end in waves.spans)
+    assert len(waves.spans) < (2.5 if beam.rows else 1.5) * len(rows.tracing.waves.spans)
 
 
 def test_the_covering_grid():

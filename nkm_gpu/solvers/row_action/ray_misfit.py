@@ -24,8 +24,8 @@ class RayMisfit:
     def __init__(self, equations: Equations) -> None:
         self._equations, self.space, rows = equations, equations.space, equations.rows
         self.views, self.duals = rows.views, equations.per_ray(self.space.materials)
-        order = self.space.backend.upload(rows.waves.order, np.int32)
-        self._sweep = sweep_of(self.space, rows, rows.waves.spans.copy(), order)
+        order = self.space.backend.upload(rows.tracing.waves.order, np.int32)
+        self._sweep = sweep_of(self.space, rows, rows.tracing.waves.spans.copy(), order)
 
     def proximal_steps(self, image: Array, frames: NDArray[np.float64], outlier: float) -> Launch:
         space = self.space
@@ -48,9 +48,9 @@ class RayMisfit:
 
     def begin_epoch(self, random: np.random.Generator) -> NDArray[np.intp]:
         rows = self._equations.rows
-        spans, view_ends = rows.waves.of_views(rows.order.shuffled(random))
+        spans, view_ends = rows.tracing.waves.of_views(rows.order.shuffled(random))
         self._sweep.waves[...] = self.space.backend.upload(spans, np.int32)
         return view_ends
 
     def deviation(self) -> NDArray[np.float64]:
-        return self._equations.residual_norm() / math.sqrt(self._equations.rows.waves.order.size)
+        return self._equations.residual_norm() / math.sqrt(self._equations.rows.tracing.waves.order.size)

@@ -59,7 +59,7 @@ class ShuffledWaves:
 
 class Cyclic(ShuffledWaves):
     def epoch(self, random: np.random.Generator, rule: StepRule) -> None:
-        self.step(one_by_one(self.space, self.rows, np.flatnonzero(self.rows.waves.tap_counts)), rule)
+        self.step(one_by_one(self.space, self.rows, np.flatnonzero(self.rows.tracing.tap_counts)), rule)
 
 
 class UniformRandom(ShuffledWaves):
@@ -69,7 +69,7 @@ class UniformRandom(ShuffledWaves):
         self.refresh()
 
     def epoch(self, random: np.random.Generator, rule: StepRule) -> None:
-        rays = self.rows.waves.order
+        rays = self.rows.tracing.waves.order
         self.step(one_by_one(self.space, self.rows, random.choice(rays, rays.size)), rule)
 
 
@@ -95,7 +95,7 @@ class Greedy(ShuffledWaves):
     """
 
     def epoch(self, random: np.random.Generator, rule: StepRule) -> None:
-        rays = self.rows.waves.order
+        rays = self.rows.tracing.waves.order
         count = -(-rays.size // REFRESHES)
         for _ in range(REFRESHES):
             self.refresh()
@@ -119,7 +119,7 @@ class ExactRule:
         self.stepping = stepping
         self.kernel = ResidualRule(
             seed=0,
-            steps=rows.waves.order.size,
+            steps=rows.tracing.waves.order.size,
             entries=columns.nnz,
             padded=padded,
             strategy=Strategy.named(name),
