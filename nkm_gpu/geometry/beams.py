@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -55,7 +56,10 @@ class Beam(Value, ABC):
 
     def axis_distances(self) -> Floats:
         """(views, 2): the signed distances in the plane from the axis to each view's first and last ray."""
-        frames, places = self.frames()[:, None, :, :2], self.column_places()[[0, -1]]
+        return self._axis_distances(self.frames())
+
+    def _axis_distances(self, frames: Floats) -> Floats:
+        frames, places = frames[:, None, :, :2], self.column_places()[[0, -1]]
         points = frames[..., 1, :] + places[:, :1] * frames[..., 2, :] + places[:, 1:] * frames[..., 4, :]
         along = points - frames[..., 0, :] if self.divergent else frames[..., 0, :]
         speed = np.maximum(np.linalg.norm(along, axis=-1), 1e-300)
@@ -122,6 +126,9 @@ class CircularBeam(Beam):
         frames[:, 2, 0], frames[:, 2, 1] = np.cos(self.angles), np.sin(self.angles)
         return frames
 
+    def axis_distances(self) -> Floats:
+        return _first_views_distances(self).repeat(self.views, axis=0)
+
     @property
     def cell_size(self) -> tuple[float, float]:
         return super().cell_size[0], self.pitch
@@ -132,6 +139,11 @@ class CircularBeam(Beam):
 
     def column_places(self) -> Floats:
         return np.stack([self.positions(), np.zeros(self.columns)], axis=1)
+
+
+@functools.lru_cache(16)
+def _first_views_distances(beam: CircularBeam) -> Floats:
+    return beam._axis_distances(beam.frames()[:1])
 
 
 class ParallelBeam(CircularBeam):

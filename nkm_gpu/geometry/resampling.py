@@ -13,6 +13,10 @@ from nkm_gpu.values import Floats
 BeamType = TypeVar("BeamType", bound=Beam)
 
 
+# NumPy is slow to reduce an axis as short as this.
+FEW_NEIGHBOURS = 8
+
+
 def changed(beam: BeamType, **changes: Any) -> BeamType:
     """A beam with some of its constructor's arguments replaced."""
     if "angles" in changes:
@@ -64,7 +68,12 @@ def binned(array: NDArray[Any], factor: int, axis: int) -> NDArray[Any]:
         return array
     moved = np.moveaxis(array, axis, -1)
     count = moved.shape[-1] // factor
-    return np.moveaxis(moved[..., : count * factor].reshape(*moved.shape[:-1], count, factor).mean(axis=-1), -1, axis)
+    if factor > FEW_NEIGHBOURS or array.dtype.kind != "f" or array.itemsize < 4:
+        return np.moveaxis(
+            moved[..., : count * factor].reshape(*moved.shape[:-1], count, factor).mean(axis=-1), -1, axis
+        )
+    total = sum(moved[..., first : count * factor : factor] for first in range(factor))
+    return np.moveaxis(np.divide(total, factor), -1, axis)
 
 
 def binned_beam(beam: BeamType, row_factor: int, column_factor: int) -> BeamType:

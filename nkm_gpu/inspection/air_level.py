@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from nkm_gpu.backends.arrays import to_host
-from nkm_gpu.data.scan import Channel, as_frames, sampled_rows
+from nkm_gpu.data.scan import Channel, as_frames, sampled_rows, view_sample
 from nkm_gpu.inspection.noise import MAD_TO_SIGMA
 from nkm_gpu.values import Floats
 
@@ -13,7 +13,6 @@ from nkm_gpu.values import Floats
 EDGE_SHARE = 0.04
 # In -ln(I/I0). More than the first is mended; more than the second, or than a share of the deepest, is not air.
 LEAST_OFFSET, LARGEST_OFFSET, LARGEST_SHARE = 0.004, 0.4, 0.2
-ROWS = 8
 
 
 def air_offsets(channel: Channel, deepest: float) -> Floats | None:
@@ -24,8 +23,9 @@ def air_offsets(channel: Channel, deepest: float) -> Floats | None:
     frames = as_frames(channel.sinogram)[:, sampled_rows(as_frames(channel.sinogram).shape[1])]
     ends = np.stack([to_host(frames[..., :width]), to_host(frames[..., -width:])[..., ::-1]]).astype(np.float64)
     ends = np.where(np.abs(ends) < 1e20, ends, LARGEST_OFFSET * 10)
-    noise = MAD_TO_SIGMA * np.median(np.abs(np.diff(ends, axis=2 if ends.shape[2] > 1 else 3))) / np.sqrt(2)
-    noise = min(noise, MAD_TO_SIGMA * np.median(np.abs(np.diff(np.diff(ends, axis=3), axis=1))) / 2)
+    few = view_sample(beam.views - 1)
+    noise = MAD_TO_SIGMA * np.median(np.abs(np.diff(ends[:, few], axis=2 if ends.shape[2] > 1 else 3))) / np.sqrt(2)
+    noise = min(noise, MAD_TO_SIGMA * np.median(np.abs(np.diff(ends[:, 1:][:, few] - ends[:, :-1][:, few]))) / 2)
     levels = np.median(ends, axis=(2, 3))
     error = 1.25 * noise / np.sqrt(ends[0, 0].size)
     # An object's shadow deepens toward the middle, and air does not. Each cell's own gain is allowed for.

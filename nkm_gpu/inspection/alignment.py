@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from nkm_gpu.inspection.opposing_rays import CLEARLY_BETTER, UNRELATED, Opposing
 from nkm_gpu.inspection.thinning import thinned
 
 # The most views and columns, rows, and pairs of rays that are looked at.
-LIMITS, ROWS, PAIRS = (360, 520), 4, 2500
+LIMITS, ROWS, PAIRS = (240, 520), 4, 2500
 # Another pose is believed if it leaves this share of the misfit, and moves the axis by this many columns.
 BETTER, LEAST_SHIFT = 0.7, 0.75
 REMEDY = "Run nkm-gpu align (nkm.align), or correct the geometry."
@@ -24,6 +25,8 @@ REMEDY = "Run nkm-gpu align (nkm.align), or correct the geometry."
 
 def _central_rows(channel: Channel) -> Channel:
     beam = channel.geometry
+    if np.size(channel.photons) == 1:
+        channel = replace(channel, photons=None)
     if isinstance(beam, ConeBeam):
         first = max(0, int(np.abs(beam.row_positions()).argmin()) - ROWS // 2)
         return thinned(channel_rows(channel, slice(first, first + ROWS)), None, LIMITS)

@@ -6,6 +6,7 @@ direction of rotation, and a cone beam's roll. Off the source's plane it holds o
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ from nkm_gpu.geometry.beams import CircularBeam, ConeBeam, FanBeam
 from nkm_gpu.values import Floats
 
 SAMPLES = 24_000
+# The share of them that must have been measured from both sides.
+LEAST_MEASURED = 0.02
 # How far this many sectors of the scan disagree shows how sure an estimate is.
 SECTORS = 8
 # Rows further from the source's plane than this slope are left out.
@@ -60,6 +63,11 @@ class Refined(NamedTuple):
     roll_error: float
 
 
+@functools.cache
+def _random_places() -> Floats:
+    return np.random.default_rng(0).random((3, SAMPLES))
+
+
 class OpposingRays:
     """`frames` is (views, rows, columns) and finite. A stack's rows are just more samples."""
 
@@ -85,9 +93,9 @@ class OpposingRays:
                 np.concatenate([self._frames, self._frames[:1]]),
             )
         self._spread = self._frames[:: max(1, len(self._frames) // 8)].std()
-        self._random = np.random.default_rng(0).random((3, SAMPLES))
-        self.can_tell = (
-            self._angles.size >= 8 and beam.columns >= 8 and self._pairs(pose_of(beam)).measured.sum() > SAMPLES // 50
+        self._random = _random_places()
+        self.can_tell = min(self._angles.size, beam.columns) >= 8 and (
+            self.full_turn or self._pairs(pose_of(beam), SAMPLES // 8).measured.mean() > LEAST_MEASURED
         )
 
     def _read(self, angles: Floats, across: Floats, up: Floats, pose: Pose) -> Floats:
@@ -102,8 +110,12 @@ class OpposingRays:
         columns = across / beam.pitch + axis_column(beam, pose.offset)
         below = np.clip(np.searchsorted(self._angles, angles) - 1, 0, self._angles.size - 2)
         share = (angles - self._angles[below]) / (self._angles[below + 1] - self._angles[below])
+        frames, places = (self._frames, [up, columns]) if self._frames.shape[1] > 1 else (self._frames[:, 0], [columns])
+        if self.full_turn:
+            return map_coordinates(frames, [below + share, *places], order=1, mode="nearest")
+        # The ends of a short scan are extrapolated.
         lower, upper = (
-            map_coordinates(self._frames, [view, up, columns], order=1, mode="nearest") for view in (below, below + 1)
+            map_coordinates(frames, [view, *places], order=1, mode="nearest") for view in (below, below + 1)
         )
         return lower + share * (upper - lower)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -16,6 +17,7 @@ from nkm_gpu.values import Floats
 WORST_CONDITION = 1e6
 # Soft photons attenuate this many times more than a typical ray's, and matter from this share of a spectrum on.
 SOFT_RATIO, SOFT_WEIGHT = 150.0, 1e-7
+USUAL_READING = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +49,18 @@ class SpectralModel:
     def channels(self) -> int:
         return len(self.weights)
 
-    @property
+    @functools.cached_property
     def mean_weights(self) -> Floats:
         return np.array([weights.mean(axis=0) for weights in self.weights])
+
+    @functools.cached_property
+    def usual_shares(self) -> Floats:
+        """(channels, bins): each bin's share of the signal behind a usual object."""
+        return self.bin_shares(self.typical_paths(np.array(USUAL_READING)))[1]
+
+    @property
+    def usual_jacobian(self) -> Floats:
+        return self.usual_shares @ self.attenuation.T
 
     @property
     def is_soft(self) -> bool:
@@ -57,7 +68,7 @@ class SpectralModel:
 
         They make the model so curved near zero paths that a solve from there can end in the wrong valley.
         """
-        typical = self.jacobian(self.typical_paths(np.array(2.0))).mean(axis=0)
+        typical = self.usual_jacobian.mean(axis=0)
         stopped_early = (self.attenuation > SOFT_RATIO * typical[:, None]).any(axis=0)
         return bool(self.mean_weights[:, stopped_early].sum() > SOFT_WEIGHT)
 
@@ -104,10 +115,12 @@ class SpectralModel:
         paths = np.zeros((*np.shape(level), len(self.materials)))
         for _ in range(8):
             values, shares = self.bin_shares(paths)
+            if np.abs(level - values.mean(axis=-1)).max(initial=0) < 1e-13:
+                break
             paths[..., filler] += (level - values.mean(axis=-1)) / (shares * self.attenuation[filler]).sum(-1).mean(-1)
         return paths
 
-    @property
+    @functools.cached_property
     def background(self) -> int:
         """The material whose attenuation falls with energy most nearly as water's does."""
         weights = self.mean_weights.mean(axis=0)

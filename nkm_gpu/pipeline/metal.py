@@ -27,7 +27,7 @@ METAL_ERROR = 0.1
 def find_metal(problem: Problem, space: FootprintSpace, image: Array) -> Array | None:
     """The attenuation in 1/cm of the metal in a packed image, (1, count, *grid.shape) on the host, if there is any."""
     model, bone = problem.model, Material.named("bone")
-    shares = model.bin_shares(model.typical_paths(np.array(2.0)))[1].mean(axis=0)
+    shares = model.usual_shares.mean(axis=0)
     least, images = OVER_BONE * BONE_DENSITY * float(bone.at(model.energies) @ shares), space.as_images(image)
     attenuation = combined(images, model.attenuation @ shares)
     if float(attenuation.max()) < least:

@@ -22,7 +22,7 @@ from nkm_gpu.pipeline.problem import Problem
 from nkm_gpu.projection.fbp import MISSING_ARC, Filtered, fbp_obstacle
 from nkm_gpu.projection.gaps import bridged
 from nkm_gpu.projection.images import FootprintSpace
-from nkm_gpu.solvers.per_ray.inverse_fit import fit_if_worthwhile
+from nkm_gpu.solvers.per_ray.inverse_fit import fit_if_worthwhile, suits_a_fit
 from nkm_gpu.solvers.per_ray.ray_model import RayModel, RayOptions
 from nkm_gpu.values import Floats
 
@@ -104,7 +104,8 @@ def rough_paths(problem: Problem, widest: int) -> Array:
     options = RayOptions(tolerance=1e-3, max_steps=8, restart=False, mask_failures=True)
     if fit := fit_if_worthwhile(rays, flat, options):
         return fit.solve(rays, flat, options)[0].reshape(-1, *readings.shape[1:])
-    if model.energies.size > 2 * START_BINS and not model.is_soft:
+    # Where a CPU would have had the fit, a GPU keeps every bin, so that the two start alike.
+    if model.energies.size > 2 * START_BINS and not model.is_soft and not suits_a_fit(rays, flat, options):
         rays = RayModel(problem.backend, model.coarse(START_BINS), problem.real)
     return rays.solve(flat, RayOptions(tolerance=1e-3, restart=False, mask_failures=True))[0].reshape(
         -1, *readings.shape[1:]
@@ -155,7 +156,7 @@ def fbp_start(problem: Problem, space: FootprintSpace, paths: Array, outline: Ou
     if fbp_obstacle(extended):
         # A short scan has too few views for the wider fan, and its edges matter little here.
         return None
-    jacobian = model.jacobian(model.typical_paths(np.array(2.0)))
+    jacobian = model.usual_jacobian
     whiten = background_first(whitening(jacobian.T @ jacobian)[0], model.background)
     mixtures = backend.zeros(paths.shape, space.real)
     _mixed(backend, whiten, paths, mixtures)

@@ -201,7 +201,7 @@ class Filtered:
 
         backend.share(pack, packed)
         image = view_set.backproject(packed)
-        image *= backend.upload((np.hypot(x, y[:, None]) <= self.field_radius)[..., None, None], self._real)
+        image *= backend.upload((x**2 <= self.field_radius**2 - y[:, None] ** 2)[..., None, None], self._real)
         return space.as_images(image)
 
     def _in_planes(self, grid: Grid) -> Array:
@@ -212,7 +212,7 @@ class Filtered:
             weights *= np.cos(beam.fan_angles())
         values = self.values[..., 1 : 1 + beam.columns] * self._backend.upload(weights, self._real)
         images = space.as_images(view_set.backproject(view_set.pack([values]), magnified=beam.divergent))
-        images *= self._backend.upload(np.hypot(x, y[:, None]) <= self.field_radius, self._real)
+        images *= self._backend.upload(x**2 <= self.field_radius**2 - y[:, None] ** 2, self._real)
         return images
 
     def _by_interpolation(self, grid: Grid) -> Array:

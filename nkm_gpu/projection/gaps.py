@@ -14,6 +14,8 @@ def bridged(sinograms: NDArray[Any], *, across_rows: bool = False) -> NDArray[An
     """For (images, views, rows, columns), in place: interpolates across the NaN in each detector line, or across views
     where a whole line is NaN, or if allowed across rows.
     """
+    if not np.isnan(sinograms).any():
+        return sinograms
     for lines in (sinograms, sinograms.swapaxes(1, 3), sinograms.swapaxes(2, 3))[: 2 + across_rows]:
         for plane in (plane for image in lines for plane in image):
             gaps = np.isnan(plane)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -103,6 +104,7 @@ def _row_ratio(table: Floats, grid: Grid) -> float:
     return float(max((scale / ahead).max(), (furthest / scale).max()))
 
 
+@functools.lru_cache(8)
 def footprint_obstacle(beam: Beam, grid: Grid) -> str | None:
     """Why footprints cannot take this beam, if they cannot. A rolled ConeBeam must have been set upright."""
     origin, middle, column, row = _cell_vectors(beam)

@@ -25,6 +25,8 @@ from nkm_gpu.values import Floats
 
 # With fewer rays the fit costs more than it saves.
 LEAST_RAYS = 200_000
+# It is made on the host, in which time a GPU would by estimate solve this many times more.
+GPU_FACTOR = 100
 SAMPLE = 16_384
 # The fit replaces the iteration in float32 if its error is under this share of the paths' RMS, everywhere.
 TRUSTED_ERROR = 1e-6
@@ -148,11 +150,15 @@ class InverseFit:
         return rays.solve(data, options, paths=paths, status=status)
 
 
+def suits_a_fit(rays: RayModel, data: Array, options: RayOptions) -> bool:
+    two_by_two = rays.materials == rays.model.channels == 2
+    return two_by_two and rays.columns == 1 and options.strategy == "block" and data.shape[-1] >= LEAST_RAYS
+
+
 def fit_if_worthwhile(rays: RayModel, data: Array, options: RayOptions) -> InverseFit | None:
     """`data` is (channels, rays), on the host or the device."""
     count = data.shape[-1]
-    two_by_two = rays.materials == rays.model.channels == 2
-    if not two_by_two or rays.columns > 1 or options.strategy != "block" or count < LEAST_RAYS:
+    if not suits_a_fit(rays, data, options) or (rays.backend.name != "cpu" and count < GPU_FACTOR * LEAST_RAYS):
         return None
     # A stride that shares no factor with the count does not keep landing in one detector column.
     stride = next(stride for stride in range(count // SAMPLE, 0, -1) if math.gcd(stride, count) == 1)

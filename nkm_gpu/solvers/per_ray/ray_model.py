@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass, replace
 
@@ -45,13 +46,8 @@ class RayModel:
         self.columns = max(len(weights) for weights in model.weights)
         stride = self.columns + Size.WIDEST if self.columns > 1 else 1
         weights = np.stack([table[np.arange(stride) % len(table)].T for table in model.weights])
-        jacobian = model.jacobian(model.typical_paths(np.array(2.0)))
+        jacobian = model.usual_jacobian
         self._soft = model.is_soft
-        self._coarse = (
-            RayModel(backend, model.coarse(COARSE_BINS), real)
-            if bins > 3 * COARSE_BINS and self.materials <= model.channels and not self._soft
-            else None
-        )
         self.tables = RayTables(
             materials=self.materials,
             bins=bins,
@@ -63,6 +59,12 @@ class RayModel:
             typical=backend.upload(jacobian.mean(axis=0), real),
             frame=backend.upload(whitening(jacobian.T @ jacobian)[1], real),
         )
+
+    @functools.cached_property
+    def _coarse(self) -> RayModel | None:
+        if self.tables.bins <= 3 * COARSE_BINS or self.materials > self.model.channels or self._soft:
+            return None
+        return RayModel(self.backend, self.model.coarse(COARSE_BINS), self.real)
 
     def _evaluation(self, paths: Array) -> Evaluate:
         """With nothing asked for yet."""
@@ -114,7 +116,7 @@ class RayModel:
         steps = (block_steps if block else ROW_STEPS) if options.max_steps is None else options.max_steps
         pending_only, start_inside = status is not None, self._soft and paths is None
         restarts = Restarts.RESTART_INEXACT if self._soft else Restarts.RESTART_FAILED
-        if paths is None and block and self._coarse and options.max_steps is None:
+        if paths is None and block and options.max_steps is None and self._coarse:
             paths = self._coarse.solve(
                 data, RayOptions(tolerance=3e-4, max_steps=12, mask_failures=True, restart=False), photons=photons
             )[0]
