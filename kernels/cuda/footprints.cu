@@ -1,27 +1,25 @@
 // Projection by footprints, and steps on a view at a time, on a GPU. One kernel gathers each cell's voxels and the
-// other each voxel's cells, so neither needs atomics. Neighbouring threads take neighbouring places along a line.
+// other each voxel's cells, so neither needs atomics. In a stack or a volume a thread works out a footprint once, for
+// a quad of slices or rows. The arguments are in device memory, so that one CUDA graph serves every run of views.
 #include "../footprint/steps.h"
+#include "quads.cuh"
 #include "teams.cuh"
 
 using namespace nkm;
 
-// Where a column of voxels falls on the detector.
+template <int DEPTH> constexpr int LANES_OF = DEPTH == SLICE ? 1 : QUAD;
+
+// The columns that a column of voxels falls on.
 template <class Real> struct VoxelShadow {
-    Real low, high, rows_per_voxel, lowest_row;
+    Real low, high;
 
     NKM_FN VoxelShadow(const View<Real>& view, int x, int y) {
         const Real half_x = view.along_x() ? Real(0.5) : 0, half_y = Real(0.5) - half_x;
         const Real center_x = Real(x) + Real(0.5), center_y = Real(y) + Real(0.5);
-        const Real one = view.column_of(center_x - half_x, center_y - half_y),
-                   other = view.column_of(center_x + half_x, center_y + half_y);
+        const Real one = view.column_of(center_x - half_x, center_y - half_y);
+        const Real other = view.column_of(center_x + half_x, center_y + half_y);
         low = lesser(one, other);
         high = greater(one, other);
-        rows_per_voxel = view.views.depth == VOLUME ? view.rows_per_voxel(center_x, center_y) : 1;
-        lowest_row = view.views.depth == VOLUME ? view.lowest_row(rows_per_voxel) : 0;
-    }
-
-    NKM_FN Real row_share(int z, int row) const {
-        return overlap(lowest_row + Real(z) * rows_per_voxel, lowest_row + Real(z + 1) * rows_per_voxel, Real(row));
     }
 };
 
@@ -31,101 +29,135 @@ template <class Real> NKM_FN void indices_met(Real low, Real high, int count, in
     end = int(clamped(high + 1, Real(0), Real(count)));
 }
 
-template <class Real> NKM_FN long long element_of(const Views<Real>& views, int x, int y, int z) {
-    return y * views.lattice.outer_stride + (views.depth == SLICE ? x : x * views.lattice.middle_stride + z);
-}
-
-// This member's share of the slabs.
-template <int D, class Real, class Team>
-NKM_FN Vector<Real, D> sum_over_slabs(const View<Real>& view, const Real* image, int column, int row,
-                                      const Team& team) {
+// Over every `parts`-th slab from `part`, for the cells of a column from `row` on.
+template <int D, int DEPTH, class Real>
+NKM_FN RunSums<Real, D, LANES_OF<DEPTH>> sum_over_slabs(const View<Real>& view, const Real* image, int column, int row,
+                                                        int part, int parts) {
     const Views<Real>& views = view.views;
     const int slabs = view.along_x() ? views.height : views.width, places = view.along_x() ? views.width : views.height;
-    Real along[2], across[2], offset[2];
-    NKM_FOR(edge, 2) view.line_of(view.tangents(false)[column + edge], along[edge], across[edge], offset[edge]);
-    Vector<Real, D> sum = {};
-    NKM_ROLLED for (int slab = team.rank; slab < slabs; slab += Team::size) {
-        const Real one = -(across[0] * (Real(slab) + Real(0.5)) + offset[0]) / along[0];
-        const Real other = -(across[1] * (Real(slab) + Real(0.5)) + offset[1]) / along[1];
+    const int stride = views.lattice.material_stride;
+    Real slope[2], start[2];
+    NKM_FOR(edge, 2) {
+        Real along, across, offset;
+        view.line_of(view.tangents(false)[column + edge], along, across, offset);
+        slope[edge] = -across / along;
+        start[edge] = -offset / along + slope[edge] / 2;
+    }
+    RunSums<Real, D, LANES_OF<DEPTH>> sums;
+    NKM_ROLLED for (int slab = part; slab < slabs; slab += parts) {
+        const Real one = start[0] + slope[0] * Real(slab), other = start[1] + slope[1] * Real(slab);
         int first, end;
         indices_met(lesser(one, other) - Real(0.01), greater(one, other) + Real(0.01), places, first, end);
         NKM_ROLLED for (int place = first; place < end; ++place) {
             const int x = view.along_x() ? place : slab, y = view.along_x() ? slab : place;
             const VoxelShadow<Real> shadow(view, x, y);
             const Real share = overlap(shadow.low, shadow.high, Real(column));
-            const Real bottom = (Real(row) - shadow.lowest_row) / shadow.rows_per_voxel;
-            int z = row, z_end = row + 1;
-            if (views.depth == VOLUME) indices_met(bottom, bottom + 1 / shadow.rows_per_voxel, views.slices, z, z_end);
-            NKM_ROLLED for (; z < z_end; ++z) {
-                const Real* voxel = image + element_of(views, x, y, z);
-                sum = add_scaled(sum, share * shadow.row_share(z, row), load_vector<Real, D>(voxel, views.lattice.material_stride));
+            const Real* line = image + y * views.lattice.outer_stride + (DEPTH == SLICE ? x : x * views.lattice.middle_stride);
+            if constexpr (DEPTH == VOLUME) {
+                const Real rows = view.rows_per_voxel(Real(x) + Real(0.5), Real(y) + Real(0.5)), step = 1 / rows;
+                sums.add_between((Real(row) - view.lowest_row(rows)) * step, step, line, views.slices, stride,
+                                 [&](int) { return share * rows; });
+            } else {
+                sums.add(share, line + row, stride);
             }
         }
     }
-    return sum;
+    return sums;
 }
 
 template <class Real> NKM_FN Real* changes_of(const ProjectViews<Real>&) { return nullptr; }
 template <template <class> class Step, class Real> NKM_FN Real* changes_of(const Step<Real>& a) { return a.changes; }
 
-// The cells of the view a.first. A slice has too few to fill a GPU, so there a warp shares each cell's slabs.
-template <class Real, int D, class Arguments, class Team>
-__global__ void __launch_bounds__(BLOCK_THREADS, 1) each_cell(const Arguments a) {
+// The cells of the views from a.first + node on. One view has too few to fill a GPU, so `parts` threads share each
+// ray's slabs. Their sums meet in shared memory, and then each cell has a thread of its own.
+template <class Real, int D, class Arguments, int DEPTH>
+__global__ void __launch_bounds__(CELL_THREADS, 1) each_cell(const Arguments* __restrict__ arguments, int node, int parts) {
+    constexpr int LANES = LANES_OF<DEPTH>;
+    const Arguments& a = *arguments;
     const Views<Real>& views = a.views;
-    const long long cell = ((long long)blockIdx.x * BLOCK_THREADS + threadIdx.x) / Team::size;
-    const int line = int(cell / views.line_length), place = int(cell % views.line_length);
-    const int column = views.depth == SLICE ? place : line;
-    if (line >= views.lines || column >= views.columns) return;
-    const Team team = {};
-    const int index = views.order[a.first];
+    const int runs = CELL_THREADS / parts, block_cells = runs * LANES, view_cells = views.lines * views.line_length;
+    const int view_blocks = (view_cells + block_cells - 1) / block_cells, first_cell = blockIdx.x % view_blocks * block_cells;
+    const int index = views.order[a.first + node + blockIdx.x / view_blocks];
     const View<Real> view(views, index);
-    Vector<Real, D> sum = sum_over_slabs<D>(view, a.image, column, views.depth == SLICE ? 0 : place, team);
-    NKM_FOR(d, D) sum[d] = team.sum(sum[d]);
-    if (team.rank > 0) return;
-    const Cells<Real, D> cells(view, index, line, place, view.rays_of(view.tangents(true)[column]));
+    auto column_of = [&](int cell) { return DEPTH == SLICE ? cell : cell / views.line_length; };
+
+    RunSums<Real, D, LANES> sums;
+    const int run_start = first_cell + threadIdx.x % runs * LANES;
+    if (column_of(run_start) < views.columns) {
+        sums = sum_over_slabs<D, DEPTH>(view, a.image, column_of(run_start), DEPTH == SLICE ? 0 : run_start % views.line_length,
+                                        threadIdx.x / runs, parts);
+    }
+    Real* shared = reinterpret_cast<Real*>(shared_memory);
+    Vector<Real, D> sum = {};
+    NKM_FOR(d, D) {
+        reinterpret_cast<Run<Real, LANES>*>(shared)[threadIdx.x] = sums.of[d];
+        __syncthreads();
+        NKM_ROLLED for (int part = 0; part < parts && threadIdx.x < block_cells; ++part) sum[d] += shared[part * block_cells + threadIdx.x];
+        __syncthreads();
+    }
+
+    const int cell = first_cell + threadIdx.x, line = cell / views.line_length, place = cell % views.line_length;
+    if (threadIdx.x >= block_cells || column_of(cell) >= views.columns) return;
+    const Cells<Real, D> cells(view, index, line, place, view.rays_of(view.tangents(true)[column_of(cell)]));
     const Vector<Real, D> change = visit_cells(a, cells, scaled(cells.length, sum));
     if (Real* changes = changes_of(a)) {
         store_vector(changes + (long long)line * D * views.line_length + place, views.line_length, scaled(cells.length, change));
     }
 }
 
-// What a cell back-projects: a step's change, which is weighted already, or a given value times its ray's length.
-template <int D, template <class> class Step, class Real>
-NKM_FN Vector<Real, D> value_at(const Step<Real>& a, const View<Real>&, int, int, int line, int place) {
-    return load_vector<Real, D>(a.changes + (long long)line * D * a.views.line_length + place, a.views.line_length);
-}
+// What a view back-projects: a step's changes, which are weighted already, or given values times their rays' lengths.
+template <class Real, int D, class Step> struct Source {
+    static constexpr bool is_step = true;
+    static NKM_FN const Real* of_view(const Step& a, int) { return a.changes; }
+};
 
-template <int D, class Real>
-NKM_FN Vector<Real, D> value_at(const BackprojectViews<Real>& a, const View<Real>& view, int index, int column, int line, int place) {
-    const Cells<Real, D> cells(view, index, line, place, view.rays_of(view.tangents(true)[column]));
-    return scaled(cells.length, cells.read_vector(a.values));
-}
+template <class Real, int D> struct Source<Real, D, BackprojectViews<Real>> {
+    static constexpr bool is_step = false;
+    static NKM_FN const Real* of_view(const BackprojectViews<Real>& a, int index) {
+        return a.values + (long long)index * a.views.lines * D * a.views.line_length;
+    }
+};
 
-// A thread for each voxel, over the views from a.first up to a.last.
-template <class Real, int D, class Arguments> __global__ void __launch_bounds__(BLOCK_THREADS, 1) each_voxel(const Arguments a) {
+// A thread for each pixel or quad of voxels: over the view a.first + node for a step, and otherwise over all of them.
+template <class Real, int D, class Arguments, int DEPTH>
+__global__ void __launch_bounds__(BLOCK_THREADS, 1) each_voxel(const Arguments* __restrict__ arguments, int node) {
+    using From = Source<Real, D, Arguments>;
+    constexpr int LANES = LANES_OF<DEPTH>;
+    const Arguments& a = *arguments;
     const Views<Real>& views = a.views;
-    const long long voxel = (long long)blockIdx.x * BLOCK_THREADS + threadIdx.x;
-    const int depth = views.depth == SLICE ? 1 : views.lattice.inner;
-    const int z = int(voxel % depth), x = int(voxel / depth % views.width), y = int(voxel / depth / views.width);
+    const int runs = DEPTH == SLICE ? 1 : views.lattice.material_stride / QUAD, stride = views.line_length;
+    const int pixel = int(thread_index() / runs), z = int(thread_index() - (long long)pixel * runs) * QUAD;
+    const int x = pixel % views.width, y = pixel / views.width;
     if (y >= views.height) return;
-    Vector<Real, D> sum = {};
-    NKM_ROLLED for (long long item = a.first; item < a.last; ++item) {
+
+    RunSums<Real, D, LANES> sums;
+    const long long first_item = a.first + node, end_item = From::is_step ? first_item + 1 : a.last;
+    NKM_ROLLED for (long long item = first_item; item < end_item; ++item) {
         const int index = views.order[item];
         const View<Real> view(views, index);
         const VoxelShadow<Real> shadow(view, x, y);
-        int first, end, first_row = z, end_row = z + 1;
+        const Real rows = DEPTH == VOLUME || views.magnified ? view.rows_per_voxel(Real(x) + Real(0.5), Real(y) + Real(0.5)) : 1;
+        int first, end;
         indices_met(shadow.low, shadow.high, views.columns, first, end);
-        const Real bottom = shadow.lowest_row + Real(z) * shadow.rows_per_voxel;
-        if (views.depth == VOLUME) indices_met(bottom, bottom + shadow.rows_per_voxel, views.rows, first_row, end_row);
-        const Real weight = views.magnified ? view.rows_per_voxel(Real(x) + Real(0.5), Real(y) + Real(0.5)) : 1;
         NKM_ROLLED for (int column = first; column < end; ++column) {
-            const Real share = weight * overlap(shadow.low, shadow.high, Real(column));
-            NKM_ROLLED for (int row = first_row; row < end_row; ++row) {
-                const bool is_slice = views.depth == SLICE;
-                sum = add_scaled(sum, share * shadow.row_share(z, row), value_at<D>(a, view, index, column, is_slice ? 0 : column, is_slice ? column : row));
+            const Real share = overlap(shadow.low, shadow.high, Real(column));
+            const Real* line = From::of_view(a, index) + (DEPTH == SLICE ? column : (long long)column * D * stride);
+            const ColumnRays<Real> rays = From::is_step ? ColumnRays<Real>{} : view.rays_of(view.tangents(true)[column]);
+            if constexpr (DEPTH == VOLUME) {
+                sums.add_between(view.lowest_row(rows) + Real(z) * rows, rows, line, views.rows, stride, [&](int row) {
+                    return From::is_step ? share : share * Cells<Real, D>(view, index, column, row, rays).length;
+                });
+            } else {
+                sums.add(share * rows * (From::is_step ? 1 : rays.slab_length), line + z, stride);
             }
         }
     }
-    Real* target = a.image + element_of(views, x, y, z);
-    store_vector(target, views.lattice.material_stride, plus(load_vector<Real, D>(target, views.lattice.material_stride), sum));
+    Real* target = a.image + y * views.lattice.outer_stride + (DEPTH == SLICE ? x : x * views.lattice.middle_stride + z);
+    NKM_FOR(d, D) {
+        auto* stored = reinterpret_cast<Run<Real, LANES>*>(target + d * views.lattice.material_stride);
+        Run<Real, LANES> run = *stored;
+        // What pads a volume's lines stays zero.
+        NKM_FOR(lane, LANES) run.at[lane] += DEPTH != VOLUME || z + lane < views.slices ? sums.of[d].at[lane] : 0;
+        *stored = run;
+    }
 }

@@ -1,4 +1,4 @@
-// The prior, reductions and filtered back-projection: a warp for each image row, detector line or chunk of rays.
+// The prior, filtered back-projection and sums. Items are image rows, detector lines or chunks of rays.
 #include "../common/statistics.h"
 #include "../prior/constraints.h"
 #include "../prior/drift.h"
@@ -8,6 +8,14 @@
 
 using namespace nkm;
 
+// A thread for each of an item's `places`: a voxel or a cell.
+template <class Real, int D, class Arguments>
+__global__ void __launch_bounds__(BLOCK_THREADS, 1) each_place(const Arguments a, int places) {
+    const long long line = thread_index() / places;
+    if (a.first + line < a.last) run_item<Real, D>(a, a.first + line, WholeLine{int(thread_index() - line * places)});
+}
+
+// A warp for each item that is summed over.
 template <class Real, int D, class Arguments>
 __global__ void __launch_bounds__(BLOCK_THREADS, 1) each_item(const Arguments a) {
     const long long item = a.first + warp_index();

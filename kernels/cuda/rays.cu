@@ -16,8 +16,6 @@ template <class Real, bool PER_COLUMN> struct OneRay {
     NKM_FN void put_status(unsigned char* array, Real value) const { array[ray] = (unsigned char)value; }
 };
 
-NKM_FN long long thread_index() { return (long long)blockIdx.x * BLOCK_THREADS + threadIdx.x; }
-
 // Copies the tables that every thread reads alike to shared memory. Per-column weights stay in global memory, where
 // a warp's reads of them coalesce. So do tables too large to be worth the occupancy.
 template <bool PER_COLUMN, class Real> NKM_FN RayTables<Real> staged(RayTables<Real> model) {

@@ -4,7 +4,7 @@
 
 NKM_BEGIN
 
-constexpr int WARP = 32, BLOCK_THREADS = 128, RULE_THREADS = 256;
+constexpr int WARP = 32, BLOCK_THREADS = 128, CELL_THREADS = 256, RULE_THREADS = 256;
 constexpr unsigned WHOLE_WARP = 0xffffffffu;
 
 struct Warp {
@@ -21,6 +21,14 @@ struct Warp {
     }
     NKM_FN void sync() const { __syncwarp(); }
 };
+
+// A team with a member for every place along a line. It has no sums.
+struct WholeLine {
+    static constexpr int size = 1 << 28;
+    int rank;
+};
+
+NKM_FN long long thread_index() { return (long long)blockIdx.x * BLOCK_THREADS + threadIdx.x; }
 
 // The index of this warp in the grid.
 NKM_FN long long warp_index() { return (long long)blockIdx.x * (BLOCK_THREADS / WARP) + threadIdx.x / WARP; }
@@ -51,4 +59,4 @@ struct Block {
 
 NKM_END
 
-extern __shared__ double shared_memory[];
+extern __shared__ __align__(16) double shared_memory[];

@@ -27,6 +27,31 @@ template <class T> struct Crossing {
     }
 };
 
+// A ray in a plane, which meets two pixels in each slab.
+template <class Real> struct PlaneRay {
+    Real line[4];
+    int begin, end, stride, stride_across, extent_across;
+
+    NKM_FN PlaneRay(const Rows<Real>& rows, const Layout<Real>& grid, int ray) {
+        const int* span = rows.spans + 3ll * ray;
+        NKM_FOR(k, 4) line[k] = rows.lines[4ll * ray + k];
+        begin = span[0];
+        end = span[1];
+        stride = span[2] == 0 ? 1 : grid.pitch;
+        stride_across = span[2] == 0 ? grid.pitch : 1;
+        extent_across = span[2] == 0 ? grid.height : grid.width;
+    }
+
+    template <class T, class Emit> NKM_FN void cross(T slab, Emit emit) const {
+        const Crossing<T> a(line + 1, slab);
+        const auto pixel = to_int(slab) * stride + to_int(a.cell) * stride_across;
+        const auto live = slab < Real(end);
+        emit(pixel, a.share * line[0], live & a.inside(0, extent_across));
+        emit(pixel + stride_across, (Real(1) - a.share) * line[0],
+             live & a.inside(1, extent_across) & (a.share < Real(1)));
+    }
+};
+
 // Calls emit(pixel, length, wanted) with a T of slabs at a time. Pixels that are not wanted may lie outside the image.
 template <class T, class Team, class Emit>
 NKM_FN void trace(const Rows<RealOf<T>>& rows, const Layout<RealOf<T>>& grid, int ray, const Team& team, Emit emit) {
@@ -40,14 +65,8 @@ NKM_FN void trace(const Rows<RealOf<T>>& rows, const Layout<RealOf<T>>& grid, in
     T slab = Lanes<T>::ramp() + Real(begin);
 
     if (rows.kind == TRACED_2D) {
-        const Real line[4] = {stored[0], stored[1], stored[2], stored[3]};
-    NKM_ROLLED for (int i = begin; i < end; i += advance, slab += Real(advance)) {
-            Crossing<T> a(line + 1, slab);
-            auto pixel = to_int(slab) * stride + to_int(a.cell) * stride_a;
-            auto live = slab < Real(end);
-            emit(pixel, a.share * line[0], live & a.inside(0, extent_a));
-            emit(pixel + stride_a, (Real(1) - a.share) * line[0], live & a.inside(1, extent_a) & (a.share < Real(1)));
-        }
+        const PlaneRay<Real> in_plane(rows, grid, ray);
+    NKM_ROLLED for (int i = begin; i < end; i += advance, slab += Real(advance)) in_plane.cross(slab, emit);
         return;
     }
     const int stride_b = axis == 2 ? grid.pitch : plane, extent_b = axis == 2 ? grid.height : grid.depth;

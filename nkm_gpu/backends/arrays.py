@@ -31,7 +31,8 @@ def adopt(array: Any) -> Array:
         cupy = load_cupy()
     except ImportError as error:
         raise InputError(f"An array on a GPU cannot be used: {error}. {INSTALL}") from None
-    return array if isinstance(array, cupy.ndarray) else cupy.from_dlpack(array)
+    with on_its_device(array):
+        return array if isinstance(array, cupy.ndarray) else cupy.from_dlpack(array)
 
 
 def accept(name: str, value: Any) -> Array:
@@ -44,8 +45,12 @@ def accept(name: str, value: Any) -> Array:
         parts = [accept(name, part) for part in value]
         if len({part.shape for part in parts}) > 1:
             raise InputError(f"{name} must all have one shape, not {[part.shape for part in parts]}.")
-        if all(cuda_index(part) is not None for part in parts):
-            return load_cupy().stack(parts)
+        if len(devices := set(map(cuda_index, parts))) == 1 and None not in devices:
+            with on_its_device(parts[0]):
+                stacked = load_cupy().empty((len(parts), *parts[0].shape), np.result_type(*(a.dtype for a in parts)))
+                for index, part in enumerate(parts):
+                    stacked[index] = part
+            return stacked
         value = [to_host(part) for part in parts]
     if cuda_index(value) is not None:
         value = adopt(value)
@@ -63,7 +68,14 @@ def accept(name: str, value: Any) -> Array:
 
 
 def to_host(array: Any) -> NDArray[Any]:
-    return np.asarray(array) if cuda_index(array) is None else array.get()
+    with on_its_device(array):
+        return np.asarray(array) if cuda_index(array) is None else array.get()
+
+
+def reshaped(array: Array, *shape: int) -> Array:
+    """On whichever device the array is, should it have to be copied."""
+    with on_its_device(array):
+        return array.reshape(shape)
 
 
 def all_finite(array: Array) -> bool:

@@ -14,15 +14,23 @@ from numpy.typing import DTypeLike, NDArray
 
 from nkm_gpu.backends.arrays import Array, cuda_index, to_host
 from nkm_gpu.backends.cpu import usable_cores
-from nkm_gpu.backends.cuda_launches import OPTIONS, LaunchShape, launch_shapes, source
+from nkm_gpu.backends.cuda_launches import OPTIONS, QUAD, LaunchShape, launch_shapes, source
+from nkm_gpu.backends.cuda_memory import (
+    empty_pools,
+    free_device_bytes,
+    from_device,
+    from_host,
+    large_arrays_unpooled,
+    pipelined,
+)
 from nkm_gpu.backends.cupy_import import load_cupy
 from nkm_gpu.backends.kernels.base import Kernel
 from nkm_gpu.backends.kernels.common import Reduce
-from nkm_gpu.backends.kernels.footprint import BackprojectViews, ViewKernel
+from nkm_gpu.backends.kernels.footprint import ViewKernel, ViewStep
 from nkm_gpu.backends.kernels.packing import PackedArguments
 from nkm_gpu.backends.kernels.projection import SweepKernel
+from nkm_gpu.backends.memory import DoesNotFit
 from nkm_gpu.backends.protocol import Launch, Shape, pieces
-from nkm_gpu.errors import InputError
 
 # Operations between two waits for the device. By estimate, a tenth of a second in float64 on a small display GPU.
 LAUNCH_BUDGET = 2**32
@@ -32,6 +40,11 @@ GRAPH_NODES = 256
 # Rays in one piece of a host array: enough to fill any GPU, and few enough for copies and kernels to overlap.
 PIECE_RAYS = 2**22
 ARGUMENT_BYTES = 1024
+# CuPy's work on a large array is cut up, so that its temporaries stay small beside it.
+MOST_SHARES, SHARED_BYTES = 8, 2**23
+
+Functions = dict[LaunchShape, Any]
+Call = Callable[[], object]
 
 
 def device_count() -> int:
@@ -88,7 +101,7 @@ class CudaBackend:
     def __init__(self, index: int, threads: int | None = None) -> None:
         self.name, self.threads = f"cuda:{index}", threads or usable_cores()
         self._cupy, self._index = load_cupy(), index
-        self._graphs: dict[tuple[LaunchShape, int], Any] = {}
+        self._graphs: dict[tuple[tuple[LaunchShape, ...], int], Any] = {}
         self._unfinished = 0.0
 
     def __enter__(self) -> CudaBackend:
@@ -97,21 +110,21 @@ class CudaBackend:
             stack.enter_context(cuda.Device(self._index))
             # The caller's arrays may still be being written on the caller's stream.
             cuda.get_current_stream().synchronize()
+            stack.callback(empty_pools)
+            stack.callback(self._graphs.clear)
+            self._callers_allocator = cuda.get_allocator()
+            stack.enter_context(large_arrays_unpooled())
             self._stream = stack.enter_context(_stream(self._index, threading.get_ident(), 0))
             stack.callback(self._stream.synchronize)
-            self._arguments = self._cupy.zeros(ARGUMENT_BYTES, dtype=np.uint8)
+            self._arguments = self._cupy.empty(ARGUMENT_BYTES, dtype=np.uint8)
+            stack.callback(delattr, self, "_arguments")
             self._exits = stack.pop_all()
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self._exits.close()
-        self._graphs.clear()
-        # Other libraries in the process cannot use what CuPy's pools keep.
-        with self._cupy.cuda.Device(self._index):
-            self._cupy.get_default_memory_pool().free_all_blocks()
-        self._cupy.get_default_pinned_memory_pool().free_all_blocks()
         if isinstance(error, self._cupy.cuda.memory.OutOfMemoryError):
-            raise InputError(
+            raise DoesNotFit(
                 f"{self.name} ran out of memory ({error}). Free the GPU, use float32 or a coarser grid, or use "
                 "device='cpu'."
             ) from None
@@ -120,26 +133,24 @@ class CudaBackend:
         return 1
 
     def vector_width(self, real: DTypeLike) -> int:
-        return 1
+        return QUAD
 
     def free_bytes(self) -> int:
-        return int(self._cupy.cuda.runtime.memGetInfo()[0] + self._cupy.get_default_memory_pool().free_bytes())
+        return free_device_bytes()
 
     def zeros(self, shape: Shape, dtype: DTypeLike) -> Array:
         return self._cupy.zeros(shape, dtype=dtype)
 
     def upload(self, array: Array, dtype: DTypeLike) -> Array:
-        if cuda_index(array) is None:
-            # Converted on the host: CuPy refuses foreign byte orders, and fewer bytes may have to cross.
-            with np.errstate(over="ignore"):
-                array = np.ascontiguousarray(array, dtype)
-        return self._cupy.asarray(array, dtype=dtype, order="C")
+        return from_host(np.asarray(array), dtype) if cuda_index(array) is None else from_device(array, dtype)
 
     def download(self, array: Array) -> NDArray[Any]:
         return to_host(array)
 
     def share(self, work: Callable[[slice], object], array: Array, axis: int = 0) -> None:
-        work(slice(None))
+        count = array.shape[axis]
+        for part in pieces(0, count, math.ceil(count * max(1 / MOST_SHARES, SHARED_BYTES / max(array.nbytes, 1)))):
+            work(slice(*part))
 
     def _address(self, array: Any) -> int:
         if not isinstance(array, self._cupy.ndarray) or cuda_index(array) != self._index:
@@ -152,80 +163,75 @@ class CudaBackend:
             shape: _function(self._index, shape.file, shape.expression)
             for shape in launch_shapes(kernel, arguments.real)
         }
-        in_graph = isinstance(kernel, SweepKernel)
         narrow = kernel.sweep.serial if isinstance(kernel, SweepKernel) else kernel.sequential
         cost = max(kernel.cost, 1) * (NARROW if narrow else 1)
-        view_by_view = isinstance(kernel, ViewKernel) and not isinstance(kernel, BackprojectViews)
-        size = min(LAUNCH_BUDGET / cost, GRAPH_NODES if in_graph else 1 if view_by_view else math.inf)
+        size = min(LAUNCH_BUDGET / cost, GRAPH_NODES if isinstance(kernel, SweepKernel | ViewStep) else math.inf)
+
+        # A solver makes the same few calls over and over.
+        prepared = functools.cache(functools.partial(self._prepared, arguments, functions))
+        items = kernel.items
 
         def launch(first: int = 0, last: int | None = None) -> None:
-            for begin, end in pieces(first, kernel.items if last is None else last, size):
+            for begin, end in pieces(first, items if last is None else last, size):
                 # A short queue lets Ctrl-C through.
                 self._unfinished += (end - begin) * cost
                 if self._unfinished > 4 * LAUNCH_BUDGET:
                     self._cupy.cuda.get_current_stream().synchronize()
                     self._unfinished = 0
-                packed = arguments.for_items(begin, end)
-                for shape, function in functions.items():
-                    if in_graph:
-                        self._replay(shape, function, packed, end - begin)
-                    else:
-                        function((shape.blocks(end - begin),), (shape.block,), (packed,), shared_mem=shape.shared_bytes)
+                for call in prepared(begin, end):
+                    call()
 
         return launch
 
-    def _replay(self, shape: LaunchShape, function: Any, packed: NDArray[Any], waves: int) -> None:
-        """Runs up to GRAPH_NODES waves with one call. Nodes past the last wave return at once."""
-        nodes = 1 << (waves - 1).bit_length()
-        if (shape, nodes) not in self._graphs:
+    def _prepared(self, arguments: PackedArguments, functions: Functions, first: int, last: int) -> list[Call]:
+        kernel, packed, items = arguments.kernel, arguments.for_items(first, last), last - first
+        if not isinstance(kernel, SweepKernel | ViewKernel):
+            return _calls(functions, items, packed)
+        send = functools.partial(self._arguments[: packed.nbytes].set, packed.view(np.uint8), stream=self._stream)
+        if not isinstance(kernel, SweepKernel | ViewStep):
+            return [send, *_calls(functions, items, self._arguments, np.int32(0))]
+        # Few graphs serve all numbers of waves, since nodes past the last return at once.
+        graph = self._graph(functions, 1 << (items - 1).bit_length() if isinstance(kernel, SweepKernel) else items)
+        return [send, functools.partial(graph.launch, stream=self._stream)]
+
+    def _graph(self, functions: Functions, items: int) -> Any:
+        """Takes items one after another, from the first that the arguments on the device name."""
+        key = tuple(functions), items
+        if key not in self._graphs:
             self._stream.begin_capture()
             try:
-                for node in range(nodes):
-                    function((shape.blocks(1),), (shape.block,), (self._arguments, np.int32(node)))
+                for node in range(items):
+                    for call in _calls(functions, 1, self._arguments, np.int32(node)):
+                        call()
             finally:
                 graph = self._stream.end_capture()
-            self._graphs[shape, nodes] = graph
-        self._arguments[: packed.nbytes].set(packed.view(np.uint8), stream=self._stream)
-        self._graphs[shape, nodes].launch(stream=self._stream)
+            self._graphs[key] = graph
+        return self._graphs[key]
 
     def map_rays(
         self, solve: Callable[..., Sequence[Array]], inputs: Sequence[Array], period: int, real: DTypeLike
     ) -> list[Array]:
         if cuda_index(inputs[0]) is not None:
             return list(solve(*(self.upload(array, real) for array in inputs)))
-        import cupyx
-
         rays = inputs[0].shape[-1]
         # Two pieces are in flight, and outputs may be a few times the inputs.
         bytes_per_ray = 8 * np.dtype(real).itemsize * sum(array.size // rays for array in inputs)
         size = max(1, min(PIECE_RAYS, self.free_bytes() // bytes_per_ray) // period) * period
         self._stream.synchronize()
         streams = [_stream(self._index, threading.get_ident(), role) for role in (1, 2)]
-        in_flight: list[tuple[Any, slice, list[Any], list[Any]]] = []
-        outputs: list[NDArray[Any]] = []
+        # Pieces reuse pooled memory: giving it back to the driver would make each wait for the other.
+        with self._cupy.cuda.using_allocator(self._callers_allocator):
+            return pipelined(solve, inputs, size, real, streams)
 
-        def finish() -> None:
-            stream, part, results, _ = in_flight.pop(0)
-            stream.synchronize()
-            if not outputs:
-                outputs.extend(np.empty((*result.shape[:-1], rays), result.dtype) for result in results)
-            for output, result in zip(outputs, results, strict=True):
-                output[..., part] = result
 
-        for number, (begin, end) in enumerate(pieces(0, rays, size)):
-            with streams[number % 2] as stream:
-                staged = [cupyx.empty_pinned((*array.shape[:-1], end - begin), dtype=real) for array in inputs]
-                sent = [self._cupy.zeros(buffer.shape, dtype=real) for buffer in staged]
-                for array, buffer, target in zip(inputs, staged, sent, strict=True):
-                    buffer[...] = array[..., begin:end]
-                    target.set(buffer, stream=stream)
-                solved: Sequence[Any] = solve(*sent)
-                results = [cupyx.empty_pinned(array.shape, dtype=array.dtype) for array in solved]
-                for array, result in zip(solved, results, strict=True):
-                    array.get(stream=stream, out=result, blocking=False)
-            in_flight.append((stream, slice(begin, end), results, [staged, sent, solved]))
-            if len(in_flight) == 2:
-                finish()
-        while in_flight:
-            finish()
-        return outputs
+def _calls(functions: Functions, items: int, *arguments: Any) -> list[Call]:
+    return [
+        functools.partial(
+            function,
+            (shape.blocks(items),),
+            (shape.block,),
+            (*arguments, *map(np.int32, shape.numbers)),
+            shared_mem=shape.shared_bytes,
+        )
+        for shape, function in functions.items()
+    ]

@@ -11,25 +11,31 @@ import numpy as np
 
 from nkm_gpu.backends.kernels import KERNELS
 from nkm_gpu.backends.kernels.base import Kernel
-from nkm_gpu.backends.kernels.common import Size
-from nkm_gpu.backends.kernels.footprint import BackprojectViews, Depth, ProjectViews, ViewKernel
+from nkm_gpu.backends.kernels.common import ImageKernel, Size
+from nkm_gpu.backends.kernels.footprint import Depth, ProjectViews, ViewKernel, ViewStep
 from nkm_gpu.backends.kernels.per_ray import FittedInverse, RayKernel
-from nkm_gpu.backends.kernels.projection import SweepKernel
+from nkm_gpu.backends.kernels.prior import ImageChange
+from nkm_gpu.backends.kernels.projection import BackprojectFiltered, RampFilter, SweepKernel
 from nkm_gpu.backends.kernels.row_action import ResidualRule
 
 # Generic lambdas in the shared headers carry no __device__ mark.
 OPTIONS = ("--std=c++17", "--device-as-default-execution-space")
-# As in kernels/cuda/teams.cuh.
-WARP, BLOCK_THREADS, RULE_THREADS = 32, 128, 256
+# As in kernels/cuda/teams.cuh and quads.cuh.
+WARP, BLOCK_THREADS, CELL_THREADS, RULE_THREADS, QUAD = 32, 128, 256, 256, 4
+# Rays are split until a view has about the threads that a large GPU holds at once, or this many to a ray.
+RESIDENT_THREADS, MOST_PARTS = 2**17, 64
 
 
 class LaunchShape(NamedTuple):
+    """`numbers` are the kernel's last arguments."""
+
     file: str
     expression: str
     threads_per_item: int
     shared_bytes: int = 0
     block: int = BLOCK_THREADS
     fixed_threads: int = 0
+    numbers: tuple[int, ...] = ()
 
     def blocks(self, items: int) -> int:
         return max(1, -(-(items * self.threads_per_item + self.fixed_threads) // self.block))
@@ -58,24 +64,40 @@ def source(file: str) -> str:
 
 def launch_shapes(kernel: Kernel, real: np.dtype[Any]) -> list[LaunchShape]:
     """The CUDA kernels that run, one after another, for a range of a kernel's items."""
-    if not isinstance(kernel, ViewKernel):
-        return [_only_shape(kernel, real)]
+    return _view_shapes(kernel, real) if isinstance(kernel, ViewKernel) else [_only_shape(kernel, real)]
+
+
+def _view_shapes(kernel: ViewKernel, real: np.dtype[Any]) -> list[LaunchShape]:
     c_real, views = "float" if real.itemsize == 4 else "double", kernel.views
-    arguments = f"{c_real}, {kernel.materials}, nkm::{type(kernel).__name__}<{c_real}>"
-    team, team_size = ("Warp", WARP) if views.depth == Depth.SLICE else ("OneThread", 1)
-    cells = views.lines * views.line_length * team_size
-    voxels = views.width * views.height * (1 if views.depth == Depth.SLICE else views.lattice.inner)
-    shapes = [
-        LaunchShape("footprints.cu", f"each_cell<{arguments}, nkm::{team}>", 0, fixed_threads=cells),
-        LaunchShape("footprints.cu", f"each_voxel<{arguments}>", 0, fixed_threads=voxels),
-    ]
-    return (
-        shapes[:1]
-        if isinstance(kernel, ProjectViews)
-        else shapes[1:]
-        if isinstance(kernel, BackprojectViews)
-        else shapes
+    arguments = f"{c_real}, {kernel.materials}, nkm::{type(kernel).__name__}<{c_real}>, nkm::{views.depth.name}"
+    lanes, line = (1, 1) if views.depth == Depth.SLICE else (QUAD, views.lattice.material_stride)
+    runs, parts = views.lines * views.line_length // lanes, lanes
+    together, slabs = kernel.items if isinstance(kernel, ProjectViews) else 1, max(views.width, views.height)
+    while together * runs * parts < RESIDENT_THREADS and parts < min(MOST_PARTS, slabs / 4):
+        parts *= 2
+    cells = LaunchShape(
+        "footprints.cu",
+        f"each_cell<{arguments}>",
+        threads_per_item=-(-runs * parts // CELL_THREADS) * CELL_THREADS,
+        shared_bytes=CELL_THREADS * lanes * real.itemsize,
+        block=CELL_THREADS,
+        numbers=(parts,),
     )
+    voxels = LaunchShape(
+        "footprints.cu", f"each_voxel<{arguments}>", 0, fixed_threads=views.width * views.height * line // lanes
+    )
+    if isinstance(kernel, ViewStep):
+        return [cells, voxels]
+    return [cells] if isinstance(kernel, ProjectViews) else [voxels]
+
+
+def _places(kernel: Kernel) -> int:
+    """The voxels or cells in an item, or 0 if they are summed over."""
+    if isinstance(kernel, ImageKernel):
+        return 0 if isinstance(kernel, ImageChange) else kernel.lattice.inner
+    if isinstance(kernel, BackprojectFiltered):
+        return kernel.pitch
+    return kernel.padded if isinstance(kernel, RampFilter) else 0
 
 
 def _only_shape(kernel: Kernel, real: np.dtype[Any]) -> LaunchShape:
@@ -96,4 +118,6 @@ def _only_shape(kernel: Kernel, real: np.dtype[Any]) -> LaunchShape:
         return LaunchShape("sweep.cu", f"each_ray<{common}, {struct}>", WARP * warps)
     if isinstance(kernel, ResidualRule):
         return LaunchShape("sweep.cu", f"residual_rule<{common}>", 0, RULE_THREADS // WARP * 8, RULE_THREADS)
+    if places := _places(kernel):
+        return LaunchShape("items.cu", f"each_place<{common}, {struct}>", places, numbers=(places,))
     return LaunchShape("items.cu", f"each_item<{common}, {struct}>", WARP)

@@ -12,6 +12,10 @@ from nkm_gpu.errors import InputError
 SMALL = 2**24
 
 
+class DoesNotFit(InputError):
+    """A job needs more memory than a device has."""
+
+
 def _cgroup_room(used: int) -> Iterator[int]:
     """What is left under the limit of this process's cgroup and of each above it, where Slurm puts the job's."""
     try:
@@ -56,6 +60,6 @@ def require_memory(what: str, needed: float, remedy: str, free: float | None = N
         return
     free = free_host_bytes() if free is None else free
     if needed > free:
-        raise InputError(
+        raise DoesNotFit(
             f"{what} needs about {needed / 1e9:,.2f} GB of memory, and {free / 1e9:,.2f} GB is free. {remedy}"
         )

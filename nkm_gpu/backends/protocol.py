@@ -45,7 +45,7 @@ class Backend(Protocol):
     def download(self, array: Array) -> NDArray[Any]: ...
 
     def share(self, work: Callable[[slice], object], array: Array, axis: int = 0) -> None:
-        """Calls `work` on slices that together cover an axis of `array`: on a CPU's threads, or on a GPU once."""
+        """Calls `work` on slices that together cover an axis of `array`: on a CPU's threads, or in turn."""
 
     def bind(self, kernel: Kernel, real: DTypeLike) -> Launch:
         """Checks a kernel's arguments, for launching it in the precision `real`."""

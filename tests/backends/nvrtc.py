@@ -8,6 +8,7 @@ import numpy as np
 
 from nkm_gpu.backends.cuda_launches import OPTIONS, launch_shapes, source
 from nkm_gpu.backends.kernels.base import Kernel
+from nkm_gpu.backends.kernels.footprint import Depth
 from nkm_gpu.backends.kernels.headers import ROOMS, declared_in
 from nkm_gpu.backends.kernels.projection import HostKernel
 from nkm_gpu.solvers.per_ray.inverse_fit import ACROSS
@@ -17,14 +18,18 @@ ARCHITECTURES = (75, 86, 89, 90, 120)
 
 def stand_in(kind, materials, columns=1, across=0):
     """Enough of a kernel's arguments to choose its launch."""
-    layout = types.SimpleNamespace(materials=materials, slices=1, inner=1)
+    layout = types.SimpleNamespace(materials=materials, slices=1, inner=1, material_stride=4)
     kernel = object.__new__(kind)
     vars(kernel).update(
         layout=layout,
         lattice=layout,
-        views=types.SimpleNamespace(lattice=layout, depth=columns % 3, lines=1, line_length=1, width=1, height=1),
+        views=types.SimpleNamespace(
+            lattice=layout, depth=Depth(columns % 3), order_size=1, lines=1, line_length=4, width=1, height=1
+        ),
         model=types.SimpleNamespace(materials=materials, channels=materials, columns=columns, bins=100),
         sweep=types.SimpleNamespace(layout=layout, serial=False, widest_wave=1),
+        pitch=1,
+        padded=1,
         along=8,
         across=across,
     )
@@ -35,7 +40,7 @@ def instantiations(materials, precisions=("float32", "float64")):
     """Each file's name expressions for every declared kernel, from the function that picks them in production."""
     kinds = [kind for room in ROOMS for kind in declared_in(room) if issubclass(kind, Kernel)]
     files = {}
-    for kind, count, columns, across, real in itertools.product(kinds, materials, (1, 9), ACROSS, precisions):
+    for kind, count, columns, across, real in itertools.product(kinds, materials, (1, 2, 3), ACROSS, precisions):
         kernel = stand_in(kind, count, columns, across)
         if kernel.materials == count and not isinstance(kernel, HostKernel):
             for shape in launch_shapes(kernel, np.dtype(real)):

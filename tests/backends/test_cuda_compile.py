@@ -1,6 +1,7 @@
 """NVRTC compiles every kernel that we launch, with production's source, options and names."""
 
 import itertools
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -21,12 +22,18 @@ def reports(materials, architecture, precisions=("float32", "float64")):
 
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
-def test_no_spills_and_no_float64_in_float32(architecture):
+def test_no_spills_no_float64_in_float32_and_vector_loads(architecture):
     found = reports([1, 2, 3], architecture) if architecture == 86 else reports([2], architecture, ["float32"])
     assert {name: usage.spilled for name, usage in found.items() if usage.spilled} == {}
     assert {name for name, usage in found.items() if ".f64" in usage.ptx} == {
         name for name in found if "<double" in name
     }
+    for name, usage in found.items():
+        if "<float, 2" in name and ("STACK" in name or "VOLUME" in name):
+            assert re.search(r"ld\.global\S*\.v4\.[fbu]32", usage.ptx), name
+        if name.startswith("each_ray<float, 2") and "Step" in name:
+            # A ray's 32 pixels in each thread are loaded once, whole, and never put in local memory.
+            assert len(re.findall(r"ld\.global\S*\.v2\.[fbu]32", usage.ptx)) >= 32 and ".local" not in usage.ptx, name
 
 
 @pytest.mark.parametrize(

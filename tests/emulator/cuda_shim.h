@@ -22,6 +22,7 @@
 #define __device__
 #define __forceinline__ inline
 #define __shared__
+#define __align__(...)
 #define __launch_bounds__(...)
 
 struct Index { unsigned x; };
@@ -138,6 +139,7 @@ template <class... Parameters, class... Rest> int launch(void (*kernel)(Paramete
 
 }  // namespace emulator
 
+inline float __saturatef(float x) { return x > 0 ? fminf(x, 1) : 0; }
 inline void __syncthreads() { emulator::wait(emulator::block_barrier, emulator::block_size); }
 inline void __syncwarp() { emulator::wait(emulator::warp_barriers[threadIdx.x / 32], 32); }
 

@@ -72,14 +72,13 @@ class PackedArguments:
     def __init__(self, kernel: Kernel, real: DTypeLike, address: Address) -> None:
         self.kernel, self.real = kernel, np.dtype(real)
         with np.errstate(over="ignore"):
-            self._record = np.array(
-                [_values(kernel, self.real, address)], struct_dtype(cast(type, type(kernel)), self.real)
-            )
+            record = np.array([_values(kernel, self.real, address)], struct_dtype(cast(type, type(kernel)), self.real))
+        self._words = record.view(np.int64)
 
     def for_items(self, first: int, last: int) -> NDArray[Any]:
-        """The struct for a range of items, as a one-element array."""
+        """The struct for a range of items, as one element without fields, which CuPy would list at every launch."""
         if not 0 <= first <= last <= self.kernel.items:
             raise IndexError(f"{type(self.kernel).__name__} has {self.kernel.items} items, not {first} to {last}")
-        record = self._record.copy()
-        record["first"], record["last"] = first, last
-        return record
+        words = self._words.copy()
+        words[:2] = first, last
+        return words.view(f"V{words.nbytes}")
