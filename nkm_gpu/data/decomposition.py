@@ -6,7 +6,7 @@ import functools
 import os
 from dataclasses import KW_ONLY, dataclass, field
 
-from nkm_gpu.backends.arrays import Array
+from nkm_gpu.backends.arrays import Array, on_its_device
 from nkm_gpu.backends.kernels.per_ray import Status
 from nkm_gpu.data.calibration_record import CalibrationRecord
 from nkm_gpu.physics.material import Material
@@ -33,7 +33,8 @@ class Decomposition:
 
     @functools.cached_property
     def converged(self) -> Array:
-        return self.status == int(Status.CONVERGED)
+        with on_its_device(self.status):
+            return self.status == int(Status.CONVERGED)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = True) -> None:
         """Writes a decomposition file, whole or not at all."""

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from nkm_gpu.backends.arrays import Array
+from nkm_gpu.backends.arrays import Array, on_its_device
 from nkm_gpu.data.calibration_record import CalibrationRecord
 from nkm_gpu.data.finding import SEVERITIES, Finding, warnings_of, without_symptoms
 from nkm_gpu.errors import InputError, check_flag
@@ -62,23 +62,28 @@ class Result:
 
     def vmi(self, energy: float, *, unit: str = "1/cm") -> Array:
         """The virtual monochromatic image at `energy` keV, in "1/cm" or "HU"."""
-        return quantities.monochromatic(self.images, self.materials, energy, unit)
+        with on_its_device(self.images):
+            return quantities.monochromatic(self.images, self.materials, energy, unit)
 
     def concentration(self, material: str) -> Array:
         """One basis image in mg/ml."""
-        return self.images[self._index(material)] * 1000
+        with on_its_device(self.images):
+            return self.images[self._index(material)] * 1000
 
     def virtual_non_contrast(self, energy: float, *, agent: str = "iodine", unit: str = "HU") -> Array:
         """The VMI without the contrast agent's basis image."""
-        return quantities.monochromatic(self.images, self.materials, energy, unit, without=self._index(agent))
+        with on_its_device(self.images):
+            return quantities.monochromatic(self.images, self.materials, energy, unit, without=self._index(agent))
 
     def electron_density(self) -> Array:
         """Relative to water."""
-        return quantities.electron_density(self.images, self.materials)
+        with on_its_device(self.images):
+            return quantities.electron_density(self.images, self.materials)
 
     def effective_atomic_number(self) -> Array:
         """By Mayneord's power law. 0 in air, where it is not defined."""
-        return quantities.effective_atomic_number(self.images, self.materials)
+        with on_its_device(self.images):
+            return quantities.effective_atomic_number(self.images, self.materials)
 
     def _index(self, material: str) -> int:
         names = [basis.name for basis in self.materials]
@@ -142,10 +147,18 @@ def without_images(result: Result) -> Result:
 
 
 def _one_of_each(findings: Iterable[Finding]) -> tuple[Finding, ...]:
-    """The gravest and then the largest finding of each code, where many parts would each say much the same."""
+    """The gravest and then the largest finding of each code, where many parts would each say much the same.
+
+    Counts of rays add up.
+    """
     worst: dict[str, Finding] = {}
     for finding in findings:
-        rivals = worst.get(finding.code, finding), finding
+        earlier = worst.get(finding.code)
+        if earlier and finding.unit == "rays":
+            total = earlier.size + finding.size
+            cause = finding.cause.replace(f"{finding.size:,.0f}", f"{total:,.0f}", 1)
+            finding = replace(finding, size=total, cause=cause)
+        rivals = earlier or finding, finding
         worst[finding.code] = max(rivals, key=lambda rival: (SEVERITIES.index(rival.severity), abs(rival.size)))
     return tuple(worst.values())
 

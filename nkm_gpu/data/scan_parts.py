@@ -53,7 +53,8 @@ def scan_windows(scan: Scan, windows: Sequence[Window]) -> Scan:
             channel = channel_rows(channel, window.rows)
         return channel
 
-    return replace(scan, channels=tuple(map(cut, scan.channels, windows)))
+    channels = tuple(map(cut, scan.channels, windows))
+    return scan if channels == scan.channels else replace(scan, channels=channels)
 
 
 def stack_part(scan: Scan, rows: slice) -> Scan:

@@ -12,6 +12,7 @@ import math
 import numpy as np
 
 from nkm_gpu.backends.arrays import Array, to_host
+from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.data.scan import Channel, as_frames, sampled_rows
 from nkm_gpu.geometry.beams import CircularBeam
 from nkm_gpu.values import Floats
@@ -21,7 +22,6 @@ LEAST_SPREAD = 0.002
 ORDER = 3
 # The curve's stiffness, and the bend past which it may break, in units of the gains' spread.
 STIFFNESS, BREAK = 300.0, 0.09
-ROWS = 8
 
 
 def _mean_view(frames: Array) -> Floats:
@@ -37,12 +37,12 @@ def _roughness(lines: Floats) -> float:
     return float(np.percentile(bends, 33)) / 0.426 / math.sqrt(70) if bends.size > 16 else 0.0
 
 
-def gain_spread(channel: Channel) -> float:
+def gain_spread(backend: Backend, channel: Channel) -> float:
     """The standard deviation of the part of the readings that stays with a cell; 0 if it is too small to matter."""
     beam, frames = channel.geometry, as_frames(channel.sinogram)
     if beam.views < 16 or beam.columns < 32:
         return 0.0
-    frames = frames[:, sampled_rows(frames.shape[1])]
+    frames = backend.upload(frames[:, sampled_rows(frames.shape[1])], np.float32)
     early, late = _mean_view(frames[: beam.views // 2]), _mean_view(frames[beam.views // 2 :])
     even, odd = _mean_view(frames[::2]), _mean_view(frames[1::2])
     changing = max(_roughness((early - late) / 2) / 2, _roughness((even - odd) / 2))
@@ -73,7 +73,7 @@ def _smooth_curves(lines: Floats, spread: float) -> Floats:
     return curves
 
 
-def gain_errors(channel: Channel, spread: float) -> Floats:
+def gain_errors(backend: Backend, channel: Channel, spread: float) -> Floats:
     """(rows, columns): what to take off each cell's readings."""
-    mean = _mean_view(as_frames(channel.sinogram))
+    mean = _mean_view(as_frames(backend.upload(channel.sinogram, np.result_type(channel.sinogram.dtype, np.float32))))
     return np.clip(np.nan_to_num(mean - _smooth_curves(mean, spread)), -6 * spread, 6 * spread)

@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nkm_gpu.backends.arrays import to_host
+from nkm_gpu.backends.arrays import cuda_index
+from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.data.finding import Finding
 from nkm_gpu.data.scan import Channel, Scan, as_frames
 from nkm_gpu.inspection.air_level import air_offsets
+from nkm_gpu.inspection.evidence import ScanEvidence
 from nkm_gpu.inspection.gains import gain_errors, gain_spread
-from nkm_gpu.inspection.outline import Outline
 from nkm_gpu.values import Floats
 
 # The smooth part of the gains' errors cannot be told from the object. It counts as this much noise, for the prior.
@@ -27,16 +28,17 @@ class Mending(NamedTuple):
     """For each channel, the standard deviation that mending leaves in the readings."""
 
 
-def _less(channel: Channel, offsets: Floats) -> Channel:
-    """`offsets` broadcasts to (views, rows, columns). The result is on the host."""
-    frames = as_frames(to_host(channel.sinogram))
-    real = np.result_type(frames.dtype, np.float32)
-    return replace(channel, sinogram=(frames - offsets.astype(real)).reshape(channel.sinogram.shape))
+def _less(backend: Backend, channel: Channel, offsets: Floats) -> Channel:
+    """`offsets` broadcasts to (views, rows, columns). Data from the host go back there, to leave the device room."""
+    real = np.result_type(channel.sinogram.dtype, np.float32)
+    frames = as_frames(backend.upload(channel.sinogram, real)) - backend.upload(offsets, real)
+    frames = backend.download(frames) if cuda_index(channel.sinogram) is None else frames
+    return replace(channel, sinogram=frames.reshape(channel.sinogram.shape))
 
 
-def mended(scan: Scan, outline: Outline, *, apply: bool) -> Mending:
+def mended(backend: Backend, evidence: ScanEvidence, *, apply: bool) -> Mending:
     """Unless `apply`, the flaws are only named."""
-    channels, findings, doubts = [], [], []
+    scan, channels, findings, doubts = evidence.scan, [], [], []
 
     def note(code: str, cause: str, size: float) -> None:
         remedy, severity = ("This was corrected.", "mended") if apply else (UNMENDED, "warning")
@@ -44,10 +46,10 @@ def mended(scan: Scan, outline: Outline, *, apply: bool) -> Mending:
             Finding(code=code, cause=cause, size=size, unit="of the flux", remedy=remedy, severity=severity)
         )
 
-    for index, (channel, shadows) in enumerate(zip(scan.channels, outline.shadows, strict=True)):
-        if spread := gain_spread(channel):
+    for index, (channel, shadows) in enumerate(zip(scan.channels, evidence.outline.shadows, strict=True)):
+        if spread := gain_spread(backend, channel):
             note("rings", f"The gains of channel {index}'s cells are off by {spread:.1%}, which makes rings.", spread)
-            channel = _less(channel, gain_errors(channel, spread)) if apply else channel
+            channel = _less(backend, channel, gain_errors(backend, channel, spread)) if apply else channel
         offsets = air_offsets(channel, shadows.deepest)
         # What is left of the gains' errors at the detector's ends is no error of the air level.
         if offsets is not None and np.abs(offsets).max() > 1.5 * spread:
@@ -55,7 +57,7 @@ def mended(scan: Scan, outline: Outline, *, apply: bool) -> Mending:
                 note("flux-drift", f"The flux of channel {index} changes by {drift:.1%} over the scan.", drift)
             else:
                 note("air-level", f"Channel {index} reads {offsets[0]:+.3f} in air, and not 0.", offsets[0])
-            channel = _less(channel, offsets[:, None, None]) if apply else channel
+            channel = _less(backend, channel, offsets[:, None, None]) if apply else channel
         channels.append(channel)
         doubts.append(apply * LEFT_OF_GAINS * spread)
     return Mending(replace(scan, channels=tuple(channels)) if apply and findings else scan, findings, doubts)

@@ -41,7 +41,10 @@ AFTER: list[Callable[[ResultEvidence], Iterable[Finding]]] = [
 
 
 def check_scan(scan: Scan, model: SpectralModel) -> list[Finding]:
-    evidence = ScanEvidence(scan, model)
+    return check_evidence(ScanEvidence(scan, model))
+
+
+def check_evidence(evidence: ScanEvidence) -> list[Finding]:
     return [finding for inspection in BEFORE for finding in inspection(evidence)]
 
 

@@ -30,7 +30,8 @@ from nkm_gpu.jobs.settings import FileSettings, JobSettings
 from nkm_gpu.physics.material import MaterialLike
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.pipeline.domain import part_windows, slab
-from nkm_gpu.pipeline.reconstruct import Reconstructor, part_size, reconstruct_part
+from nkm_gpu.pipeline.reconstruct import Reconstructor, plan_file, reconstruct_part
+from nkm_gpu.pipeline.staging import one_ahead, staged
 from nkm_gpu.storage.atomic import PathLike, as_path, check_destination
 from nkm_gpu.storage.result_file import finished_as, read_result, write_result
 from nkm_gpu.storage.scan_file import StoredScan, open_scan
@@ -71,21 +72,45 @@ class Job:
     parts: tuple[slice | None, ...]
     scan_findings: tuple[Finding, ...]
     overwrite: bool
+    device: str
 
     def finished(self) -> Result | None:
         return finished_as(self.workspace.output, self.workspace.key)
 
-    def solve(self, index: int, kept: LastReconstructor, progress: bool = False) -> None:
-        """Solves one part, unless that is done. A job of one part is then complete."""
-        workspace, rows = self.workspace, self.parts[index]
-        if finished_as(workspace.part(index), workspace.key):
-            return
+    def is_solved(self, index: int) -> bool:
+        return bool(finished_as(self.workspace.part(index), self.workspace.key))
+
+    def read(self, index: int) -> tuple[Scan, Grid]:
+        rows = self.parts[index]
         with open_scan(self.scan) as stored:
             if rows and not stored.slices:
                 grid = slab(self.grid, rows)
-                scan = _read_slab(stored, part_windows(stored.beams, grid), self.job_settings)
-            else:
-                grid, scan = self.grid, self.job_settings.calibrated(stored.read(rows))
+                return _read_slab(stored, part_windows(stored.beams, grid), self.job_settings), grid
+            return self.job_settings.calibrated(stored.read(rows)), self.grid
+
+    def solve(self, index: int, kept: LastReconstructor) -> None:
+        """Solves one part, unless that is done. A job of one part is then complete."""
+        if not self.is_solved(index):
+            self._solve_read(index, *self.read(index), kept, progress=False)
+
+    def solve_all(self, kept: LastReconstructor, progress: bool) -> None:
+        """A GPU gets each part while it solves the one before."""
+        overlaps = self.device != "cpu" and len(self.parts) > 1
+
+        def load(index: int) -> tuple[int, Scan, Grid]:
+            scan, grid = self.read(index)
+            return index, staged(scan, self.device, self.job_settings.settings["precision"]) if overlaps else scan, grid
+
+        unsolved = [index for index in range(len(self.parts)) if not self.is_solved(index)]
+        for index, scan, grid in one_ahead(load, unsolved) if overlaps else map(load, unsolved):
+            if len(self.parts) > 1:
+                log.info("Part %d of %d.", index + 1, len(self.parts))
+            self._solve_read(index, scan, grid, kept, progress=progress)
+            # Before another part is loaded.
+            del scan
+
+    def _solve_read(self, index: int, scan: Scan, grid: Grid, kept: LastReconstructor, *, progress: bool) -> None:
+        workspace = self.workspace
         checkpoint = FileCheckpoint(workspace, index, self.job_settings.options["checkpoint_seconds"])
         result = reconstruct_part(kept.of(scan, self.job_settings, grid), scan, checkpoint, progress=progress)
         if len(self.parts) == 1:
@@ -155,9 +180,8 @@ def plan(
         if settings["projector"] not in ("auto", "footprint") or len(grid.shape) == 2:
             memory_need(stored.beams, grid, len(materials), settings["precision"], settings["projector"])
         sample = job_settings.calibrated(stored.sample())
-        size = part_size(
-            kept.of(sample, job_settings, grid), stored.beams, 1e9 * (job_settings.options["memory"] or math.inf)
-        )
+        most_bytes = 1e9 * (job_settings.options["memory"] or math.inf)
+        size, device = plan_file(kept.of(sample, job_settings, grid), stored.beams, slices, most_bytes)
         model = SpectralModel.of([channel.spectrum for channel in sample.channels], materials)
         model.require_separable()
         scan_findings = tuple(check_scan(sample, model)) if settings["check_data"] else ()
@@ -196,7 +220,7 @@ def plan(
         size=images * (slices or 1) * math.prod(grid.shape) * np.dtype(settings["precision"]).itemsize,
     )
     report_to(log, scan_findings)
-    return Job(as_path(scan), job_settings, grid, workspace, parts, scan_findings, overwrite)
+    return Job(as_path(scan), job_settings, grid, workspace, parts, scan_findings, overwrite, device)
 
 
 def run_job(
@@ -209,10 +233,7 @@ def run_job(
     if isinstance(job, Result):
         log.info("%s is finished already.", output)
         return job
-    for index in range(len(job.parts)):
-        if len(job.parts) > 1:
-            log.info("Part %d of %d.", index + 1, len(job.parts))
-        job.solve(index, kept, progress)
+    job.solve_all(kept, progress)
     return job.assemble()
 
 

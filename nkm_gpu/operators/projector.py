@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nkm_gpu.backends.arrays import Array, accept, cuda_index
+from nkm_gpu.backends.arrays import Array, accept, cuda_index, reshaped
 from nkm_gpu.backends.kernels.common import MostMaterials
 from nkm_gpu.backends.memory import require_memory
 from nkm_gpu.backends.protocol import Backend, pieces
@@ -126,7 +126,7 @@ class Projector:
         if array.shape[-len(shape) :] != shape:
             raise InputError(f"{name} has shape {array.shape}, but must end in {shape}.")
         require_finite(name, array)
-        leading, flat = array.shape[: -len(shape)], array.reshape(-1, *shape)
+        leading, flat = array.shape[: -len(shape)], reshaped(array, -1, *shape)
         needed = (len(flat) + 2) * math.prod(result_shape) * self._real.itemsize
         require_memory("The result", needed, "Pass fewer arrays at a time.")
         with open_backend(self._device, self._threads, near=array) as backend:

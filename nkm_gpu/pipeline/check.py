@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nkm_gpu.backends.cpu import CpuBackend
 from nkm_gpu.backends.memory import require_memory
 from nkm_gpu.data.arguments import plane_or_volume
 from nkm_gpu.data.finding import Finding
 from nkm_gpu.data.scan import Scan, as_scan
 from nkm_gpu.errors import InputError, frozen_array, one_of
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.inspection.evidence import sample_of
+from nkm_gpu.inspection.evidence import ScanEvidence, sample_of
 from nkm_gpu.inspection.mending import mended
-from nkm_gpu.inspection.outline import Outline
-from nkm_gpu.inspection.table import check_scan
+from nkm_gpu.inspection.table import check_evidence
 from nkm_gpu.physics.material import MaterialLike, as_materials
 from nkm_gpu.physics.model import WORST_CONDITION, SpectralModel
 from nkm_gpu.physics.spectrum import Spectrum, as_spectra
@@ -117,11 +117,12 @@ def _box_of_paths(model: SpectralModel, level: float) -> Any:
 
 
 def _scan_findings(scan: Scan, model: SpectralModel) -> tuple[Finding, ...]:
+    evidence = ScanEvidence(scan, model)
     try:
-        findings = check_scan(scan, model)
+        findings = check_evidence(evidence)
     except InputError as error:
         return (Finding(code="refused", cause=str(error), size=1, unit="scan", severity="failure"),)
-    return (*findings, *mended(scan, Outline(scan.channels, model), apply=False).findings)
+    return (*findings, *mended(CpuBackend(), evidence, apply=False).findings)
 
 
 def check(

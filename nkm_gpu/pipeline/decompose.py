@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nkm_gpu.backends.arrays import Array, accept, cuda_index, to_host
+from nkm_gpu.backends.arrays import Array, accept, cuda_index, reshaped, to_host
 from nkm_gpu.backends.memory import require_memory
 from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.backends.selection import open_backend
@@ -63,7 +63,7 @@ def _over_rays(
     shape = inputs[0].shape[1:]
     needed = math.prod(shape) * rays.real.itemsize * (outputs + 1)
     require_memory(f"Working on {math.prod(shape):,} rays", needed, "Pass a part of them at a time.")
-    flat = [array.reshape(array.shape[0], -1) for array in inputs]
+    flat = [reshaped(array, array.shape[0], -1) for array in inputs]
     results = rays.backend.map_rays(solve, flat, math.lcm(period, rays.columns), rays.real)
     return [result.reshape((*result.shape[:-1], *shape)) for result in results]
 
@@ -134,7 +134,7 @@ def decompose(
     )
     if table is not None and table.size == data.size:
         inputs["photons"], table = table, None
-    flat = data.reshape(model.channels, -1)
+    flat = reshaped(data, model.channels, -1)
     sample = np.nan_to_num(to_host(flat[:, :: max(1, flat.shape[1] // 509)]).astype(np.float64), posinf=0, neginf=0)
     if problem := wrong_values(sample):
         log.warning("The sinogram does not look like -ln(I/I0): %s", problem)

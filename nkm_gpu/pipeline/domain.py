@@ -17,7 +17,7 @@ from nkm_gpu.backends.arrays import Array
 from nkm_gpu.data.scan_parts import Window
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.beams import Beam
-from nkm_gpu.geometry.field_of_view import ray_heights, row_spacing
+from nkm_gpu.geometry.field_of_view import ray_heights, row_spacing, source_is_inside
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.inspection.outline import Outline
 
@@ -127,6 +127,14 @@ class Domain:
         along = max(least, int(min(map(row_spacing, beams)) / grid.slice_thickness)) if beams[0].rows else 1
         factors = np.array([across, across, along])
         return cls(asked, asked.aligned(factors, MARGIN), whole.aligned(factors, MARGIN), factors)
+
+    def within_reach_of(self, beams: Sequence[Beam]) -> Domain:
+        """A grid cannot be widened over the source."""
+        return Domain(self.asked, self.asked) if any(source_is_inside(b, self.widest) for b in beams) else self
+
+    def for_traced_lines(self) -> Domain:
+        """They take one grid, and no coarse one round it."""
+        return Domain(self.asked, self.asked) if self.surroundings else self
 
     @property
     def widest(self) -> Grid:

@@ -18,13 +18,11 @@ from nkm_gpu.data.scan_parts import scan_windows
 from nkm_gpu.data.settings import Settings
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.beams import Beam
-from nkm_gpu.geometry.field_of_view import source_is_inside
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.inspection.evidence import ResultEvidence
+from nkm_gpu.inspection.evidence import ResultEvidence, ScanEvidence
 from nkm_gpu.inspection.mending import mended
 from nkm_gpu.inspection.outline import Outline
 from nkm_gpu.inspection.table import check_result
-from nkm_gpu.physics.material import Material
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.pipeline.by_rays import ray_solver, traced_residuals
 from nkm_gpu.pipeline.by_views import sampled_residuals, view_solver
@@ -45,52 +43,58 @@ class Part:
     """`plan_rows` gives the tracer's rows, which may have been kept."""
 
     def __init__(
-        self,
-        backend: Backend,
-        scan: Scan,
-        materials: tuple[Material, ...],
-        grid: Grid,
-        settings: Settings,
-        plan_rows: PlanRows,
+        self, backend: Backend, evidence: ScanEvidence, grid: Grid, settings: Settings, plan_rows: PlanRows
     ) -> None:
         self._backend, self._settings, self._plan_rows, self._grid = backend, settings, plan_rows, grid
         self._by_fbp, wants_footprints = settings["inversion"] == "fbp", settings["projector"] == "footprint"
         # Other projectors, and no prior, solve the equations as they stand.
         self._adapts = wants_footprints and bool(self._by_fbp or settings["regularization"])
-        self._findings: list[Finding] = []
-        self._unmeasured, self._doubts = 0, [0.0] * len(scan.channels)
+        self._evidence, self._findings = evidence, list[Finding]()
+        self._unmeasured, self._doubts = 0, [0.0] * len(evidence.beams)
         if self._adapts and len(grid.shape) == 3:
-            scan = scan_windows(scan, part_windows([channel.geometry for channel in scan.channels], grid))
-        self._take(scan, materials)
+            self._take(scan_windows(self._scan, part_windows(evidence.beams, grid)))
         if settings["check_data"]:
-            scan, self._findings, self._doubts = mended(scan, self._outline, apply=self._adapts)
-            if scan is not self._scan:
-                self._take(scan, materials)
+            scan, self._findings, self._doubts = mended(backend, self._evidence, apply=self._adapts)
+            self._take(scan)
 
-        beams = [channel.geometry for channel in scan.channels]
-        self._domain = Domain.around(grid, self._outline) if self._adapts else Domain.only(grid)
-        self._holds_object = self._domain.widest.shape == grid.shape and not self._domain.surroundings
-        if self._by_fbp or any(source_is_inside(beam, self._domain.widest) for beam in beams):
-            self._domain = Domain.only(grid)
+        beams = self._evidence.beams
+        whole = Domain.around(grid, self._outline) if self._adapts else Domain.only(grid)
+        self._holds_object = whole.widest.shape == grid.shape and not whole.surroundings
+        self._domain = Domain.only(grid) if self._by_fbp else whole.within_reach_of(beams)
         obstacle = footprint_obstacles(beams, self._domain.widest) if wants_footprints else None
         if obstacle and not self._by_fbp:
-            self._domain = Domain.only(grid) if self._domain.surroundings else self._domain
+            self._domain = self._domain.for_traced_lines()
             cause = (
                 f"Footprints cannot take this geometry, since {obstacle}. Single lines were traced, which is slower."
             )
             self._findings.append(Finding(code="traced", cause=cause, size=1, unit="geometry"))
         if self._domain.widest.shape != grid.shape:
-            needed = sum(need_of(beams, self._domain.widest, len(materials), settings)) * (scan.slices or 1)
+            need = need_of(beams, self._domain.widest, len(self._model.materials), settings)
             remedy = "Use larger pixels or binned data, or reconstruct_file with a smaller `memory`, for thinner slabs."
-            require_memory("The grid that holds the whole object", needed, remedy, backend.free_bytes())
+            require_memory(
+                "The grid that holds the whole object", need.of(self._scan.slices or 1), remedy, backend.free_bytes()
+            )
         self._by_views = wants_footprints and not obstacle
         if self._by_views and any(map(is_rolled, beams)):
-            scan, self._unmeasured = upright_scan(scan, masked=not self._by_fbp)
-            self._take(scan, materials)
+            scan, self._unmeasured = upright_scan(self._scan, masked=not self._by_fbp)
+            self._take(scan)
 
-    def _take(self, scan: Scan, materials: tuple[Material, ...]) -> None:
-        self._scan, self._model = scan, SpectralModel.of([channel.spectrum for channel in scan.channels], materials)
-        self._outline = Outline(scan.channels, self._model)
+    def _take(self, scan: Scan) -> None:
+        if scan is not self._scan:
+            spectra = [channel.spectrum for channel in scan.channels]
+            self._evidence = ScanEvidence(scan, SpectralModel.of(spectra, self._model.materials))
+
+    @property
+    def _scan(self) -> Scan:
+        return self._evidence.scan
+
+    @property
+    def _model(self) -> SpectralModel:
+        return self._evidence.model
+
+    @property
+    def _outline(self) -> Outline:
+        return self._evidence.outline
 
     def _problem(self, grid: Grid) -> Problem:
         return Problem(

@@ -6,14 +6,14 @@ import dataclasses
 import logging
 import math
 import threading
-from collections.abc import Iterable, Sequence
-from typing import Any, Unpack
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nkm_gpu.backends.arrays import Array, accept, cuda_index
-from nkm_gpu.backends.memory import require_memory
+from nkm_gpu.backends.arrays import Array, accept, cuda_index, on_its_device
+from nkm_gpu.backends.memory import DoesNotFit, require_memory
 from nkm_gpu.backends.protocol import Backend, pieces
 from nkm_gpu.backends.selection import open_backend
 from nkm_gpu.data.arguments import plane_or_volume, require_few_materials, require_finite
@@ -22,26 +22,30 @@ from nkm_gpu.data.finding import report_to
 from nkm_gpu.data.options import spelled_out, with_defaults
 from nkm_gpu.data.result import Result, joined, with_findings, without_images
 from nkm_gpu.data.scan import Scan, as_scan
-from nkm_gpu.data.scan_parts import stack_part
+from nkm_gpu.data.scan_parts import scan_windows, stack_part
 from nkm_gpu.data.settings import DEFAULT_MATERIALS, Settings, idle_options, resolved
 from nkm_gpu.errors import InputError, check_flag, warn_idle
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import covering_grid, require_source_outside
 from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.inspection.evidence import ScanEvidence
 from nkm_gpu.inspection.memory import memory_need
-from nkm_gpu.inspection.table import check_scan
+from nkm_gpu.inspection.table import check_evidence
 from nkm_gpu.physics.material import MaterialLike, as_materials
 from nkm_gpu.physics.model import SpectralModel
-from nkm_gpu.pipeline.domain import slab
+from nkm_gpu.pipeline.domain import part_windows, slab
 from nkm_gpu.pipeline.epochs import Callback, Checkpoint, Run
 from nkm_gpu.pipeline.part import Part
-from nkm_gpu.pipeline.parts import SMALLER, need_of, row_projector, stack_part_size, volume_part_size
+from nkm_gpu.pipeline.parts import SMALLER, Room, Sizes, row_projector
+from nkm_gpu.pipeline.staging import off_other_gpus, one_ahead, staged
 from nkm_gpu.projection.astra_rows import require_astra_rows
 from nkm_gpu.projection.fbp import view_weights
 from nkm_gpu.projection.rows import RowSet
 from nkm_gpu.solvers.selection import check_theta
 
 log = logging.getLogger(__name__)
+
+Answer = TypeVar("Answer")
 
 
 class Reconstructor:
@@ -88,7 +92,7 @@ class Reconstructor:
                 require_astra_rows(beam, self._grid, settings["projector"].removeprefix("astra-"))
         for beam in self._beams:
             require_source_outside(beam, self._grid)
-        self._memory_need = need_of(self._beams, self._grid, len(self._materials), settings)
+        self._sizes().require_indexable()
         if settings["inversion"] == "fbp":
             view_weights(self._beams[0])
         self._rows: RowSet | None = None
@@ -127,19 +131,26 @@ class Reconstructor:
                 rows = self._rows = RowSet(beams, grid, projector, settings["precision"], settings["threads"])
             return rows
 
-    def _device(self, near: object = None) -> str:
-        """Left to choose, one row at a time goes to the CPU: a GPU could give it only one warp."""
+    def _on_a_device(self, work: Callable[[Backend], Answer], near: object = None) -> Answer:
+        """Left to choose, the CPU gets what does not fit the GPU, and single rows, which could use only one warp."""
         settings = self._settings
+        may_choose = settings["device"] == "auto" and cuda_index(near) is None
         is_serial = settings["method"] == "one-step" and settings["strategy"] not in ("waves", "positive")
-        return "cpu" if settings["device"] == "auto" and is_serial and cuda_index(near) is None else settings["device"]
+        backend = open_backend(
+            "cpu" if may_choose and is_serial else settings["device"], settings["threads"], near=near
+        )
+        try:
+            with backend:
+                return work(backend)
+        except DoesNotFit as error:
+            if backend.name == "cpu" or not may_choose:
+                raise
+            log.warning("Using the CPU, since the GPU has too little memory. %s", str(error))
+        with open_backend("cpu", settings["threads"]) as backend:
+            return work(backend)
 
-    def _part_size(self, backend: Backend, free: float, unread: Sequence[Beam] | None = None) -> int:
-        """`unread` are the beams of a file whose data must fit too."""
-        if len(self._grid.shape) == 2:
-            need = self._memory_need if self._rows is None else self._memory_need._replace(shared=0)
-            return stack_part_size(backend, need, self._settings, free)
-        sizes = unread or self._beams, self._grid, len(self._materials)
-        return volume_part_size(*sizes, self._settings, free, with_scan=unread is not None)
+    def _sizes(self, beams: Sequence[Beam] | None = None) -> Sizes:
+        return Sizes(beams or self._beams, self._grid, len(self._materials), self._settings)
 
     def _stacked(self, name: str, given: object, leading: tuple[int, ...], slices: int | None) -> Array | None:
         """An image argument as (materials or 1, slices, *grid.shape)."""
@@ -151,12 +162,13 @@ class Reconstructor:
         if array.shape not in ((*leading, *plane), wanted := (*leading, *([slices] if slices else []), *plane)):
             raise InputError(f"{name} has shape {array.shape}, but this reconstruction needs {wanted}.")
         require_finite(name, array)
-        array = array.reshape(math.prod(leading), -1, *plane)
-        array = array if leading else array != 0
-        return array.repeat(slices, axis=1) if slices and array.shape[1] < slices else array
+        with on_its_device(array):
+            array = array.reshape(math.prod(leading), -1, *plane)
+            array = array if leading else array != 0
+        return np.broadcast_to(array, (len(array), slices or 1, *plane))
 
     def _reconstruct(self, scan: Scan, run: Run) -> Result:
-        settings, slices = self._settings, scan.slices
+        slices = scan.slices
         if not _same_rays([channel.geometry for channel in scan.channels], self._beams):
             raise InputError(
                 "This scan's geometry is not the one that the Reconstructor was made for. Make another for it."
@@ -165,42 +177,49 @@ class Reconstructor:
         model.require_separable()
         initial = self._stacked("initial", run.initial, (len(self._materials),), slices)
         run = dataclasses.replace(run, initial=initial, support=self._stacked("support", run.support, (), slices))
-        scan_findings = check_scan(scan, model) if settings["check_data"] and run.check else []
-        report_to(log, scan_findings)
+        return self._on_a_device(lambda backend: self._solve(backend, scan, model, run), scan.channels[0].sinogram)
 
-        with open_backend(
-            self._device(scan.channels[0].sinogram), settings["threads"], near=scan.channels[0].sinogram
-        ) as backend:
-            log.info("Using the %s method on %s.", settings["method"], backend.name)
-            keep = cuda_index(scan.channels[0].sinogram) is not None and backend.name != "cpu"
-            size, depth = self._part_size(backend, backend.free_bytes()), slices or self._grid.extent[2]
-            if depth <= size:
-                part = Part(backend, scan, self._materials, self._grid, settings, self._planned)
-                result = part.solve(run, range(slices) if slices else None, keep_on_device=keep)
-            else:
-                result = self._in_parts(backend, scan, dataclasses.replace(run, checkpoint=None), keep)
+    def _solve(self, backend: Backend, scan: Scan, model: SpectralModel, run: Run) -> Result:
+        settings, slices = self._settings, scan.slices
+        keep = cuda_index(scan.channels[0].sinogram) is not None and backend.name != "cpu"
+        evidence = ScanEvidence(off_other_gpus(backend, scan, settings["precision"]), model)
+        scan_findings = check_evidence(evidence) if settings["check_data"] and run.check else []
+        depth = slices or self._grid.extent[2]
+        is_whole = depth <= self._sizes().part_size(Room.of(backend), slices)
+        report_to(log, scan_findings)
+        log.info("Using the %s method on %s.", settings["method"], backend.name)
+        if is_whole:
+            part = Part(backend, evidence, self._grid, settings, self._planned)
+            result = part.solve(run, range(slices) if slices else None, keep_on_device=keep)
+        else:
+            result = self._in_parts(backend, evidence, dataclasses.replace(run, checkpoint=None), keep)
         result = with_findings(result, scan_findings)
         report_to(log, [finding for finding in result.findings if finding not in scan_findings])
         return result
 
-    def _in_parts(self, backend: Backend, scan: Scan, run: Run, keep: bool) -> Result:
-        settings, grid = self._settings, self._grid
+    def _in_parts(self, backend: Backend, evidence: ScanEvidence, run: Run, keep: bool) -> Result:
+        settings, grid, scan, real = self._settings, self._grid, evidence.scan, self._settings["precision"]
         shape = (len(self._materials), scan.slices or grid.shape[0], *grid.shape[-2:])
-        needed = math.prod(shape) * np.dtype(settings["precision"]).itemsize
-        require_memory("The result", needed, "Use reconstruct_file, which streams by slices.")
-        size = self._part_size(backend, backend.free_bytes() - needed * (keep or backend.name == "cpu"))
-        images, results = (backend.zeros if keep else np.empty)(shape, settings["precision"]), []
-        for first, end in pieces(0, shape[1], size):
-            chosen = slice(first, end)
-            data, part_grid = (stack_part(scan, chosen), grid) if scan.slices else (scan, slab(grid, chosen))
-            initial, support = (
-                None if given is None else given[..., chosen, :, :] for given in (run.initial, run.support)
-            )
-            result = Part(backend, data, self._materials, part_grid, settings, self._planned).solve(
-                dataclasses.replace(run, initial=initial, support=support), range(first, end), keep_on_device=keep
-            )
+        needed = math.prod(shape) * np.dtype(real).itemsize
+        remedy = "Use reconstruct_file, which streams by slices."
+        require_memory("The result", needed, remedy, backend.free_bytes() if keep else None)
+        size = self._sizes().part_size(Room.of(backend).less(needed, on_device=keep), scan.slices)
+        images, results = (backend.zeros if keep else np.empty)(shape, real), []
+
+        def load(chosen: slice) -> tuple[slice, Scan, Grid]:
+            part_grid = grid if scan.slices else slab(grid, chosen)
+            data = stack_part(scan, chosen) if scan.slices else scan_windows(scan, part_windows(self._beams, part_grid))
+            return chosen, data if backend.name == "cpu" else staged(data, backend.name, real), part_grid
+
+        for chosen, data, part_grid in one_ahead(load, [slice(*part) for part in pieces(0, shape[1], size)]):
+            given = [None if array is None else array[..., chosen, :, :] for array in (run.initial, run.support)]
+            part = Part(backend, ScanEvidence(data, evidence.model), part_grid, settings, self._planned)
+            part_run = dataclasses.replace(run, initial=given[0], support=given[1])
+            result = part.solve(part_run, range(chosen.start, chosen.stop), keep_on_device=keep)
             images[:, chosen] = result.images
             results.append(without_images(result))
+            # Before the part after the next is loaded.
+            del data, part, result
         whole = joined(results, images)
         return whole if scan.slices else dataclasses.replace(whole, grid=grid)
 
@@ -209,10 +228,16 @@ def _same_rays(beams: Sequence[Beam], others: Sequence[Beam]) -> bool:
     return len(beams) == len(others) and all(a is b or a.same_rays(b) for a, b in zip(beams, others, strict=True))
 
 
-def part_size(reconstructor: Reconstructor, beams: Sequence[Beam], most_bytes: float) -> int:
-    """How many slices of a file go together. Refuses a job that cannot fit."""
-    with open_backend(reconstructor._device(), reconstructor._settings["threads"]) as backend:
-        return reconstructor._part_size(backend, min(backend.free_bytes(), most_bytes), beams)
+def plan_file(
+    reconstructor: Reconstructor, beams: Sequence[Beam], slices: int | None, most_bytes: float
+) -> tuple[int, str]:
+    """How many slices of a file go together, and on which device. Refuses a job that cannot fit."""
+
+    def planned(backend: Backend) -> tuple[int, str]:
+        room = Room.of(backend, most_bytes)
+        return reconstructor._sizes(beams).part_size(room, slices, unread=True), backend.name
+
+    return reconstructor._on_a_device(planned)
 
 
 def reconstruct_part(reconstructor: Reconstructor, scan: Scan, checkpoint: Checkpoint, **run: Any) -> Result:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nkm_gpu.backends.arrays import Array, accept, cuda_index
+from nkm_gpu.backends.arrays import Array, accept, cuda_index, reshaped
 from nkm_gpu.backends.memory import require_memory
 from nkm_gpu.backends.protocol import Backend, pieces
 from nkm_gpu.backends.selection import open_backend
@@ -113,7 +113,7 @@ def simulate(
 
     if seed and not gain_spread and all(dose is None for dose in doses):
         warn_idle("seed", "there is no noise without photons")
-    stack, channels = images.reshape(count, slices or 1, *plane.shape), []
+    stack, channels = reshaped(images, count, slices or 1, *plane.shape), []
     with open_backend(device, check_threads(threads), near=images) as backend:
         integrals_of = functools.lru_cache(1)(lambda beam: LineIntegrals(beam, plane, projector, real, backend.threads))
         stays_on_gpu = cuda_index(images) is not None and backend.name != "cpu"
