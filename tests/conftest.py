@@ -1,36 +1,54 @@
+import importlib.util
 import platform
-import sys
 
 import pytest
 
 from nkm_gpu.backends import cuda
-from tests.emulator import fake_cupy
+from tests import mock_cuda
+from tests.emulator.build import sanitized
 
 
-def _forget_devices():
-    cuda.probe.cache_clear()
-    cuda._function.cache_clear()
-    cuda._stream.cache_clear()
+def pytest_addoption(parser):
+    parser.addoption("--mock-cuda", action="store_true", help="use the mock of CUDA even where there is a GPU")
+
+
+def pytest_configure(config):
+    can_mock = (platform.system(), platform.machine()) == ("Linux", "x86_64") and importlib.util.find_spec("cupy")
+    if can_mock and (config.getoption("--mock-cuda") or not mock_cuda.has_driver()):
+        mock_cuda.install()
 
 
 @pytest.fixture
-def emulator(monkeypatch):
-    """device="cuda" runs the real host code and the real .cu files on the CPU."""
-    if (platform.system(), platform.machine()) != ("Linux", "x86_64"):
-        pytest.skip("the CUDA emulator needs Linux on x86-64")
-    fake_cupy.reset()
-    monkeypatch.setitem(sys.modules, "cupy", fake_cupy)
-    monkeypatch.setitem(sys.modules, "cupyx", fake_cupy.cupyx)
-    _forget_devices()
-    yield fake_cupy.state
-    _forget_devices()
+def mock():
+    """Two devices on which the real CuPy, the real host code and the real .cu files run, all on the CPU."""
+    if not mock_cuda.is_installed():
+        pytest.skip("the mock of CUDA needs CuPy on Linux on x86-64, and beside a GPU the option --mock-cuda")
+    import cupy
+
+    machine = mock_cuda.machine
+    machine.reset(devices=2)
+    if sanitized():
+        # Without the pool each array is an allocation of its own, with guarded ends.
+        cupy.cuda.set_allocator(None)
+    cuda.probe.cache_clear()
+    yield machine
+    faults = machine.faults
+    cupy.get_default_memory_pool().set_limit(0)
+    machine.reset(devices=0)
+    cuda.probe.cache_clear()
+    assert not faults, faults[0]
 
 
-@pytest.fixture(params=["emulated", pytest.param("gpu", marks=pytest.mark.gpu)])
+@pytest.fixture
+def cupy(mock):
+    return importlib.import_module("cupy")
+
+
+@pytest.fixture(params=["mocked", pytest.param("gpu", marks=pytest.mark.gpu)])
 def cuda_device(request):
-    """The emulator, and then a real GPU if there is one."""
-    if request.param == "emulated":
-        request.getfixturevalue("emulator")
+    """The mock, and then a real GPU if there is one."""
+    if request.param == "mocked":
+        request.getfixturevalue("mock")
     elif obstacle := cuda.probe(0):
         pytest.skip(f"no GPU: {obstacle}")
     return "cuda"

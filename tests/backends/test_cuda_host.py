@@ -1,134 +1,128 @@
 """The CUDA host code, and its seam with CuPy."""
 
-import contextlib
 import dataclasses
-import functools
-import inspect
-import logging
+import itertools
+import json
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import nkm_gpu as nkm
 from nkm_gpu.backends import cuda
-from nkm_gpu.backends.arrays import adopt
 from nkm_gpu.backends.kernels.common import Reduce
 from nkm_gpu.backends.selection import open_backend
-from nkm_gpu.cli import doctor, main, parity
-from tests.emulator import fake_cupy
-from tests.helpers import NAMES, ROOT, error, small_scan, with_sinograms
+from nkm_gpu.cli import doctor, main, parity, timings
+from tests import mock_cuda
+from tests.helpers import NAMES, error, small_scan, with_sinograms
 
 DATA = np.array([[1.0, 2.0], [0.8, 1.6]])
+
+
+ON_AUTO_THEN_CUDA = """
+import nkm_gpu as nkm
+job = [1.0], [nkm.Spectrum([60], [1])], [nkm.Material('x', [60], [0.2])]
+print(nkm.decompose(*job).sinograms[0].round(9))
+nkm.decompose(*job, device='cuda')
+"""
+
+
+def run_python(script):
+    return subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
 
 
 def decompose(data=DATA, **options):
     return nkm.decompose(data, parity.bell_spectra(), NAMES, **options)
 
 
-def test_auto_takes_a_working_device_and_float32(emulator):
-    assert decompose().sinograms.dtype == np.float32 and "decompose<float, 2, false>" in emulator.kernels
+def test_auto_takes_a_working_device_and_float32(mock):
+    assert decompose().sinograms.dtype == np.float32 and "decompose<float, 2, false>" in mock.launched()
 
 
-def test_a_missing_device_is_named(emulator):
-    with pytest.raises(nkm.InputError, match="no device 3; 1 found"):
+def test_a_missing_device_is_named(mock):
+    with pytest.raises(nkm.InputError, match="no device 3; 2 found"):
         decompose(device="cuda:3")
 
 
-def test_a_device_that_computes_wrongly_is_not_used(emulator, caplog):
-    emulator.edit = lambda code: code.replace("sums[0] += value * value", "sums[0] += value")
-    with caplog.at_level(logging.INFO):
-        assert decompose().sinograms.dtype == np.float64
-    assert "a test kernel gave" in caplog.text
+def test_a_device_that_computes_wrongly_is_not_used_and_draws_a_warning(mock, caplog):
+    mock.edit = lambda code: code.replace("sums[0] += value * value", "sums[0] += value")
+    assert decompose().sinograms.dtype == np.float64
+    assert [record.levelname for record in caplog.records if "a test kernel gave" in record.message] == ["WARNING"]
 
 
-def test_without_a_driver_auto_says_why_and_cuda_refuses(caplog):
+def test_cupy_compiles_what_we_hand_it(mock, monkeypatch):
+    monkeypatch.setenv("CUPY_CACHE_IN_MEMORY", "1")
+    mock.uses_nvrtc = True
+    options = (*cuda.OPTIONS, "-DNOT_YET_COMPILED")
+    monkeypatch.setattr(cuda, "OPTIONS", options)
+    monkeypatch.setattr(cuda, "_function", cuda._function.__wrapped__)
+    assert cuda.probe(0) is None and "each_item<float, 1, nkm::Reduce<float>>" in mock.compiled
+
+
+@pytest.mark.skipif(mock_cuda.has_driver(), reason="this machine has a GPU")
+def test_without_a_driver_auto_says_why_and_cuda_refuses():
     pytest.importorskip("cupy")
-    if cuda.device_count():
-        pytest.skip("this machine has a GPU")
-    with caplog.at_level(logging.INFO):
-        assert decompose().converged.all()
-    assert "Using the CPU" in caplog.text and "CUDARuntimeError" in caplog.text
-    with pytest.raises(nkm.InputError, match=r"CUDARuntimeError.*pip install '.\[cuda12\]'"):
-        decompose(device="cuda")
+    run = run_python(f"import logging; logging.basicConfig(level='INFO')\n{ON_AUTO_THEN_CUDA}")
+    assert run.stdout == "5.0\n" and re.search("INFO.*Using the CPU.*CUDARuntimeError", run.stderr)
+    assert re.search(r"InputError.*CUDARuntimeError.*pip install '.\[cuda12\]'", run.stderr)
 
 
 def test_without_cupy():
-    script = (
-        "import sys; sys.modules['cupy'] = None\n"
-        "import nkm_gpu as nkm\n"
-        "job = [1.0], [nkm.Spectrum([60], [1])], [nkm.Material('x', [60], [0.2])]\n"
-        "print(nkm.decompose(*job).sinograms[0].round(9))\n"
-        "nkm.decompose(*job, device='cuda')"
-    )
-    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
+    run = run_python(f"import sys; sys.modules['cupy'] = None\n{ON_AUTO_THEN_CUDA}")
     assert run.stdout == "5.0\n" and re.search(r"InputError.*CuPy cannot be imported.*pip install", run.stderr)
 
 
-def test_an_epoch_costs_few_calls_and_no_large_download(emulator):
+@pytest.mark.parametrize(("strategy", "device"), [("waves", "cuda:0"), ("cyclic", "cpu"), ("max-residual", "cpu")])
+def test_auto_keeps_single_rows_off_the_gpu(mock, strategy, device):
+    scan, _, grid = small_scan(5, views=7)
+    result = nkm.reconstruct(scan, NAMES, grid, strategy=strategy, regularization=0, max_epochs=1)
+    assert result.settings["device"] == device
+
+
+def test_an_epoch_of_single_rays_costs_few_calls_and_no_large_download(mock):
     scan, _, grid = small_scan(8, views=40)
     marks = []
-    nkm.reconstruct(
-        scan,
-        NAMES,
-        grid,
-        regularization=0,
-        max_epochs=2,
-        callback=lambda _: marks.append((emulator.launches, len(emulator.downloaded))),
-    )
-    assert marks[1][0] - marks[0][0] <= 5
-    assert max(emulator.downloaded[marks[0][1] : marks[1][1]]) <= 3
+    nkm.reconstruct(scan, NAMES, grid, regularization=0, max_epochs=2, callback=lambda _: marks.append(len(mock.log)))
+    epoch = mock.log[marks[0] : marks[1]]
+    assert sum(work.kind in ("launch", "graph") for work in epoch) <= 5
+    assert max(work.size for work in epoch if work.kind == "download") <= 12
 
 
-def test_resident_data_are_only_sampled(emulator):
-    resident = fake_cupy.asarray(np.repeat(DATA, 4000, axis=1))
-    assert (
-        isinstance(decompose(resident).sinograms, fake_cupy.ndarray) and max(emulator.downloaded) < resident.size / 10
-    )
+def test_resident_data_are_only_sampled(mock, cupy):
+    resident = cupy.asarray(np.repeat(DATA, 4000, axis=1))
+    assert isinstance(decompose(resident).sinograms, cupy.ndarray)
+    assert max(work.size for work in mock.of_kind("download")) < resident.nbytes / 10
 
 
-def test_other_libraries_come_in_by_dlpack(emulator):
+def test_other_libraries_come_in_by_dlpack(mock, cupy):
     class Tensor:
         def __init__(self, array):
             self.__dlpack__, self.__dlpack_device__ = array.__dlpack__, array.__dlpack_device__
 
     expected = decompose(device="cpu").sinograms
-    assert error(decompose(Tensor(fake_cupy.asarray(DATA))).sinograms.get(), expected) < 1e-4
+    assert error(decompose(Tensor(cupy.asarray(DATA))).sinograms.get(), expected) < 1e-4
     assert np.array_equal(decompose(Tensor(DATA), device="cpu").sinograms, expected)
 
 
-def test_work_is_split_to_fit(emulator):
-    data = np.repeat(DATA, 500, axis=1) * np.linspace(0.5, 1, 1000)
-    whole = decompose(data).sinograms
-    emulator.free = 4000
-    assert np.array_equal(decompose(data).sinograms, whole)
-
-
-@pytest.mark.slow
-def test_a_stack_is_split_to_fit(emulator):
-    scan, _, grid = small_scan(6, slices=3, views=9)
-    seen, whole = [], nkm.reconstruct(scan, NAMES, grid, max_epochs=2).images
-    emulator.free = 12_000
-    split = nkm.reconstruct(scan, NAMES, grid, max_epochs=2, callback=lambda progress: seen.append(progress.slices))
-    assert len(set(seen)) > 1 and error(split.images, whole) < 1e-5
-
-
-def test_out_of_memory_is_a_clear_error(emulator):
-    scan, _, grid = small_scan(8)
-    assert cuda.probe(0) is None
-    emulator.free = 2000
-    with pytest.raises(nkm.InputError, match="cuda:0 (ran out of memory|needs about).*device='cpu'"):
-        nkm.reconstruct(scan, NAMES, grid)
+def test_statuses_compare_and_callbacks_stop_on_the_gpu(mock, cupy):
+    status = decompose(cupy.asarray(DATA * [1, np.nan])).status
+    assert (status == nkm.Status.CONVERGED).get().tolist() == [True, False]
+    assert (nkm.Status.INVALID_DATA != status).get().tolist() == [True, False]  # noqa: SIM300
+    scan, _, grid = small_scan(6, views=9)
+    resident = with_sinograms(scan, cupy.asarray)
+    assert nkm.reconstruct(resident, NAMES, grid, callback=lambda seen: seen.images.max() > 0).stop_reason == "callback"
+    assert not {"all", "any"} & {work.name for work in mock.of_kind("cupy")}
 
 
 @pytest.mark.parametrize("device", ["cpu", "cuda"])
-def test_every_launch_is_checked(emulator, device):
+def test_every_launch_is_checked(cupy, device):
     with open_backend(device) as backend:
         values, partial_sums = backend.zeros(4, np.float32), backend.zeros(2, np.float32)
         good = Reduce(count=4, slices=1, values=values, partial_sums=partial_sums)
-        foreign = np.zeros(4, np.float32) if device == "cuda" else fake_cupy.zeros(4, np.float32)
+        foreign = np.zeros(4, np.float32) if device == "cuda" else cupy.zeros(4, np.float32)
         arrays = [
             backend.zeros(5, np.float32),
             backend.zeros(4, np.float64),
@@ -144,52 +138,28 @@ def test_every_launch_is_checked(emulator, device):
 
 
 @pytest.mark.slow
-def test_doctor_compares_a_device_with_the_cpu(emulator, monkeypatch, capsys):
+def test_doctor_compares_a_device_with_the_cpu(mock, monkeypatch, capsys):
+    mock.devices = 1
     monkeypatch.setattr(doctor, "TIMED_RAYS", 100)
     monkeypatch.setattr(doctor, "TIMED_SIZE", 8)
+    monkeypatch.setattr(doctor, "GPU_SIZES", (8, 6))
+    monkeypatch.setattr(timings.timed, "__defaults__", (1,))
     with pytest.raises(SystemExit, match="0"):
-        main(["doctor"])
+        main(["doctor", "--benchmark"])
+    report = json.loads(Path("nkm-gpu-benchmark.json").read_text())
+    assert report["gpus"][0]["works"] and report["gpus"][0]["parity"].keys() == parity.JOBS.keys()
+    assert [line["device"] for line in report["times"]] == ["cuda:0"] * 7
+    assert sum("astra" in line for line in report["times"]) == 5
     printed = capsys.readouterr().out
     assert printed.count("from the CPU, ok") == len(parity.JOBS) and "cuda:0: decompose" in printed
 
 
-def _real_signature(target):
-    """Where Python cannot see one, Cython has put it in the docstring; a documented form after it is the stricter."""
-    with contextlib.suppress(ValueError):
-        return inspect.signature(target)
-    listed = re.findall(r"^[\w.]+\((.*)\)(?: -> .*)?$", "\n".join(target.__doc__.splitlines()[:3]), re.MULTILINE)[-1]
-    parts = re.sub(r"\(.*?\)", "", listed.replace("\\", "")).split(",")
-    names = [re.sub(r"^[\w ]+ ", "", re.sub(r":[^=]*", "", re.sub(r"=.*", "=0", part.strip()))) for part in parts]
-    return inspect.signature(eval(f"lambda {', '.join(names)}: None"))
-
-
-def test_each_cupy_call_fits_the_real_cupy(request):
-    real = {"cupy": pytest.importorskip("cupy"), "cupyx": pytest.importorskip("cupyx")}
-    emulator = request.getfixturevalue("emulator")
-    scan, truth, grid = small_scan(6, matched=True, slices=2, views=9)
-    resident = with_sinograms(scan, fake_cupy.asarray)
-    nkm.reconstruct(resident, NAMES, grid, max_epochs=2, initial=fake_cupy.asarray(truth[:, 0]))
-    decompose([fake_cupy.asarray(row) for row in DATA * [1, np.nan]])
-    decompose()
-    cuda.describe_devices()
-    adopt(type("Tensor", (), {"__dlpack__": lambda self: None})())
-
-    for name, positional, keywords in set(emulator.calls):
-        path = (name if name.startswith("cupyx") else f"cupy.{name}").split(".")
-        target = functools.reduce(getattr, path[1:], real[path[0]])
-        # A constructor was recorded with its `self`.
-        _real_signature(target).bind(*[None] * (positional - inspect.isclass(target)), **dict.fromkeys(keywords))
-    used = set(
-        re.findall(
-            r"_cupy(?:\(\))?\.((?:cuda\.)?(?:runtime\.|memory\.)?\w+)", (ROOT / "nkm_gpu/backends/cuda.py").read_text()
-        )
-    )
-    assert used - {name for name, *_ in emulator.calls} <= {
-        "cuda",
-        "cuda.runtime",
-        "ndarray",
-        "cuda.memory.OutOfMemoryError",
-    }
-    assert issubclass(real["cupy"].cuda.memory.OutOfMemoryError, MemoryError)
-    assert all(hasattr(kind, "__enter__") for kind in (real["cupy"].cuda.Device, real["cupy"].cuda.Stream))
-    assert all(hasattr(real["cupy"].ndarray, name) for name in ["data", "flags", "__dlpack_device__"])
+def test_the_benchmark_gives_astra_the_same_jobs():
+    pytest.importorskip("astra")
+    slice_lines = list(itertools.islice(timings.measure("cpu", 64, 8), 2))
+    assert all(line["astra"]["distance from ours"] < 0.05 for line in slice_lines)
+    volume = timings.Bench(16, volume=True)
+    beam, grid = map(nkm.from_astra, volume.astra_geometries())
+    assert beam.same_rays(volume.beams[0]) and grid == volume.grid
+    fdk = next(job for job in volume.jobs("cpu") if job.algorithm == "FDK")
+    assert fdk.ours("cpu")[8, 6:10, 6:10].mean() == pytest.approx(1, abs=0.03)

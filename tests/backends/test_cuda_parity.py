@@ -96,6 +96,7 @@ def test_tables_too_large_for_shared_memory(cuda_device):
 
 def test_fitted_inverse_in_overlapping_pieces(cuda_device, monkeypatch):
     monkeypatch.setattr(inverse_fit, "LEAST_RAYS", 20_000)
+    monkeypatch.setattr(inverse_fit, "GPU_FACTOR", 1)
     monkeypatch.setattr(cuda, "PIECE_RAYS", 6000)
     paths, data = some_rays(parity.bell_spectra(), (20_001,))
     found = nkm.decompose(data, parity.bell_spectra(), NAMES, device=cuda_device)

@@ -9,24 +9,25 @@ import pytest
 import nkm_gpu as nkm
 from nkm_gpu.backends import cuda
 from nkm_gpu.cli import parity
-from nkm_gpu.projection.rows import RowSet, Waves
+from nkm_gpu.projection import rows
+from nkm_gpu.projection.waves import bounded_waves
 from tests.emulator.build import sanitized, sanitizer_environment
 from tests.helpers import NAMES, ROOT, error, small_scan
 
 
-def both_orders(emulator, job):
+def both_orders(mock, job):
     forward = job()
-    emulator.reversed = True
+    mock.reversed = True
     return forward, job()
 
 
-def plant(emulator, old, new):
+def plant(mock, old, new):
     assert cuda.probe(0) is None
 
     def edit(code):
         return code.replace(old, new)
 
-    emulator.edit = edit
+    mock.edit = edit
 
 
 def exact_rule():
@@ -35,9 +36,9 @@ def exact_rule():
 
 
 @pytest.mark.parametrize("job", [*parity.JOBS, "exact rule"])
-def test_order_of_blocks_and_threads_does_not_matter(emulator, job):
+def test_order_of_blocks_and_threads_does_not_matter(mock, job):
     run = exact_rule if job == "exact rule" else lambda: parity.JOBS[job]("cuda", "float32")
-    assert np.array_equal(*both_orders(emulator, run))
+    assert np.array_equal(*both_orders(mock, run))
 
 
 def under_sanitizers(test):
@@ -46,50 +47,47 @@ def under_sanitizers(test):
 
 
 @pytest.mark.slow
-def test_kernels_are_clean_under_the_sanitizers(emulator):
+def test_kernels_are_clean_under_the_sanitizers(mock):
     run = under_sanitizers("test_order_of_blocks_and_threads_does_not_matter")
     assert run.returncode == 0 and f"{len(parity.JOBS) + 1} passed" in run.stdout, run.stdout + run.stderr
 
 
 @pytest.mark.slow
-def test_a_planted_access_out_of_bounds_is_caught(emulator):
+def test_a_planted_access_out_of_bounds_is_caught(mock):
     if sanitized():
-        plant(emulator, "ray >= a.last ||", "ray > a.last ||")
+        plant(mock, "ray >= a.last ||", "ray > a.last ||")
         nkm.decompose(np.ones((2, 300)) * [[1], [0.8]], parity.bell_spectra(), NAMES, device="cuda")
     else:
         run = under_sanitizers("test_a_planted_access_out_of_bounds_is_caught")
         assert run.returncode != 0 and "heap-buffer-overflow" in run.stderr
 
 
-def test_a_planted_missing_barrier_is_caught(emulator):
-    plant(emulator, "    __syncthreads();\n    return model;", "    return model;")
+def test_a_planted_missing_barrier_is_caught(mock):
+    plant(mock, "    __syncthreads();\n    return model;", "    return model;")
     paths = np.ones((2, 200))
     found, expected = (nkm.forward_model(paths, parity.bell_spectra(), NAMES, device=name) for name in ("cuda", "cpu"))
     assert not error(found, expected) < 0.01
 
 
-def test_planted_overlapping_rays_in_a_wave_are_caught(emulator, monkeypatch):
-    find = RowSet._find_waves
-
-    def overlapping(rows):
-        waves = find(rows)
+def test_planted_overlapping_rays_in_a_wave_are_caught(mock, monkeypatch):
+    def overlapping(*arguments):
+        waves = bounded_waves(*arguments)
         # The first ray of a view's second wave joins the first wave, which holds its neighbour.
-        spans, wave = waves.spans.copy(), waves.view_bounds[2]
-        spans[wave, 1] += 1
-        spans[wave + 1, 0] += 1
-        return Waves(waves.order, spans, waves.view_bounds, waves.tap_counts, waves.squared_norms)
+        wave = waves.view_bounds[2]
+        waves.spans[wave, 1] += 1
+        waves.spans[wave + 1, 0] += 1
+        return waves
 
-    monkeypatch.setattr(RowSet, "_find_waves", overlapping)
+    monkeypatch.setattr(rows, "bounded_waves", overlapping)
     scan, _, grid = small_scan(8, views=9)
     first, second = both_orders(
-        emulator, lambda: nkm.reconstruct(scan, NAMES, grid, regularization=0, max_epochs=1, device="cuda").images
+        mock, lambda: nkm.reconstruct(scan, NAMES, grid, regularization=0, max_epochs=1, device="cuda").images
     )
     assert not np.array_equal(first, second)
 
 
-def test_a_barrier_that_some_threads_never_reach_is_caught(emulator):
-    plant(
-        emulator, "    __syncthreads();\n    return model;", "    if (threadIdx.x) __syncthreads();\n    return model;"
-    )
-    with pytest.raises(RuntimeError, match="deadlock"):
-        nkm.forward_model(np.ones((2, 5)), parity.bell_spectra(), NAMES, device="cuda")
+def test_a_barrier_that_some_threads_never_reach_is_caught(mock):
+    plant(mock, "    __syncthreads();\n    return model;", "    if (threadIdx.x) __syncthreads();\n    return model;")
+    nkm.forward_model(np.ones((2, 5)), parity.bell_spectra(), NAMES, device="cuda")
+    assert "deadlock" in mock.faults[0]
+    mock.faults.clear()

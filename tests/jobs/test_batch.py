@@ -33,8 +33,8 @@ def matches(outcome, scan, **options):
 
 def test_names_reruns_and_shared_rows(tmp_path, monkeypatch):
     paths, out = [tmp_path / "a" / "scan.h5", tmp_path / "b" / "scan.h5"], tmp_path / "out"
-    scans, planned, plan = [saved(path, seed=seed) for seed, path in enumerate(paths)], [], RowSet._find_waves
-    monkeypatch.setattr(RowSet, "_find_waves", lambda rows: planned.append(rows) or plan(rows))
+    scans, planned, plan = [saved(path, seed=seed) for seed, path in enumerate(paths)], [], RowSet._traced
+    monkeypatch.setattr(RowSet, "_traced", lambda rows: planned.append(rows) or plan(rows))
     batch(paths, tmp_path / "traced", workers=1, projector="exact")
     outcomes = batch(paths, out, workers=1)
     assert len(planned) == 1 and all(map(matches, outcomes, scans))
@@ -50,8 +50,7 @@ def test_names_reruns_and_shared_rows(tmp_path, monkeypatch):
         batch(paths[:1], tmp_path / "a", overwrite=True)
 
 
-def test_one_worker_for_each_gpu(emulator, monkeypatch):
-    emulator.devices = 2
+def test_one_worker_for_each_gpu(mock, monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
     gpus = cluster.usable_gpus("auto")
     assert cluster.default_workers("auto", len(gpus), 10, None) == 2 and cluster.usable_gpus("cpu") == []

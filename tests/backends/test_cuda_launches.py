@@ -1,0 +1,77 @@
+"""The default path fills a device with few calls, by the mock's log; and large jobs' launch shapes are right."""
+
+import collections
+
+import numpy as np
+import pytest
+
+import nkm_gpu as nkm
+from nkm_gpu.backends import cuda_launches
+from nkm_gpu.cli.parity import bell_spectra
+from tests.backends.sized import sized_grid, sized_scan, without_kernels
+from tests.helpers import NAMES, error
+from tests.shapes import turn
+
+
+def widest_launches(mock, kind, columns, views, size, **options):
+    without_kernels(mock)
+    scan = sized_scan(kind, columns, views, matched="inversion" in options)
+    nkm.reconstruct(scan, NAMES, sized_grid(kind, size), device="cuda", **options)
+    widest = collections.defaultdict(int)
+    for work in mock.of_kind("launch", "node"):
+        name = work.name.split("<")[0], work.name.partition("nkm::")[2].split("<")[0]
+        widest[name] = max(widest[name], work.size)
+    return widest
+
+
+def test_a_slice_gets_a_thread_for_each_pixel_and_many_for_each_ray(mock):
+    widest = widest_launches(mock, "slice", 768, 720, 512, max_epochs=1)
+    assert widest["each_cell", "SpectralViewStep"] == 64 * 768 and widest["each_place", "RampFilter"] >= 720 * 768
+    for name in [("each_voxel", "SpectralViewStep"), ("each_place", "HuberDual"), ("each_place", "HuberPrimal")]:
+        assert widest[name] == 512**2
+    assert len(mock.of_kind("node")) == 2 * 1440 and len(mock.of_kind("launch", "graph", "cupy")) < 300
+
+
+def test_fbp_gets_a_thread_for_each_pixel(mock):
+    assert (
+        widest_launches(mock, "slice", 384, 360, 256, inversion="fbp")["each_place", "BackprojectFiltered"]
+        == 2 * 256**2
+    )
+
+
+@pytest.mark.parametrize(("kind", "depth"), [("stack", 16), ("cone", 64)])
+def test_four_slices_share_each_footprint(mock, kind, depth):
+    widest = widest_launches(mock, kind, 64, 90, 64, max_epochs=1)
+    assert widest["each_voxel", "SpectralViewStep"] == 64**2 * depth / 4
+    assert widest["each_cell", "SpectralViewStep"] >= 64 * depth and widest["each_place", "HuberDual"] == 64**2 * depth
+
+
+def test_only_a_sample_of_the_views_comes_back_from_the_device(mock, cupy):
+    without_kernels(mock)
+    scan = sized_scan("cone", 64, 640)
+    resident = nkm.Scan(
+        nkm.Channel(cupy.empty(c.sinogram.shape, "f4"), c.spectrum, c.geometry, 1e5) for c in scan.channels
+    )
+    nkm.reconstruct(resident, NAMES, sized_grid("cone", 64), max_epochs=1)
+    assert max(work.size for work in mock.of_kind("download")) <= scan.channels[0].sinogram.nbytes / 10
+
+
+@pytest.mark.parametrize("resident_threads", [1, 2**17])
+@pytest.mark.parametrize(("rows", "thickness", "images"), [(None, 1, 1), (None, 1, 7), (5, 0.3, 2), (11, 2.6, 2)])
+def test_footprints_match_however_rays_are_split(mock, monkeypatch, resident_threads, rows, thickness, images):
+    monkeypatch.setattr(cuda_launches, "RESIDENT_THREADS", resident_threads)
+    sizes, random = (turn(5, start=0.3), 37, 1.4, 70, 120, 0.4), np.random.default_rng(0)
+    beam = nkm.ConeBeam(*sizes, rows=rows, row_offset=0.5) if rows else nkm.FanBeam(*sizes, curved=True)
+    grid = nkm.Grid((9, 34, 21)[-2 - bool(rows) :], 1.0, slice_thickness=thickness)
+    on_gpu, on_cpu = (nkm.Projector(beam, grid, projector="footprint", device=name) for name in ("cuda", "cpu"))
+    image, sinogram = random.random((images, *grid.shape)), random.random((images, *beam.shape))
+    assert error(on_gpu(image), on_cpu(image)) < 1e-5 and error(on_gpu.T(sinogram), on_cpu.T(sinogram)) < 1e-5
+
+
+def test_rays_longer_than_the_registers_hold(mock):
+    grid, random = nkm.Grid((3, 300), 0.05), np.random.default_rng(0)
+    beams = [nkm.ParallelBeam(np.pi / 2 + np.array([0, 0.004]) + shift, 4, 0.04) for shift in (0, 0.001)]
+    scan = nkm.simulate(random.random((2, 3, 300)), grid, NAMES, bell_spectra(), beams, device="cpu")
+    options = {"regularization": 0, "max_epochs": 2, "precision": "float64", "check_data": False}
+    found, expected = (nkm.reconstruct(scan, NAMES, grid, device=name, **options).images for name in ("cuda", "cpu"))
+    assert error(found, expected) < 1e-9
