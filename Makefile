@@ -46,6 +46,8 @@ oldest: | $(BIN)/python
 benchmarks: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.speed --write
 	$(BIN)/python -m benchmarks.volumes --write
+	$(BIN)/python -m benchmarks.cuda_counts --write
+	$(BIN)/python -m benchmarks.cuda_resources --write
 
 quality: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.quality --write
