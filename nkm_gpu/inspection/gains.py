@@ -14,7 +14,7 @@ import numpy as np
 from nkm_gpu.backends.arrays import Array, to_host
 from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.data.scan import Channel, as_frames, sampled_rows
-from nkm_gpu.geometry.beams import CircularBeam
+from nkm_gpu.geometry.beams import Beam, CircularBeam
 from nkm_gpu.values import Floats
 
 # In -ln(I/I0), under which rings do not show.
@@ -37,6 +37,14 @@ def _roughness(lines: Floats) -> float:
     return float(np.percentile(bends, 33)) / 0.426 / math.sqrt(70) if bends.size > 16 else 0.0
 
 
+def _mirror_shift(beam: Beam) -> float:
+    """Twice the columns from the axis to the detector's middle."""
+    if isinstance(beam, CircularBeam):
+        return 2 * beam.offset / beam.pitch
+    first, last = beam.axis_distances().mean(axis=0)
+    return float((first + last) / (last - first) * (beam.columns - 1)) if last != first else math.inf
+
+
 def gain_spread(backend: Backend, channel: Channel) -> float:
     """The standard deviation of the part of the readings that stays with a cell; 0 if it is too small to matter."""
     beam, frames = channel.geometry, as_frames(channel.sinogram)
@@ -47,7 +55,7 @@ def gain_spread(backend: Backend, channel: Channel) -> float:
     even, odd = _mean_view(frames[::2]), _mean_view(frames[1::2])
     changing = max(_roughness((early - late) / 2) / 2, _roughness((even - odd) / 2))
     spread = _roughness((early + late) / 2)
-    if isinstance(beam, CircularBeam) and abs(shift := 2 * beam.offset / beam.pitch) < beam.columns / 2:
+    if abs(shift := _mirror_shift(beam)) < beam.columns / 2:
         # Rings in the object itself are mirrored about the axis, and gains are not.
         mirrored = np.roll((early + late)[:, ::-1], -round(shift), axis=1)
         spread = min(spread, _roughness((early + late - mirrored) / 2) / math.sqrt(2))

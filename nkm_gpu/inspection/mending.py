@@ -14,10 +14,11 @@ from nkm_gpu.data.scan import Channel, Scan, as_frames
 from nkm_gpu.inspection.air_level import air_offsets
 from nkm_gpu.inspection.evidence import ScanEvidence
 from nkm_gpu.inspection.gains import gain_errors, gain_spread
+from nkm_gpu.inspection.rings import can_fit_rings, refined_errors
 from nkm_gpu.values import Floats
 
-# The smooth part of the gains' errors cannot be told from the object. It counts as this much noise, for the prior.
-LEFT_OF_GAINS = 1.5
+# What mending leaves of the gains' errors counts as noise, for the prior: this many times their spread.
+LEFT_BY_SMOOTHING, LEFT_BY_FIT = 1.5, 0.75
 UNMENDED = "The default projector and prior correct this; or take new flat fields."
 
 
@@ -49,7 +50,13 @@ def mended(backend: Backend, evidence: ScanEvidence, *, apply: bool) -> Mending:
     for index, (channel, shadows) in enumerate(zip(scan.channels, evidence.outline.shadows, strict=True)):
         if spread := gain_spread(backend, channel):
             note("rings", f"The gains of channel {index}'s cells are off by {spread:.1%}, which makes rings.", spread)
-            channel = _less(backend, channel, gain_errors(backend, channel, spread)) if apply else channel
+        doubt = 0.0
+        if spread and apply:
+            errors, doubt = gain_errors(backend, channel, spread), LEFT_BY_SMOOTHING * spread
+            if can_fit_rings(channel.geometry):
+                errors = refined_errors(backend, channel, evidence.model.channel(index), errors, spread)
+                doubt = LEFT_BY_FIT * spread
+            channel = _less(backend, channel, errors)
         offsets = air_offsets(channel, shadows.deepest)
         # What is left of the gains' errors at the detector's ends is no error of the air level.
         if offsets is not None and np.abs(offsets).max() > 1.5 * spread:
@@ -59,5 +66,5 @@ def mended(backend: Backend, evidence: ScanEvidence, *, apply: bool) -> Mending:
                 note("air-level", f"Channel {index} reads {offsets[0]:+.3f} in air, and not 0.", offsets[0])
             channel = _less(backend, channel, offsets[:, None, None]) if apply else channel
         channels.append(channel)
-        doubts.append(apply * LEFT_OF_GAINS * spread)
+        doubts.append(doubt)
     return Mending(replace(scan, channels=tuple(channels)) if apply and findings else scan, findings, doubts)

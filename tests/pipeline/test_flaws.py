@@ -22,12 +22,13 @@ def test_a_clean_scan_draws_no_alarm(name):
     assert flaws.outcome(flaws.CLEAN[name](np.random.default_rng(0)))[1] == set()
 
 
-def test_a_true_ring_is_kept():
-    trial = flaws.gains(np.random.default_rng(1), (rod(0, 0, 2.4, bone=0.3), rod(0, 0, 1.8, bone=-0.3)))
+@pytest.mark.parametrize(("inner", "outer", "contrast"), [(1.8, 2.4, 0.3), (1.7, 2.7, 0.1)])
+def test_a_true_ring_is_kept(inner, outer, contrast):
+    trial = flaws.gains(np.random.default_rng(1), (rod(0, 0, outer, water=contrast), rod(0, 0, inner, water=-contrast)))
     result = nkm.reconstruct(trial.scan)
-    on_ring = np.abs(np.hypot(*np.meshgrid(*result.grid.coordinates()[:2])) - 2.1) < 0.12
+    on_ring = np.abs(np.hypot(*np.meshgrid(*result.grid.coordinates()[:2])) - (inner + outer) / 2) < (outer - inner) / 3
     errors = hu_errors(result, trial.shapes)[0]
-    assert "rings" in {finding.code for finding in result.findings} and abs(errors[on_ring].mean()) < 0.15 * 400
+    assert "rings" in {finding.code for finding in result.findings} and abs(errors[on_ring].mean()) < 100 * contrast
 
 
 def test_flaws_are_only_named_where_the_equations_are_to_stand():
