@@ -115,7 +115,13 @@ class Problem:
         if self.model.channels > rays.materials and all(channel.photons is not None for channel in channels):
             table = repeating_photons([channel.photons for channel in channels], channels[0].sinogram.shape)
             photons = self.backend.upload(table, rays.real)
-        options = RayOptions(settings["strategy"], theta=settings["theta"], seed=settings["seed"], mask_failures=True)
+        options = RayOptions(
+            settings["strategy"],
+            theta=settings["theta"],
+            seed=settings["seed"],
+            deepest_valley=False,
+            mask_failures=True,
+        )
         data = self._stacked(self.data)
         fit = fit_if_worthwhile(rays, data, options) if fitted else None
         paths, status = fit.solve(rays, data, options) if fit else rays.solve(data, options, photons=photons)

@@ -33,6 +33,8 @@ class RayOptions:
     seed: int = 0
     restart: bool = True
     """Whether a doubtful block solve is tried again from other starts."""
+    deepest_valley: bool = True
+    """Whether a ray that converged with a residual is doubtful. Its neighbours may then end in different valleys."""
     mask_failures: bool = False
     """NaN for the paths of unsolved rays, which is how row action is told to pass them over."""
 
@@ -115,7 +117,7 @@ class RayModel:
         block_steps = SOFT_BLOCK_STEPS if self._soft else BLOCK_STEPS
         steps = (block_steps if block else ROW_STEPS) if options.max_steps is None else options.max_steps
         pending_only, start_inside = status is not None, self._soft and paths is None
-        restarts = Restarts.RESTART_INEXACT if self._soft else Restarts.RESTART_FAILED
+        restarts = Restarts.RESTART_INEXACT if self._soft and options.deepest_valley else Restarts.RESTART_FAILED
         if paths is None and block and options.max_steps is None and self._coarse:
             paths = self._coarse.solve(
                 data, RayOptions(tolerance=3e-4, max_steps=12, mask_failures=True, restart=False), photons=photons
