@@ -18,7 +18,7 @@ from nkm_gpu.inspection.evidence import Residuals
 from nkm_gpu.inspection.outline import Outline
 from nkm_gpu.physics.model import whitening
 from nkm_gpu.pipeline.domain import Domain
-from nkm_gpu.pipeline.metal import find_metal, weigh_metal
+from nkm_gpu.pipeline.metal import find_metal, start_round_metal, weigh_metal
 from nkm_gpu.pipeline.problem import Problem
 from nkm_gpu.pipeline.start import can_start_from_fbp, fbp_start, rough_paths
 from nkm_gpu.projection.images import FootprintSpace
@@ -68,7 +68,10 @@ def view_solver(
     image = None
     if outline and can_start_from_fbp(problem.beams, outline.widest):
         image = _start(problem, space, outline, paths)
-    cold, image_is_fbp = image is None and initial is None, image is not None and initial is None
+    image_is_fbp = image is not None and initial is None
+    if outline and image is None:
+        image = start_round_metal(problem, space)
+    cold = image is None and initial is None
     if initial is not None:
         images = space.unpack(space.zeros() if image is None else image)
         images[domain.asked.within(domain.solved)] = backend.upload(initial, space.real)
