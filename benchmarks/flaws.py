@@ -80,10 +80,28 @@ def with_rods(random: np.random.Generator, radius: float, count: int, **metal: f
     return scanned(random, body(random) + rods)
 
 
-def gains(random: np.random.Generator, extra: tuple = ()) -> Trial:
+def helix_with_rods(random: np.random.Generator) -> Trial:
+    circle = nkm.ConeBeam(turn(200, 720), 64, 0.6, 50, 90, rows=8)
+    frames = circle.frames()[:, :4] * np.array([1, 1, circle.pitch, 1])[:, None]
+    frames[:, :2, 2] += np.linspace(-2, 2, 200)[:, None]
+    beam = nkm.from_astra(
+        {"type": "cone_vec", "Vectors": frames.reshape(-1, 12), "DetectorColCount": 64, "DetectorRowCount": 8}
+    )
+    rods = [rod(x, y, 0.8, water=-1, Fe=7.9) for x, y in [(-1.5, 0.5), (1.5, -0.6)]]
+    return scanned(random, body(random) + rods, beam, options={"grid": nkm.Grid((6, 64, 64), 0.33)})
+
+
+def gains(random: np.random.Generator, extra: tuple = (), beam: Any = None) -> Trial:
     errors = random.normal(0, 0.015, 128)
-    shapes = body(random)
-    return altered(random, lambda channel: channel.sinogram + errors, [*shapes, *extra])
+    trial = scanned(random, [*body(random), *extra], beam)
+    return trial._replace(scan=told(trial.scan, sinogram=[c.sinogram + errors for c in trial.scan.channels]))
+
+
+def small_bubble(random: np.random.Generator) -> Trial:
+    """Three pixels across, and in the softest of three channels alone."""
+    shapes, spectra, seed = body(random), [nkm.Spectrum.tube(60, bin_width=4), *light_tubes()], random.integers(1000)
+    first, later = (scan_of(shapes + more, fan(), spectra, seed=seed) for more in ([rod(0.5, 0.3, 0.25, water=-1)], []))
+    return Trial(nkm.Scan([first.channels[0], *later.channels[1:]]), shapes)
 
 
 def foam(random: np.random.Generator) -> list:
@@ -121,7 +139,11 @@ FLAWS = {
     "dual source": Flaw(dual_source, {"partial-field"}, 15),
     "two steel rods": Flaw(lambda r: with_rods(r, 0.8, 2, Fe=7.9), {"metal"}, 45),
     "a titanium rod": Flaw(lambda r: with_rods(r, 0.6, 1, Ti=4.5), {"metal"}, 8),
+    "steel rods in a helix": Flaw(helix_with_rods, {"metal"}, 45),
     "gains off by 1.5%": Flaw(gains, {"rings"}, 6),
+    "the same, in a half turn": Flaw(
+        lambda r: gains(r, beam=nkm.ParallelBeam(turn(160, 180), 128, 0.17)), {"rings"}, 6
+    ),
     "air level off by 5%": Flaw(lambda r: altered(r, lambda c: c.sinogram + 0.05), {"air-level"}, 6),
     "flux drifting by 6%": Flaw(
         lambda r: altered(r, lambda c: c.sinogram + np.linspace(0, 0.06, 160)[:, None]), {"flux-drift"}, 6
@@ -140,6 +162,7 @@ FLAWS = {
         lambda r: misdescribed(r, fan(), body(r, round_=True), spectrum=WRONG_SPECTRA), {"spectra-or-scatter"}
     ),
     "a bubble that moved": Flaw(moved, {"changed-object"}),
+    "a small bubble in one channel": Flaw(small_bubble, {"changed-object"}),
 }
 FBP = {"inversion": "fbp"}
 CLEAN: dict[str, Callable[[np.random.Generator], Trial]] = {
@@ -149,6 +172,9 @@ CLEAN: dict[str, Callable[[np.random.Generator], Trial]] = {
     "shifted detector": lambda r: scanned(r, body(r), fan(90, offset=6)),
     "30 views": lambda r: scanned(r, body(r), fan(angles=turn(30))),
     "foam": lambda r: scanned(r, foam(r)),
+    "small spots of fat": lambda r: scanned(
+        r, [*body(r), *(rod(x, 0, 0.25, water=-1, polyethylene=0.94) for x in (-1, 1))]
+    ),
     "thin pipes": lambda r: scanned(r, pipes(r)),
     "FBP on a zoomed grid": lambda r: scanned(r, body(r), fan(), options=FBP | {"grid": ZOOM}),
     "FDK of a ball": lambda r: scanned(r, [ball(*r.normal(0, 0.3, 3), 8, water=1)], cone(64), options=FBP),
@@ -171,6 +197,8 @@ def gallery() -> list[list[figures.Panel]]:
             "a titanium rod",
             "the same, round object",
             "spectra too hard",
+            "the same, in a half turn",
+            "a small bubble in one channel",
         ):
             result = nkm.reconstruct(flaw.make(np.random.default_rng(0)).scan, projector="exact", check_data=False)
             shown = (result.images[1], (-1, 1)) if "moved" in name else (result.vmi(70, unit="HU"), (-160, 240))

@@ -14,8 +14,9 @@ _DISAGREEMENT = ("changed-object", "spectra-or-scatter", "residual")
 SYMPTOMS = {
     **dict.fromkeys(("axis", "direction", "short-arc", "partial-field", "outside-grid", "metal"), _DISAGREEMENT),
     "shifted-short-scan": (*_DISAGREEMENT, "metal"),
-    "changed-object": ("spectra-or-scatter", "residual"),
 }
+# These causes explain a misfit only up to this many times their own size.
+MISFITS, EXPLAINED_SHARES = ("spectra-or-scatter", "residual"), {"changed-object": 10.0, "rings": 2.0}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,4 +69,9 @@ def without_symptoms(findings: Iterable[Finding]) -> list[Finding]:
     """Drops what is only a sign of a cause that has been named."""
     findings = list(findings)
     explained = {symptom for finding in findings for symptom in SYMPTOMS.get(finding.code, ())}
-    return [finding for finding in findings if finding.code not in explained]
+    largest = max((EXPLAINED_SHARES.get(finding.code, 0) * finding.size for finding in findings), default=0)
+    return [
+        finding
+        for finding in findings
+        if finding.code not in explained and not (finding.code in MISFITS and finding.size < largest)
+    ]

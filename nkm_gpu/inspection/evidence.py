@@ -71,9 +71,15 @@ class ResultEvidence(ScanEvidence):
         return self.known_outline
 
     @functools.cached_property
+    def bin_shares(self) -> Floats:
+        """(channels, bins) on a typical ray."""
+        level = np.mean([part.level for part in self.readings])
+        return self.model.bin_shares(self.model.typical_paths(np.array(level)))[1]
+
+    @property
     def jacobian(self) -> Floats:
-        """(channels, materials) on a typical ray."""
-        return self.model.jacobian(self.model.typical_paths(np.array(np.mean([part.level for part in self.readings]))))
+        """(channels, materials) on that ray."""
+        return self.bin_shares @ self.model.attenuation.T
 
     @functools.cached_property
     def attenuations(self) -> Floats:

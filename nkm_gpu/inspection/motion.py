@@ -1,4 +1,8 @@
-"""An object that moved or changed between the channels."""
+"""An object that moved or changed between the channels.
+
+No matter attenuates a harder spectrum more than a softer one, or only the softer one. With an absorption edge among the
+materials the first need not hold, and nothing is said.
+"""
 
 from __future__ import annotations
 
@@ -6,46 +10,87 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nkm_gpu.data.finding import Finding
 from nkm_gpu.geometry.resampling import binned
 from nkm_gpu.inspection.evidence import ResultEvidence
 from nkm_gpu.inspection.noise import MAD_TO_SIGMA
+from nkm_gpu.physics.material import Material
+from nkm_gpu.values import Floats
 
 # In shares of the object's typical attenuation.
-LEAST_CONFLICT = 0.22
+LEAST_CONFLICT, LEAST_SPOT, LARGEST_STEP = 0.22, 0.06, 0.45
 LEAST_PLACES = 3
-BLOCKS = 64
+# Across the image, for broad changes and for spots.
+BLOCKS, FINE_BLOCKS = 64, 256
+# In fine blocks: how near an edge a spot may be, and how far round it the image is looked at.
+EDGE_REACH, SURROUNDINGS = 4, 12
+MOST_CANDIDATES, MOST_PLAIN = 2000, 50
+
+
+def _in_blocks(images: Floats, factor: int) -> Floats:
+    return binned(binned(images, factor, -1), factor, -2)
+
+
+def _dense_values(image: Floats) -> Floats:
+    return image[image > 0.3 * np.percentile(image, 95)]
+
+
+def _windows(images: Floats, centers: NDArray[np.intp], reach: int) -> Floats:
+    """(centers, values): the square round each (slice, y, x)."""
+    steps, (slices, y, x) = np.arange(-reach, reach + 1), centers.T[:, :, None, None]
+    rows, columns = np.clip(y + steps[:, None], 0, images.shape[1] - 1), np.clip(x + steps, 0, images.shape[2] - 1)
+    return images[slices, rows, columns].reshape(len(centers), steps.size**2)
+
+
+def _broad_share(soft: Floats, hard: Floats, typical: float, largest_ratio: float) -> float:
+    # Mixtures beyond the basis materials are real, within these ratios.
+    conflict = np.maximum(0.9 * hard - soft, soft / (1.3 * max(largest_ratio, 3)) - hard)
+    conflict = np.where(np.maximum(soft, hard) > 0.3 * typical, conflict, 0) / typical
+    noise = MAD_TO_SIGMA * np.median(np.abs(np.diff(soft - hard))) / typical
+    places = int((conflict > LEAST_CONFLICT + 5 * noise).sum())
+    return places / _dense_values(hard).size if places >= LEAST_PLACES else 0.0
+
+
+def _spot_share(soft: Floats, hard: Floats, typical: float, least_ratio: float) -> float:
+    """Holes in the softer image alone, deeper than the lightest plastic would be. The prior leaves them too shallow
+    for the broad test. Edges, and wrong spectra, can push the ratio as low, so the surroundings must be plain.
+    """
+    conflict = (hard - soft / least_ratio) / typical
+    candidates = np.argwhere((conflict > LEAST_SPOT) & (hard > 0.5 * typical))
+    candidates = candidates[np.argsort(-conflict[tuple(candidates.T)])[:MOST_CANDIDATES]]
+    plain = candidates[np.ptp(_windows(hard, candidates, EDGE_REACH), axis=1) < LARGEST_STEP * typical][:MOST_PLAIN]
+    around = _windows(conflict, plain, SURROUNDINGS)
+    usual = np.median(around, axis=1)
+    noise = MAD_TO_SIGMA * np.median(np.abs(around - usual[:, None]), axis=1)
+    places = np.count_nonzero(
+        conflict[tuple(plain.T)] > np.maximum(LEAST_SPOT + np.maximum(usual, 0), usual + 8 * noise)
+    )
+    return places / np.count_nonzero(hard > 0.5 * typical) if places >= LEAST_PLACES else 0.0
 
 
 def changed_object(evidence: ResultEvidence) -> Iterator[Finding]:
-    """No matter attenuates a harder spectrum more than a softer one, or only the softer one.
-
-    With an absorption edge among the materials the first need not hold, and nothing is said.
-    """
-    jacobian, images = evidence.jacobian, evidence.attenuations
-    if min(images.shape[-2:]) < 24:
+    jacobian, model, size = evidence.jacobian, evidence.model, min(evidence.images.shape[-2:])
+    if size < 24:
         return
-    factor = max(2, min(images.shape[-2:]) // BLOCKS)
-    images = binned(binned(images, factor, -1), factor, -2)
+    broad, fine = (_in_blocks(evidence.attenuations, n) for n in (max(2, size // BLOCKS), max(1, size // FINE_BLOCKS)))
+    lightest = evidence.bin_shares @ Material.named("polyethylene").at(model.energies)
     for soft, hard in itertools.permutations(range(len(jacobian)), 2):
-        ratios = jacobian[soft] / jacobian[hard]
-        dense = images[hard][images[hard] > 0.3 * np.percentile(images[hard], 95)]
-        if ratios.min() < 1.03 or not dense.size or (typical := np.median(dense)) <= 0:
+        ratios, dense = jacobian[soft] / jacobian[hard], _dense_values(broad[hard])
+        if ratios.min() < 1.03 or not dense.size or (typical := float(np.median(dense))) <= 0:
             continue
-        # Mixtures beyond the basis materials are real, within these ratios.
-        conflict = np.maximum(
-            0.9 * images[hard] - images[soft], images[soft] / (1.3 * max(ratios.max(), 3)) - images[hard]
+        share = _broad_share(broad[soft], broad[hard], typical, ratios.max())
+        share = share or _spot_share(
+            fine[soft], fine[hard], typical, min(ratios.min(), lightest[soft] / lightest[hard])
         )
-        conflict = np.where(np.maximum(images[soft], images[hard]) > 0.3 * typical, conflict, 0) / typical
-        noise = MAD_TO_SIGMA * np.median(np.abs(np.diff(images[soft] - images[hard]))) / typical
-        if (places := int((conflict > LEAST_CONFLICT + 5 * noise).sum())) >= LEAST_PLACES:
-            share = places / dense.size
+        if share:
             yield Finding(
                 code="changed-object",
                 cause=(
-                    f"In {share:.1%} of the object channels {soft} and {hard} disagree as no material can: it moved or "
-                    "changed between them."
+                    f"In {100 * share:.2g}% of the object channels {soft} and {hard} disagree as no material can: it "
+                    f"moved "
+                    "or changed between them."
                 ),
                 size=share,
                 unit="of the object",

@@ -194,5 +194,12 @@ def test_the_lab_scanner(kind):
 def test_the_quail():
     scan = quail()
     found = nkm.calibrate(scan, regions=[("muscle", 0.3, 1.7, 0.4)])
-    water, hu = quail_muscle(nkm.reconstruct(scan, NAMES, nkm.Grid(256, 0.025), calibration=found))
+    grid = nkm.Grid(256, 0.025)
+    result = nkm.reconstruct(scan, NAMES, grid, calibration=found)
+    water, hu = quail_muscle(result)
+    # One bubble is in the first channel alone.
+    assert [finding.code for finding in result.findings] == ["changed-object"]
+    assert not nkm.reconstruct(nkm.Scan(found.apply(scan).channels[1:]), NAMES, grid).warnings
+    nominal = nkm.reconstruct(scan, NAMES, grid)
+    assert "spectra-or-scatter" in {finding.code for finding in nominal.findings} and nominal.images[0].max() < 4
     assert water == pytest.approx(1.05, abs=0.04) and hu == pytest.approx(44, abs=25)
