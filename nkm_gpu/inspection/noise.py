@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -17,15 +17,24 @@ from nkm_gpu.values import Floats
 
 MAD_TO_SIGMA = 1.4826
 # Square pixels cannot follow an outline. This is the error that they make on any ray, as a share of what a pixel of
-# the object attenuates, and on a ray along an edge, as a share of the sinogram's change across a pixel.
-GRID_ERROR, EDGE_ERROR = 0.3, 0.02
-# Footprints undo the blur of the cells, and would make more of that error.
-FOOTPRINT_EDGE_ERROR = 0.03
-# Every ray gets this share of a typical ray's photon noise. Rays through air would otherwise outweigh the prior
-# a hundred times over, and leave their noise in the images.
-NOISE_FLOOR = 0.2
+# the object attenuates.
+GRID_ERROR = 0.3
 # Of a cone beam's rows, about this many give the typical values.
 ROWS_READ = 16
+
+
+class Allowances(NamedTuple):
+    """What is added to a ray's photon noise."""
+
+    edge_error: float
+    """The pixels' error on a ray along an edge, as a share of the sinogram's change across a pixel."""
+    noise_floor: float
+    """In units of a typical ray's photon variance. Rays through air would otherwise far outweigh the prior."""
+
+
+FOR_LINES = Allowances(edge_error=0.02, noise_floor=0.2)
+# Footprints undo the blur of the cells, and would make dark dots of the errors on bright rays along an edge.
+FOR_FOOTPRINTS = Allowances(edge_error=0.04, noise_floor=2.2)
 
 
 @dataclass(frozen=True)
@@ -117,7 +126,7 @@ def read_channel(
     removed_scatter: NDArray[Any] | None,
     pixel_columns: float,
     noise: float | None,
-    edge_error: float,
+    allowances: Allowances,
     untypical: Array | None = None,
 ) -> Readings:
     """`sinogram` is (views, slices, cells); `photons` broadcasts to (views, rows, columns), with slices as rows.
@@ -155,10 +164,10 @@ def read_channel(
             terms[index] = (
                 photon_term,
                 (GRID_ERROR * max(level[index], 0.01) / width) ** 2,
-                (edge_error * pixel_columns) ** 2,
+                (allowances.edge_error * pixel_columns) ** 2,
             )
         typical = terms[index, 0] * np.exp(np.average(g - np.log(counts[inside]), weights=g)) if g.size else 0.0
-        terms[index, 1] += NOISE_FLOOR * typical
+        terms[index, 1] += allowances.noise_floor * typical
         variance[index] = typical + terms[index, 1]
     # The shortest array that repeats to the whole.
     kept = next((axis for axis in range(3) if air.shape[axis] > 1), 3)

@@ -24,15 +24,13 @@ from nkm_gpu.pipeline.start import can_start_from_fbp, fbp_start, rough_paths
 from nkm_gpu.projection.images import FootprintSpace
 from nkm_gpu.projection.views import ViewSet
 from nkm_gpu.solvers.block.block_kaczmarz import BlockKaczmarz
-from nkm_gpu.solvers.block.view_misfit import LinearViews, SpectralViews, ViewMisfit
+from nkm_gpu.solvers.block.view_misfit import WARM_PLANE_PACE, WARM_VOLUME_PACE, LinearViews, SpectralViews, ViewMisfit
 from nkm_gpu.solvers.iteration import Iteration
 from nkm_gpu.solvers.per_ray.ray_model import RayModel
 from nkm_gpu.values import Floats
 
 # The mean over directions of the integral of a unit square's squared chords, less what a field's corners miss.
 SQUARED_CHORDS = 0.9
-# FBP of complete data has the slowly converging low frequencies right already, so the iteration may stop sooner.
-WARM_TOLERANCE = 0.3
 # Beside metal only the prior fills in what the rays leave open, a little in each epoch.
 METAL_TOLERANCE = 0.015
 
@@ -87,7 +85,7 @@ def view_solver(
     if any(finding.code == "metal" for finding in problem.findings):
         misfit.pace = dataclasses.replace(misfit.pace, tolerance=METAL_TOLERANCE)
     elif image_is_fbp and outline and not any(shadows.truncation for shadows in outline.shadows):
-        misfit.pace = dataclasses.replace(misfit.pace, tolerance=WARM_TOLERANCE)
+        misfit.pace = WARM_VOLUME_PACE if len(space.grid.shape) == 3 else WARM_PLANE_PACE
     if has_prior:
         return problem.regularized(misfit, image, pixel_coverage(problem.beams, space.grid), support, cold=cold)
     jacobians = problem.jacobians(space)

@@ -17,7 +17,7 @@ from nkm_gpu.data.scan import Channel, Scan, repeating_photons
 from nkm_gpu.data.settings import Settings
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.inspection.noise import EDGE_ERROR, FOOTPRINT_EDGE_ERROR, Readings, read_channel
+from nkm_gpu.inspection.noise import FOR_FOOTPRINTS, FOR_LINES, Readings, read_channel
 from nkm_gpu.inspection.unsolved import unsolved_rays
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.projection.fbp import filtered_backprojection
@@ -83,7 +83,7 @@ class Problem:
             None if scatter is None else np.broadcast_to(scatter, channel.sinogram.shape),
             self._pixel_size / beam.ray_spacing if beam.ray_spacing > 0 else 1.0,
             self.settings["noise"],
-            FOOTPRINT_EDGE_ERROR if self.settings["projector"] == "footprint" else EDGE_ERROR,
+            FOR_FOOTPRINTS if self.settings["projector"] == "footprint" else FOR_LINES,
             untypical,
         )
         return replace(

@@ -40,6 +40,7 @@ class Pace:
     """In each epoch; the last is kept. Long steps sharpen edges soonest, and short ones settle the noise."""
     tolerance: float
     subsets: int
+    least_epochs: int = 2
     keeps_copy: bool = True
     """Whether there is room for a copy of the image, to go back to if an epoch diverges."""
 
@@ -159,7 +160,7 @@ class Regularized(Iteration):
                 "The images overflow. The data must be -ln(I/I0), and a start must be in g/cm3; if they are, lower the "
                 "relaxation."
             )
-        if self.tolerance > 0 and self.epoch >= self.rough_epochs + max(2, len(self.steps)):
+        if self.tolerance > 0 and self.epoch >= self.rough_epochs + self.misfit.pace.least_epochs:
             self.finish("tolerance", change <= self.tolerance)
         sound = was_running & ~broken
         return float(residual[sound].max(initial=0)), float(change[sound].max(initial=0))

@@ -13,7 +13,7 @@ from nkm_gpu.physics.model import background_first
 from nkm_gpu.solvers.priors.protocol import PriorContext
 
 # In whitened units, where one pixel alone is known to a standard deviation of one.
-KNEE, EDGE = 0.05, 2.0
+KNEE, EDGE = 0.05, 1.2
 
 
 class JointHuber:
@@ -82,5 +82,5 @@ class ContrastHuber(JointHuber):
     This term levels off at jumps past EDGE, as EDGE atan(jump / EDGE), so that small vessels keep their contrast.
     """
 
-    emphasis = 2.0
-    strength, contrast_strength = 0.8, 0.8
+    emphasis = 1.8
+    strength, contrast_strength = 0.6, 0.64
