@@ -61,7 +61,8 @@ template <class Real, int D, class Footprints> struct ViewTraversal {
             for (long long item = first; item < last + (stepped != nullptr); ++item) {
                 const View<Real> view(views, views.order[lesser(item, last - 1)]),
                     previous(views, views.order[greater(item - 1, first)]);
-                worker.share(tiling.count, [&](int index) {
+                worker.share(tiling.count, [&](int task) {
+                    const int index = tiling.balanced(task);
                     const Tile tile = tiling[index];
                     const Span before = stepped ? spans[0][index] : Span{},
                                span = spans[0][index] = item < last ? tiling.columns_of(tile, view) : Span{};

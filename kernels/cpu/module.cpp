@@ -3,16 +3,15 @@
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
-#include <atomic>
 #include <stdexcept>
 #include <string>
-#include <thread>
 #include <vector>
 #if defined(__x86_64__)
 #include <xmmintrin.h>
 #endif
 
 #include "../common/arguments.h"
+#include "helpers.h"
 #include "request.h"
 
 // Each target is every room's .cpp file, compiled in both precisions.
@@ -46,25 +45,20 @@ struct FlushToZero {
 };
 
 void run_on_threads(int threads, void (*work)(void*, int), void* context) {
-    enum { WAIT, GO, ABANDON };
-    std::atomic<int> signal{WAIT};
-    std::vector<std::thread> helpers;
-    auto member = [&](int thread) {
-        // No work starts before every thread exists, or a missing one would hang the rest at a barrier.
-        while (signal == WAIT) std::this_thread::yield();
-        [[maybe_unused]] FlushToZero flush;
-        if (signal == GO) work(context, thread);
-    };
+    thread_local Helpers helpers;
+    // No work starts before every thread exists, or a missing one would hang the rest at a barrier.
     try {
-        for (int thread = 1; thread < threads; ++thread) helpers.emplace_back(member, thread);
-        signal = GO;
+        if (threads > 1) helpers.ensure(threads - 1);
     } catch (const std::exception&) {
-        signal = ABANDON;
-    }
-    member(0);
-    for (std::thread& helper : helpers) helper.join();
-    if (signal == ABANDON)
         throw std::runtime_error("Could not start " + std::to_string(threads) + " threads; ask for fewer.");
+    }
+    const auto member = [&](int thread) {
+        [[maybe_unused]] FlushToZero flush;
+        work(context, thread);
+    };
+    for (int thread = 1; thread < threads; ++thread) helpers[thread - 1].start([&member, thread] { member(thread); });
+    member(0);
+    for (int thread = 1; thread < threads; ++thread) helpers[thread - 1].finish();
 }
 
 [[noreturn]] void out_of_memory() { throw std::bad_alloc(); }

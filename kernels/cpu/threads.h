@@ -1,5 +1,4 @@
-// Threads for one kernel call. They are started afresh each time, which keeps the library safe under fork and
-// under calls from many Python threads.
+// Sharing one kernel call among threads.
 #pragma once
 #include <sched.h>
 #include <stdlib.h>

@@ -33,6 +33,9 @@ template <class Real> struct Tiling {
         return {x, y, lesser(width, views.width - x), lesser(height, views.height - y)};
     }
 
+    // Tiles near the source cost more, so each run of tasks takes as many from the opposite side.
+    int balanced(int task) const { return task % 2 ? count - 1 - task / 2 : task / 2; }
+
     Span columns_of(const Tile& tile, const View<Real>& view) const {
         Real low = views.columns, high = 0;
         for (int corner = 0; corner < 4; ++corner) {

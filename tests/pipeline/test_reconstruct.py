@@ -1,3 +1,5 @@
+import functools
+import multiprocessing
 import pickle
 import subprocess
 import sys
@@ -185,3 +187,12 @@ def test_import_is_light():
     heavy = ["cupy", "astra", "scipy", "h5py", "matplotlib", "xraydb", "spekpy", "dask", "pydantic", "typer", "tqdm"]
     script = f"import sys, nkm_gpu; print([name for name in {heavy} if name in sys.modules])"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_threads_work_in_a_forked_child():
+    scan, _, grid = small_scan(70, views=12)
+    job = functools.partial(nkm.reconstruct, scan, NAMES, grid, max_epochs=1, threads=2)
+    expected = job().images
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert np.array_equal(pool.apply_async(job).get(timeout=60).images, expected)
