@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import argparse
+import cProfile
 import importlib.util
 import logging
 import math
+import pstats
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -57,10 +60,21 @@ def water_error(result: nkm.Result) -> float:
 
 def _memory(path: Path, grid: nkm.Grid, options: dict[str, Any]) -> float:
     """The peak over an idle process that has done a tiny job, and so has loaded all its libraries."""
-    nkm.reconstruct(cone_scan(24, 24, matched=True)[0], MATERIALS, **options)
+    cone_scan(24, 24, matched=True)[0].save(tiny := path.with_name("tiny.h5"))
+    nkm.reconstruct(nkm.Scan.load(tiny), MATERIALS, **options)
     idle = memory_bytes("VmRSS")
     nkm.reconstruct(nkm.Scan.load(path), MATERIALS, grid, device="cpu", **options)
     return memory_bytes("VmHWM") - idle
+
+
+def _share_of_checks(job: Callable[[], object]) -> float:
+    profile = cProfile.Profile()
+    profile.runcall(job)
+    functions = pstats.Stats(profile).get_stats_profile().func_profiles
+    return (
+        sum(functions[name].cumtime for name in ("check_evidence", "mended", "check_result"))
+        / functions["_solve"].cumtime
+    )
 
 
 def defaults(folder: Path, scale: float) -> str:
@@ -76,13 +90,17 @@ def defaults(folder: Path, scale: float) -> str:
             lambda n=n, job=(scan, MATERIALS, grid), o=options: nkm.reconstruct(*job, threads=n, device="cpu", **o)
             for n in (2, 1)
         ]
-        (two, result), (one, _) = race(*runs)
-        rows.append([name, f"{two:.2f} s", f"{one / two:.2f}", len(result.history), "", ""])
+        (two, result), (one, _) = race(*runs, rounds=5)
+        rows.append(
+            [name, f"{two:.2f} s", f"{one / two:.2f}", len(result.history), f"{_share_of_checks(runs[0]):.0%}", "", ""]
+        )
         if len(grid.shape) == 3:
             scan.save(folder / "scan.h5")
             per_voxel = alone(_memory, folder / "scan.h5", grid, options) / math.prod(grid.shape)
             rows[-1][-2:] = f"{per_voxel:.0f}", f"{water_error(result):.1f}"
-    return table(["job", "2 threads", "1 thread over 2", "epochs", "bytes a voxel", "HU RMS in water"], rows)
+    return table(
+        ["job", "2 threads", "1 thread over 2", "epochs", "in checks", "bytes a voxel", "HU RMS in water"], rows
+    )
 
 
 def _rtk_fdk(sinogram: np.ndarray, beam: nkm.ConeBeam, grid: nkm.Grid) -> Any:

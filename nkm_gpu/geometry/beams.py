@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -56,10 +55,7 @@ class Beam(Value, ABC):
 
     def axis_distances(self) -> Floats:
         """(views, 2): the signed distances in the plane from the axis to each view's first and last ray."""
-        return self._axis_distances(self.frames())
-
-    def _axis_distances(self, frames: Floats) -> Floats:
-        frames, places = frames[:, None, :, :2], self.column_places()[[0, -1]]
+        frames, places = self.frames()[:, None, :, :2], self.column_places()[[0, -1]]
         points = frames[..., 1, :] + places[:, :1] * frames[..., 2, :] + places[:, 1:] * frames[..., 4, :]
         along = points - frames[..., 0, :] if self.divergent else frames[..., 0, :]
         speed = np.maximum(np.linalg.norm(along, axis=-1), 1e-300)
@@ -127,7 +123,7 @@ class CircularBeam(Beam):
         return frames
 
     def axis_distances(self) -> Floats:
-        return _first_views_distances(self).repeat(self.views, axis=0)
+        return np.tile(-self.positions()[[0, -1]], (self.views, 1))
 
     @property
     def cell_size(self) -> tuple[float, float]:
@@ -139,11 +135,6 @@ class CircularBeam(Beam):
 
     def column_places(self) -> Floats:
         return np.stack([self.positions(), np.zeros(self.columns)], axis=1)
-
-
-@functools.lru_cache(16)
-def _first_views_distances(beam: CircularBeam) -> Floats:
-    return beam._axis_distances(beam.frames()[:1])
 
 
 class ParallelBeam(CircularBeam):
@@ -227,6 +218,9 @@ class FanBeam(CircularBeam):
         frames[:, 0] *= self.source_to_axis
         return frames
 
+    def axis_distances(self) -> Floats:
+        return np.tile(self.source_to_axis * np.sin(self.fan_angles()[[0, -1]]), (self.views, 1))
+
     def column_places(self) -> Floats:
         if not self.curved:
             return super().column_places()
@@ -286,6 +280,9 @@ class ConeBeam(FanBeam):
         frames[:, 2] = math.cos(self.roll) * level + math.sin(self.roll) * upright
         frames[:, 3] = self.row_pitch * along_rows
         return frames
+
+    def axis_distances(self) -> Floats:
+        return Beam.axis_distances(self) if self.roll else super().axis_distances()
 
     def row_positions(self) -> Floats:
         """Each row's place on the detector, in cm."""

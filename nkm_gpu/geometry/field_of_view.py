@@ -58,7 +58,11 @@ def ray_heights(beam: Beam, radius: float) -> tuple[Floats, Floats]:
     level = np.maximum(np.linalg.norm(along[..., :2], axis=-1), 1e-12)
     slope = along[..., 2] / level
     nearest = cells[..., 2] - slope * (cells[..., :2] * along[..., :2]).sum(axis=-1) / level
-    nearest, slope = (np.linspace(values[0].T, values[1].T, beam.rows or 1, axis=-1) for values in (nearest, slope))
+    shares = np.linspace(0, 1, beam.rows or 1)
+    nearest, slope = (
+        np.ascontiguousarray(first.T)[..., None] + np.ascontiguousarray((last - first).T)[..., None] * shares
+        for first, last in (nearest, slope)
+    )
     reach = np.abs(slope) * radius
     return (nearest - reach).min(axis=0), (nearest + reach).max(axis=0)
 

@@ -25,7 +25,8 @@ REMEDY = "Run nkm-gpu align (nkm.align), or correct the geometry."
 
 def _central_rows(channel: Channel) -> Channel:
     beam = channel.geometry
-    if np.size(channel.photons) == 1:
+    # Only cells that count nothing matter here.
+    if channel.photons is not None and channel.photons.all():
         channel = replace(channel, photons=None)
     if isinstance(beam, ConeBeam):
         first = max(0, int(np.abs(beam.row_positions()).argmin()) - ROWS // 2)

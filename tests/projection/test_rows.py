@@ -5,6 +5,7 @@ import pytest
 
 import nkm_gpu as nkm
 from nkm_gpu.backends.cpu import CpuBackend
+from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import covering_grid
 from nkm_gpu.projection import astra_rows as astra_module
 from nkm_gpu.projection.images import TracedSpace
@@ -195,3 +196,14 @@ class TestAstra:
         assert np.abs(dense(nkm.from_astra(astra.geom_2vec(cone)), grid) - reference.matrix(beam, grid)).max() < 1e-10
         parallel = astra.create_proj_geom("parallel3d", 0.9, 1.2, 4, 6, ANGLES)
         assert nkm.from_astra(parallel).same_rays(nkm.from_astra(astra.geom_2vec(parallel)))
+
+
+@pytest.mark.parametrize(
+    "beam",
+    [
+        nkm.ParallelBeam(ANGLES, 9, 0.4, 0.3),
+        *(nkm.ConeBeam(ANGLES, 9, 0.4, 5, 9, 0.3, rows=3, row_offset=1, curved=curved) for curved in (False, True)),
+    ],
+)
+def test_the_closed_forms_of_the_outer_rays(beam):
+    assert beam.axis_distances() == pytest.approx(Beam.axis_distances(beam), abs=1e-12)
