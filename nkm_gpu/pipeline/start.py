@@ -27,7 +27,7 @@ from nkm_gpu.solvers.per_ray.ray_model import RayModel, RayOptions
 from nkm_gpu.values import Floats
 
 # Gaussian blurs in ray spacings: of the best measured mixture of materials, and of the others.
-STRONG_BLUR, WEAK_BLUR = 0.8, 1.2
+STRONG_BLUR, WEAK_BLUR = 0.65, 1.25
 START_BINS = 16
 
 

@@ -23,9 +23,9 @@ from nkm_gpu.solvers.regularized import Pace
 # In a volume a step of the prior costs as much as many views, and smooths more.
 PLANE_PACE = Pace((4.0, 2.0, 1.0), 0.05, subsets=32, least_epochs=3)
 VOLUME_PACE = Pace((2.0, 1.0), 0.05, subsets=16, keeps_copy=False)
-# FBP of complete data has the slowly converging low frequencies right already. So one long step sharpens it, a short one
-# settles the noise, and as a rule that is enough.
-WARM_PLANE_PACE = dataclasses.replace(PLANE_PACE, steps=(11.0, 2.2, 0.25, 1.0), tolerance=0.3)
+# FBP of complete data has the slowly converging low frequencies right already. So one long step sharpens it, a short
+# one settles the noise, and as a rule that is enough.
+WARM_PLANE_PACE = dataclasses.replace(PLANE_PACE, steps=(12.0, 2.3, 0.24, 1.0), tolerance=0.3)
 WARM_VOLUME_PACE = dataclasses.replace(VOLUME_PACE, steps=(6.0, 0.5, 1.0), tolerance=0.3)
 ROUGH_RELAXATION = 0.7
 # A proximal step this long is a plain projection: the data's variance no longer holds it back.
