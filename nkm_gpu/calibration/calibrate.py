@@ -22,9 +22,9 @@ from nkm_gpu.errors import InputError, number
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import covering_grid, row_heights
 from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.inspection.outline import Shadows
 from nkm_gpu.inspection.table import check_scan
 from nkm_gpu.inspection.thinning import thinned
-from nkm_gpu.inspection.truncation import truncation
 from nkm_gpu.physics.material import Material, MaterialLike, as_material, as_materials
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.values import Floats
@@ -104,7 +104,7 @@ def _cone_rows(beam: Beam, grid: Grid, marks: Sequence[Mark]) -> tuple[slice, sl
 def _require_whole_object(index: int, channel: Channel) -> None:
     deepest = float(np.percentile(channel.sinogram, 99))
     require_thick_enough(deepest - float(np.percentile(channel.sinogram, 1)))
-    if truncation(channel.sinogram, channel.geometry) > 0.1:
+    if Shadows(channel).truncation > 0.1:
         raise InputError(
             f"The object reaches past the detector in channel {index}, so its paths cannot be known. Calibrate with "
             f"one that fits in the field of view."

@@ -14,7 +14,6 @@ from nkm_gpu.backends.arrays import to_host
 from nkm_gpu.data.scan import Channel, as_frames, view_sample
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.inspection.noise import photon_noise
-from nkm_gpu.inspection.truncation import outer_edges
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.values import Floats
 
@@ -23,6 +22,12 @@ FAINTEST_SHADOW = 0.025
 ROW_GROUPS = 16
 # A truncated object is taken to reach no further than this many times the field's radius.
 FURTHEST = 2.5
+
+
+def outer_edges(beam: Beam) -> list[int]:
+    """The detector's ends that border the field of view. A shifted detector's inner end lies within the object."""
+    reaches = np.abs(beam.axis_distances()).mean(axis=0)
+    return [end for end, reach in zip((0, -1), reaches, strict=True) if reach > 0.8 * reaches.max()]
 
 
 def plane_rays(beam: Beam, views: slice, places: Floats) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:

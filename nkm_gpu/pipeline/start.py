@@ -14,8 +14,7 @@ from nkm_gpu.backends.protocol import Backend, copy_into
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.beams import Beam, CircularBeam, ConeBeam, FanBeam
 from nkm_gpu.geometry.resampling import with_cells
-from nkm_gpu.inspection.outline import Outline, plane_rays
-from nkm_gpu.inspection.truncation import outer_edges
+from nkm_gpu.inspection.outline import Outline, outer_edges, plane_rays
 from nkm_gpu.physics.model import background_first, whitening
 from nkm_gpu.physics.quantities import combined
 from nkm_gpu.pipeline.problem import Problem
