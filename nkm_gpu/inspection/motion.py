@@ -7,12 +7,13 @@ materials the first need not hold, and nothing is said.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nkm_gpu.data.finding import Finding
+from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import binned
 from nkm_gpu.inspection.evidence import ResultEvidence
 from nkm_gpu.inspection.noise import MAD_TO_SIGMA
@@ -27,6 +28,12 @@ BLOCKS, FINE_BLOCKS = 64, 256
 # In fine blocks: how near an edge a spot may be, and how far round it the image is looked at.
 EDGE_REACH, SURROUNDINGS = 4, 12
 MOST_CANDIDATES, MOST_PLAIN = 2000, 50
+
+
+class Change(NamedTuple):
+    share: float
+    worst: NDArray[np.intp]
+    """The block's (slice, y, x)."""
 
 
 def _in_blocks(images: Floats, factor: int) -> Floats:
@@ -44,16 +51,17 @@ def _windows(images: Floats, centers: NDArray[np.intp], reach: int) -> Floats:
     return images[slices, rows, columns].reshape(len(centers), steps.size**2)
 
 
-def _broad_share(soft: Floats, hard: Floats, typical: float, largest_ratio: float) -> float:
+def _broad_change(soft: Floats, hard: Floats, typical: float, largest_ratio: float) -> Change | None:
     # Mixtures beyond the basis materials are real, within these ratios.
     conflict = np.maximum(0.9 * hard - soft, soft / (1.3 * max(largest_ratio, 3)) - hard)
     conflict = np.where(np.maximum(soft, hard) > 0.3 * typical, conflict, 0) / typical
     noise = MAD_TO_SIGMA * np.median(np.abs(np.diff(soft - hard))) / typical
     places = int((conflict > LEAST_CONFLICT + 5 * noise).sum())
-    return places / _dense_values(hard).size if places >= LEAST_PLACES else 0.0
+    worst = np.array(np.unravel_index(conflict.argmax(), conflict.shape))
+    return Change(places / _dense_values(hard).size, worst) if places >= LEAST_PLACES else None
 
 
-def _spot_share(soft: Floats, hard: Floats, typical: float, least_ratio: float) -> float:
+def _spot(soft: Floats, hard: Floats, typical: float, least_ratio: float) -> Change | None:
     """Holes in the softer image alone, deeper than the lightest plastic would be. The prior leaves them too shallow
     for the broad test. Edges, and wrong spectra, can push the ratio as low, so the surroundings must be plain.
     """
@@ -64,36 +72,38 @@ def _spot_share(soft: Floats, hard: Floats, typical: float, least_ratio: float) 
     around = _windows(conflict, plain, SURROUNDINGS)
     usual = np.median(around, axis=1)
     noise = MAD_TO_SIGMA * np.median(np.abs(around - usual[:, None]), axis=1)
-    places = np.count_nonzero(
-        conflict[tuple(plain.T)] > np.maximum(LEAST_SPOT + np.maximum(usual, 0), usual + 8 * noise)
+    holes = plain[conflict[tuple(plain.T)] > np.maximum(LEAST_SPOT + np.maximum(usual, 0), usual + 8 * noise)]
+    return Change(len(holes) / np.count_nonzero(hard > 0.5 * typical), holes[0]) if len(holes) >= LEAST_PLACES else None
+
+
+def _finding(change: Change, channels: tuple[int, int], grid: Grid, block: int) -> Finding:
+    (x, y, _), (row, column) = grid.coordinates(), change.worst[1:] * block + block // 2
+    return Finding(
+        code="changed-object",
+        cause=(
+            f"In {100 * change.share:.2g}% of the object, most at x = {x[column]:.2f} and y = {y[row]:.2f} cm, "
+            f"channels "
+            f"{channels[0]} and {channels[1]} disagree as no material can: it moved or changed between them."
+        ),
+        size=change.share,
+        unit="of the object",
+        remedy="Basis images are wrong there. Scan the channels closer in time, or hold the object still.",
     )
-    return places / np.count_nonzero(hard > 0.5 * typical) if places >= LEAST_PLACES else 0.0
 
 
-def changed_object(evidence: ResultEvidence) -> Iterator[Finding]:
+def changed_object(evidence: ResultEvidence) -> list[Finding]:
     jacobian, model, size = evidence.jacobian, evidence.model, min(evidence.images.shape[-2:])
     if size < 24:
-        return
-    broad, fine = (_in_blocks(evidence.attenuations, n) for n in (max(2, size // BLOCKS), max(1, size // FINE_BLOCKS)))
+        return []
+    blocks = max(2, size // BLOCKS), max(1, size // FINE_BLOCKS)
+    broad, fine = (_in_blocks(evidence.attenuations, n) for n in blocks)
     lightest = evidence.bin_shares @ Material.named("polyethylene").at(model.energies)
     for soft, hard in itertools.permutations(range(len(jacobian)), 2):
         ratios, dense = jacobian[soft] / jacobian[hard], _dense_values(broad[hard])
         if ratios.min() < 1.03 or not dense.size or (typical := float(np.median(dense))) <= 0:
             continue
-        share = _broad_share(broad[soft], broad[hard], typical, ratios.max())
-        share = share or _spot_share(
-            fine[soft], fine[hard], typical, min(ratios.min(), lightest[soft] / lightest[hard])
-        )
-        if share:
-            yield Finding(
-                code="changed-object",
-                cause=(
-                    f"In {100 * share:.2g}% of the object channels {soft} and {hard} disagree as no material can: it "
-                    f"moved "
-                    "or changed between them."
-                ),
-                size=share,
-                unit="of the object",
-                remedy="Basis images are wrong there. Scan the channels closer in time, or hold the object still.",
-            )
-            return
+        if change := _broad_change(broad[soft], broad[hard], typical, ratios.max()):
+            return [_finding(change, (soft, hard), evidence.grid, blocks[0])]
+        if change := _spot(fine[soft], fine[hard], typical, min(ratios.min(), lightest[soft] / lightest[hard])):
+            return [_finding(change, (soft, hard), evidence.grid, blocks[1])]
+    return []

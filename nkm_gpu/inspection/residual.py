@@ -21,7 +21,7 @@ def large_residual(evidence: ResultEvidence) -> Iterator[Finding]:
     for beam, readings, data, residuals in zip(
         evidence.beams, evidence.readings, evidence.central_readings, evidence.central_residuals, strict=True
     ):
-        columns = BROAD_PIXELS * max(1, evidence.pixel_size / beam.ray_spacing) if beam.ray_spacing else 1
+        columns = BROAD_PIXELS * max(1, evidence.grid.pixel_size / beam.ray_spacing) if beam.ray_spacing else 1
         factor = int(np.clip(columns, 1, max(1, beam.columns // 4)))
         axes = (0, 1, 2) if beam.rows else (0, 2)
         misfit, size = ((binned(lines, factor, 2) ** 2).sum(axis=axes) for lines in (residuals, np.fmax(data, 0)))

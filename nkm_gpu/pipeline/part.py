@@ -161,7 +161,7 @@ class Part:
             sample = to_host(planes[:, sampled_rows(planes.shape[1])]).astype(np.float64)
             findings += check_result(
                 ResultEvidence(
-                    self._scan, self._model, problem.readings, residuals, sample, self._grid.pixel_size, self._outline
+                    self._scan, self._model, problem.readings, residuals, sample, domain.solved.grid(), self._outline
                 )
             )
         return Result(

@@ -1,5 +1,7 @@
 """The scans of benchmarks/flaws.py, one seed each, and what they must come to."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -58,3 +60,8 @@ def test_iodine_has_no_rim_and_keeps_a_vessel():
     iodine, (x, y, _) = result.concentration("iodine"), result.grid.coordinates()
     assert np.percentile(np.abs(iodine[np.abs(np.hypot(x, y[:, None]) - 10) < 0.3]), 98) < 1
     assert 9 < iodine[np.hypot(x - 4, y[:, None] - 3) < 0.12].mean() < 11
+
+
+def test_a_bubble_is_placed():
+    (finding,) = nkm.reconstruct(flaws.small_bubble(np.random.default_rng(0)).scan).findings
+    assert [float(word) for word in re.findall(r"[xy] = (\S+)", finding.cause)] == pytest.approx([0.5, 0.3], abs=0.25)
