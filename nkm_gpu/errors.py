@@ -97,6 +97,10 @@ def frozen_array(name: str, value: object, *dimensions: int) -> NDArray[np.float
     return array
 
 
+def how_to_install(extra: str) -> str:
+    return f"pip install '.[{extra}]' in the nkm-gpu checkout, or with its wheel's file name in place of the dot"
+
+
 def optional_module(name: str, purpose: str, remedy: str) -> ModuleType:
     try:
         return importlib.import_module(name)

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from types import ModuleType
 
+from nkm_gpu.errors import how_to_install
+
 INSTALL = (
-    "It needs an NVIDIA driver and CuPy: in the nkm-gpu checkout run pip install '.[cuda12]', or '.[cuda13]' for a "
-    "CUDA 13 driver, then nkm-gpu doctor."
+    f"It needs an NVIDIA driver and CuPy: run {how_to_install('cuda12')} (cuda13 for a CUDA 13 driver), then "
+    "nkm-gpu doctor."
 )
 
 

@@ -77,7 +77,7 @@ def _benchmark(device: str) -> list[dict[str, Any]]:
     lines = []
     for line in measure(device, *(CPU_SIZES if device == "cpu" else GPU_SIZES)):
         astra = line.get("astra", {})
-        beside = f"; ASTRA {astra['seconds']:.3f} s" if "seconds" in astra else "; ASTRA did not run" * bool(astra)
+        beside = f"; ASTRA {astra['seconds']:.3f} s" if "seconds" in astra else f"; {astra['not run']}" if astra else ""
         say(f"  {line['job']}: {line['seconds']:.3f} s{beside}")
         lines.append(line)
     return lines

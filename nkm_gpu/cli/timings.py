@@ -128,7 +128,7 @@ def _beside_astra(bench: Bench, job: TimedJob, device: str, ours: NDArray[Any]) 
         seconds, theirs = timed(bench.astra_call(job, gpu))
     # ASTRA raises plain Exceptions, and our own times are worth having without it.
     except Exception as error:
-        return {"not run": f"{type(error).__name__}: {error}"}
+        return {"not run": f"ASTRA failed with {type(error).__name__}: {error}"}
     return {"seconds": seconds, "distance from ours": float(np.linalg.norm(theirs - ours) / np.linalg.norm(ours))}
 
 

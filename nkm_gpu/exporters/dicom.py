@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from nkm_gpu.errors import InputError, optional_module
+from nkm_gpu.errors import InputError, how_to_install, optional_module
 from nkm_gpu.exporters.maps import Maps
 from nkm_gpu.storage.atomic import (
     PathLike,
@@ -62,7 +62,7 @@ def _series(pydicom: Any, maps: Maps, slope: float) -> Any:
 
 def write_dicom(folder: PathLike, maps: Maps, overwrite: bool) -> None:
     """The series is written to a new folder, which then takes the place of `folder`."""
-    pydicom = optional_module("pydicom", "DICOM export", "In the nkm-gpu checkout run pip install '.[dicom]'.")
+    pydicom = optional_module("pydicom", "DICOM export", f"Run {how_to_install('dicom')}.")
     folder = as_path(folder).resolve()
     present = set(folder.iterdir()) if folder.is_dir() else set()
     if (folder.exists() and not folder.is_dir()) or present - set(folder.glob(SLICE_FILES)):

@@ -6,7 +6,7 @@ import gzip
 
 import numpy as np
 
-from nkm_gpu.errors import InputError, optional_module
+from nkm_gpu.errors import InputError, how_to_install, optional_module
 from nkm_gpu.exporters.maps import Maps
 from nkm_gpu.storage.atomic import PathLike, as_path, replacing
 
@@ -16,7 +16,7 @@ DATA_OFFSET = 352
 
 def write_nifti(path: PathLike, maps: Maps, overwrite: bool) -> None:
     """Several maps lie along the fourth axis."""
-    nibabel = optional_module("nibabel", "NIfTI export", "In the nkm-gpu checkout run pip install '.[nifti]'.")
+    nibabel = optional_module("nibabel", "NIfTI export", f"Run {how_to_install('nifti')}.")
     name, grid = as_path(path).name.lower(), maps.grid
     if not name.endswith(NIFTI):
         raise InputError(f"A NIfTI file's name must end in .nii or .nii.gz, unlike {path}.")

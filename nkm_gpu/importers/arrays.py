@@ -52,16 +52,19 @@ def _mat(path: Path, name: str) -> NDArray[Any]:
 def _dataset(file: Any, name: str, path: Path) -> Stored:
     import h5py
 
+    # MATLAB stores its arrays with the axes reversed.
+    order = -1 if path.suffix.lower() == ".mat" else 1
     if not name:
         names: list[str] = []
         file.visit_links(names.append)
         nodes = {key: file.get(key) for key in names if key[0] != "#"}
         name = the_one(
-            {key: node.shape or () for key, node in nodes.items() if isinstance(node, h5py.Dataset)}, "", path
+            {key: (node.shape or ())[::order] for key, node in nodes.items() if isinstance(node, h5py.Dataset)},
+            "",
+            path,
         )
-    if path.suffix.lower() != ".mat":
+    if order == 1:
         return hdf5.numeric(file, name)
-    # MATLAB stores its arrays with the axes reversed.
     return hdf5.load(hdf5.numeric(file, name.replace(".", "/"))).T
 
 

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from nkm_gpu.backends.cpu import usable_cores
-from nkm_gpu.errors import InputError, optional_module
+from nkm_gpu.errors import InputError, how_to_install, optional_module
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +21,7 @@ CONNECT_SECONDS = 15
 
 
 def _distributed() -> Any:
-    return optional_module("distributed", "More than one worker", "In the nkm-gpu checkout run pip install '.[batch]'.")
+    return optional_module("distributed", "More than one worker", f"Run {how_to_install('batch')}.")
 
 
 def usable_gpus(device: str) -> list[str]:

@@ -1,6 +1,7 @@
 """Ordinary files from labs and beamlines."""
 
 import contextlib
+import re
 from pathlib import Path
 
 import h5py
@@ -329,3 +330,10 @@ def test_a_wedge_tables_damaged_first_row_is_no_title():
     Path("wedge.csv").write_text("water (mm),low,high\nabout 0,500,600\n10,410,500\n20,300,420\n")
     with pytest.raises(nkm.InputError, match="line 2"):
         read_wedge("wedge.csv", [nkm.Material.named("water")], 2, None)
+
+
+def test_a_matlab_files_listing_has_matlabs_shapes():
+    with h5py.File("p.mat", "w") as file:
+        file["sinogram"], file["other"] = SINOGRAM.T, [1.0]
+    with pytest.raises(nkm.InputError, match=re.escape(f"sinogram {SINOGRAM.shape}")):
+        nkm.read_projections("p.mat")
