@@ -25,6 +25,8 @@ from nkm_gpu.values import Floats
 MISSING_ARC = 3.5
 # In cells.
 FINEST_VOXEL = 0.7
+# In columns. Samples of a narrower Gaussian have too little variance.
+NARROWEST_BELL = 0.55
 
 
 def angular_coverage(angles: Floats, period: float) -> tuple[Floats, Floats, float]:
@@ -116,9 +118,28 @@ def _blurred_taps(beam: CircularBeam, lags: NDArray[np.int64], blur: float) -> F
     """`blur` is a Gaussian's standard deviation, in columns."""
     if not blur:
         return _ramp_taps(beam, lags)
-    shifts = np.arange(-math.ceil(3 * blur), math.ceil(3 * blur) + 1)
-    bell = np.exp(-0.5 * (shifts / blur) ** 2)
+    if blur < NARROWEST_BELL:
+        shifts, bell = np.arange(-1, 2), np.array([blur**2 / 2, 1 - blur**2, blur**2 / 2])
+    else:
+        shifts = np.arange(-math.ceil(3 * blur), math.ceil(3 * blur) + 1)
+        bell = np.exp(-0.5 * (shifts / blur) ** 2)
     return (_ramp_taps(beam, lags[:, None] + shifts) * bell).sum(axis=1) / bell.sum()
+
+
+def _takes_footprints(beam: Beam, grid: Grid, images: int, *, rough: bool = False) -> bool:
+    """They take each cell as flat, which would show in voxels much smaller than the cells."""
+    if not isinstance(beam, ConeBeam) or images > MostMaterials.ANY_MATERIALS:
+        return False
+    row_spacing = beam.row_pitch * beam.source_to_axis / beam.source_to_detector
+    is_coarse = min(grid.pixel_size / beam.ray_spacing, grid.slice_thickness / row_spacing) > FINEST_VOXEL
+    return (is_coarse or rough) and not footprint_obstacle(beam, grid)
+
+
+def _missing_blur(beam: Beam, grid: Grid) -> float:
+    """In cm. A small voxel's footprint lets more noise through than linear interpolation does; with this blur, which
+    was fitted on white noise, they are within a few percent.
+    """
+    return math.sqrt(max(0, beam.ray_spacing**2 - 0.75 * grid.pixel_size**2) / 5)
 
 
 class Filtered:
@@ -164,12 +185,8 @@ class Filtered:
         beam = self.beam
         if rough and not beam.rows and not footprint_obstacle(beam, grid):
             return self._in_planes(grid)
-        if isinstance(beam, ConeBeam) and len(self.values) <= MostMaterials.ANY_MATERIALS:
-            row_spacing = beam.row_pitch * beam.source_to_axis / beam.source_to_detector
-            # Footprints take each cell as flat, which would show in voxels much smaller than the cells.
-            is_coarse = min(grid.pixel_size / beam.ray_spacing, grid.slice_thickness / row_spacing) > FINEST_VOXEL
-            if (is_coarse or rough) and not footprint_obstacle(beam, grid):
-                return self._by_footprints(beam, grid)
+        if isinstance(beam, ConeBeam) and _takes_footprints(beam, grid, len(self.values), rough=rough):
+            return self._by_footprints(beam, grid)
         return self._by_interpolation(grid)
 
     def _by_footprints(self, beam: ConeBeam, grid: Grid) -> Array:
@@ -257,7 +274,8 @@ def filtered_backprojection(backend: Backend, real: DTypeLike, sinograms: Array,
     if isinstance(beam, ConeBeam) and is_rolled(beam):
         detector = UprightDetector(beam)
         sinograms, beam = backend.upload(detector.from_rolled(backend.download(sinograms)), real), detector.beam
-    strided = Filtered(backend, real, sinograms, beam).backprojected(grid)
+    blurs = [_missing_blur(beam, grid)] * len(sinograms) if _takes_footprints(beam, grid, len(sinograms)) else None
+    strided = Filtered(backend, real, sinograms, beam, blurs).backprojected(grid)
     images = backend.zeros(strided.shape, real)
     copy_into(backend, images, strided, axis=2)
     return images

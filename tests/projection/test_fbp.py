@@ -5,6 +5,7 @@ import pytest
 
 import nkm_gpu as nkm
 from nkm_gpu.backends.cpu import CpuBackend
+from nkm_gpu.projection import fbp
 from nkm_gpu.projection.fbp import filtered_backprojection
 from tests import reference
 
@@ -46,14 +47,20 @@ def test_a_gaussian_comes_back(name):
         CpuBackend(), np.float64, sinogram.reshape(1, beam.views, -1, beam.columns), beam, grid
     )[0]
     x, y, z = grid.coordinates()
-    assert (
-        np.abs(
-            image
-            - np.exp(-((x - center[0]) ** 2 + (y[:, None] - center[1]) ** 2 + (z[:, None, None] - center[2]) ** 2) / 2)
-        ).max()
-        # FDK gives a voxel's mean, which for these thick slices lies a little under the peak.
-        < (0.016 if beam.rows else 0.012)
-    )
+    # FDK gives a voxel's mean over its height.
+    heights = z[:, None] + np.linspace(-0.45, 0.45, 10) * grid.slice_thickness * bool(beam.rows)
+    along_z = np.exp(-((heights - center[2]) ** 2) / 2).mean(axis=1)[:, None, None]
+    assert np.abs(image - along_z * np.exp(-((x - center[0]) ** 2 + (y[:, None] - center[1]) ** 2) / 2)).max() < 0.012
+
+
+@pytest.mark.parametrize("pixel", [0.15, 0.2, 0.25])
+def test_fdk_by_footprints_is_no_noisier_than_by_interpolation(pixel, monkeypatch):
+    beam, grid = nkm.ConeBeam(turn(360), 64, 0.36, 54, 95, rows=32), nkm.Grid((16, 32, 32), pixel, slice_thickness=0.21)
+    noise = np.random.default_rng(0).standard_normal((1, *beam.shape))
+    by_footprints = filtered_backprojection(CpuBackend(), np.float32, np.float32(noise), beam, grid).std()
+    monkeypatch.setattr(fbp, "FINEST_VOXEL", np.inf)
+    by_interpolation = filtered_backprojection(CpuBackend(), np.float32, np.float32(noise), beam, grid).std()
+    assert 0.85 < by_footprints / by_interpolation < 1.02
 
 
 def test_too_few_angles_are_refused():
