@@ -1,68 +1,10 @@
 // Footprints of a tile of a stack or a volume. Lanes hold slices or rows, so the footprint in the plane is worked out
 // once for each column of voxels. In a volume the column is also resampled between its voxels and the detector's rows.
 #pragma once
+#include "resample.h"
 #include "tiles.h"
 
 NKM_BEGIN
-
-// A number of taps that the compiler knows.
-template <int N> struct Taps {
-    constexpr operator int() const { return N; }
-};
-
-// Calls emit(i, integrals) for vectors of outputs from `first` up to `end`. Output i is the integral of the sources,
-// which are constant within each index, from start + i step to start + (i + 1) step.
-template <class V, int D, class Emit>
-NKM_FN void resample(const RealOf<V>* sources, int stride, RealOf<V> start, RealOf<V> step, int first, int end,
-                     Emit emit) {
-    using Real = RealOf<V>;
-    constexpr int lanes = Lanes<V>::count;
-    // Calls act(i, sources, fraction) for each vector of outputs, with where they begin; many are placed at once.
-    auto each_vector = [&](Real shifted_start, auto act) NKM_INLINED {
-        for (int i = first; i < end;) {
-            const V low = shifted_start + (Lanes<V>::ramp() * Real(lanes) + Real(i)) * step, base = round_down(low);
-            alignas(64) int bases[lanes];
-            alignas(64) Real fractions[lanes];
-            *reinterpret_cast<Indices<V>*>(bases) = to_int(base);
-            store(fractions, low - base);
-    NKM_ROLLED for (int k = 0; k < lanes && i < end; ++k, i += lanes) act(i, sources + bases[k], fractions[k]);
-        }
-    };
-    if (step < Real(0.999)) {
-        // All lanes' sources lie within one vector, and each output meets two of them.
-        const V offsets = Lanes<V>::ramp() * step;
-        return each_vector(start, [&](int i, const Real* at, Real fraction) NKM_INLINED {
-            const V place = offsets + fraction;
-            const V second_share = greater(V{}, place - round_down(place) + (step - 1));
-            Vector<V, D> integrals;
-            NKM_FOR(d, D) {
-                integrals[d] = (step - second_share) * permuted(load<V>(at + d * stride), place)
-                               + second_share * permuted(load<V>(at + d * stride + 1), place);
-            }
-            emit(i, integrals);
-        });
-    }
-    // Each lane's sources lie a few places from the lane itself, so shifted loads reach them.
-    const Real lag = lanes * greater(Real(0), 1 - step);
-    const V offsets = Lanes<V>::ramp() * (step - 1) + lag;
-    auto with_taps = [&](auto taps) NKM_INLINED {
-        each_vector(start - lag, [&](int i, const Real* at, Real fraction) NKM_INLINED {
-            const V place = offsets + fraction;
-            V covered = {};
-            Vector<V, D> integrals = {};
-            for (int tap = 0; tap < taps; ++tap) {
-                const V reached = tap + 1 < taps ? clamped(Real(tap + 1) - place, V{}, splat<V>(step)) : splat<V>(step);
-                integrals = add_scaled(integrals, reached - covered, load_vector<V, D>(at + tap, stride));
-                covered = reached;
-            }
-            emit(i, integrals);
-        });
-    };
-    const int taps = int(lag + (lanes - 1) * greater(Real(0), step - 1) + step) + 2;
-    if (taps <= 3) return with_taps(Taps<3>{});
-    if (taps == 4) return with_taps(Taps<4>{});
-    with_taps(taps);
-}
 
 template <class Real, int D> struct ColumnFootprints {
     using V = Simd<Real>;
@@ -73,7 +15,7 @@ template <class Real, int D> struct ColumnFootprints {
     const Views<Real>& views;
     // A column of voxels and one of rows, each between margins of zeros for `resample` to read.
     int stride;
-    Real *voxels, *rows, *projected;
+    Real *voxels, *rows, *spare;
 
     static int margin(const Views<Real>& views) { return (2 * int(views.largest_ratio) + 5) * lanes; }
     static int stride_of(const Views<Real>& views) {
@@ -85,7 +27,7 @@ template <class Real, int D> struct ColumnFootprints {
           stride(stride_of(of)),
           voxels(memory + margin(of)),
           rows(voxels + D * stride),
-          projected(rows + D * stride) {}
+          spare(rows + D * stride) {}
 
     // Where one row of the tile's columns falls on the detector.
     struct Places {
@@ -104,54 +46,110 @@ template <class Real, int D> struct ColumnFootprints {
         }
     };
 
-    // The whole vectors of `count` outputs whose intervals meet `sources` sources.
-    static NKM_FN Span reach(Real start, Real step, int sources, int count) {
-        const Real first = clamped(-start / step, Real(0), Real(count)),
-                   end = clamped((sources - start) / step, Real(0), Real(count));
-        return {int(first) / lanes * lanes, first < end ? lesser(count, int(end) + 1) : 0};
-    }
+    // How each of those columns is resampled: to rows from voxels, or to voxels from rows.
+    struct Stretches {
+        Real start[LONGEST], step[LONGEST], first[LONGEST], end[LONGEST];
+
+        NKM_FN Stretches(const View<Real>& view, const Places& places, int width, bool to_rows) {
+            const Views<Real>& views = view.views;
+            const Real sources = to_rows ? views.slices : views.rows;
+            const V outputs = splat<V>(to_rows ? views.rows : views.slices);
+            for (int k = 0; k < width && views.depth == VOLUME; k += lanes) {
+                const V rows = load<V>(places.rows_per_voxel + k), lowest = view.lowest_row(rows),
+                        voxels = Real(1) / rows;
+                const V from = to_rows ? -lowest * voxels : lowest, per_source = to_rows ? rows : voxels;
+                const V low = clamped(-from * per_source, V{}, outputs),
+                        high = clamped((sources - from) * per_source, V{}, outputs);
+                store(start + k, from);
+                store(step + k, to_rows ? voxels : rows);
+                store(first + k, low);
+                store(end + k, low < high ? lesser(outputs, high + 1) : V{});
+            }
+        }
+
+        // The whole vectors of outputs that meet a source.
+        NKM_FN Span met(int k) const { return {int(first[k]) & -lanes, int(end[k])}; }
+    };
 
     template <class Image> NKM_FN Image* column_of(Image* image, const Tile& tile, int row, int k) const {
         return image + (tile.y + row) * views.lattice.outer_stride + (tile.x + k) * views.lattice.middle_stride;
     }
 
-    NKM_FN void clear(Real* part, Span span) const { __builtin_memset(part, 0, sizeof *part * span.size() * D * views.line_length); }
+    // A volume does not fit the cache, so this column is fetched bit by bit while the k-th is worked on.
+    NKM_FN const Real* coming(const Real* image, const Tile& tile, int row, int k) const {
+        constexpr int AHEAD = 2;
+        return k + AHEAD < tile.width ? column_of(image, tile, row, k + AHEAD)
+                                      : column_of(image, tile, row + 1, k + AHEAD - tile.width);
+    }
+
+    static NKM_FN void fetch(const Real* column, int place) {
+        for (int k = 0; k < D * lanes; k += 64 / sizeof(Real)) __builtin_prefetch(column + place * D + k);
+    }
+
+    NKM_FN void clear(Real* part, Span span) const {
+        __builtin_memset(part, 0, sizeof *part * span.size() * D * views.line_length);
+    }
+
+    // The detector's columns that one column of voxels adds to. `part` is (columns from `first`, materials, rows).
+    struct Shadow {
+        Real low, high, scale;
+        Real* part;
+        int first, length;
+
+        NKM_FN Real* line(int cell) const { return part + (long long)(cell - first) * D * length; }
+        NKM_FN V share(int cell) const { return splat<V>(scale * overlap(low, high, Real(cell))); }
+        NKM_FN void add(Real* at, V weight, const Values& values) const {
+            store_vector(at, length, add_scaled(load_vector<V, D>(at, length), weight, values));
+        }
+
+        NKM_FN void add_from(int cell, const Real* source, int source_stride, Span rows) const {
+            for (; cell < high; ++cell) {
+                Real* const target = line(cell);
+                const V weight = share(cell);
+                for (int i = rows.first; i < rows.end; i += lanes)
+                    add(target + i, weight, load_vector<V, D>(source + i, source_stride));
+            }
+        }
+    };
+
+    NKM_FN void project_voxels(const Shadow shadow, const Real* column, const Real* ahead, const Stretches& stretches,
+                               int k) const {
+        const int depth = views.lattice.material_stride, stride = this->stride, cell = int(shadow.low);
+        Real* const padded = voxels;
+        for (int z = 0; z < depth; z += lanes) store_vector(padded + z, stride, load_vector<V, D>(column + z, depth));
+
+        // Most columns cover two cells, which take the rows as they are made. Otherwise `spare` is the second.
+        const bool covers_more = cell + 2 < shadow.high;
+        if (covers_more) __builtin_memset(spare, 0, sizeof *spare * D * shadow.length);
+        Real* const line = shadow.line(cell);
+        Real* const next_line = cell + 1 < shadow.high && !covers_more ? shadow.line(cell + 1) : spare;
+        const V share = shadow.share(cell), next_share = covers_more ? splat<V>(1) : shadow.share(cell + 1);
+        const Span met = stretches.met(k);
+        resample<V, D>(padded, stride, stretches.start[k], stretches.step[k], met.first, met.end,
+                       [&](int i, const Values& integrals) NKM_INLINED {
+                           fetch(ahead, i);
+                           shadow.add(line + i, share, integrals);
+                           shadow.add(next_line + i, next_share, integrals);
+                       });
+        if (covers_more) shadow.add_from(cell + 1, spare, shadow.length, met);
+    }
 
     // Adds to `part`, which is (span, materials, rows).
     NKM_CALLED void project(const View<Real>& view, const Tile tile, const Span span, const Real* image, Real* part,
                             int) const {
-        const int length = views.line_length, depth = views.lattice.material_stride, stride = this->stride;
+        const int length = views.line_length;
         for (int row = 0; row < tile.height; ++row) {
             const Places places(view, tile, span, row);
+            const Stretches stretches(view, places, tile.width, true);
             for (int k = 0; k < tile.width; ++k) {
-                const Real low = places.low[k], high = places.high[k];
-                if (!(low < high)) continue;
-                const Real* source = column_of(image, tile, row, k);
-                int source_stride = depth;
-                Span met = {0, length};
-                Real scale = 1;
-                if (views.depth == VOLUME) {
-                    scale = places.rows_per_voxel[k];
-                    const Real step = 1 / scale, start = -view.lowest_row(scale) * step;
-                    met = reach(start, step, views.slices, views.rows);
-                    Real *const padded = voxels, *const resampled = projected;
-                    for (int z = 0; z < depth; z += lanes)
-                        store_vector(padded + z, stride, load_vector<V, D>(source + z, depth));
-                    resample<V, D>(padded, stride, start, step, met.first, met.end,
-                                   [&](int i, const Values& integrals)
-                                       NKM_INLINED { store_vector(resampled + i, stride, integrals); });
-                    source = resampled;
-                    source_stride = stride;
-                }
-                for (int cell = int(low); cell < high; ++cell) {
-                    const V share = splat<V>(scale * overlap(low, high, Real(cell)));
-                    Real* line = part + (long long)(cell - span.first) * D * length;
-                    for (int i = met.first; i < met.end; i += lanes) {
-                        store_vector(line + i, length,
-                                     add_scaled(load_vector<V, D>(line + i, length), share,
-                                                load_vector<V, D>(source + i, source_stride)));
-                    }
-                }
+                const Real scale = views.depth == VOLUME ? places.rows_per_voxel[k] : 1;
+                const Shadow shadow = {places.low[k], places.high[k], scale, part, span.first, length};
+                if (!(shadow.low < shadow.high)) continue;
+                const Real* column = column_of(image, tile, row, k);
+                if (views.depth == VOLUME)
+                    project_voxels(shadow, column, coming(image, tile, row, k), stretches, k);
+                else
+                    shadow.add_from(int(shadow.low), column, views.lattice.material_stride, {0, length});
             }
         }
     }
@@ -164,13 +162,14 @@ template <class Real, int D> struct ColumnFootprints {
         Real* const combined = rows;
         for (int row = 0; row < tile.height; ++row) {
             const Places places(view, tile, span, row);
+            const Stretches stretches(view, places, tile.width, false);
             for (int k = 0; k < tile.width; ++k) {
                 const Real low = places.low[k], high = places.high[k];
                 if (!(low < high)) continue;
                 Real* const column = column_of(image, tile, row, k);
-                // The next column, or the next row's first, is on its way while this one is worked on.
-                const Real* next = k + 1 < tile.width ? column + D * depth : column_of(image, tile, row + 1, 0);
-                for (int i = 0; i < D * depth; i += 64 / sizeof(Real)) __builtin_prefetch(next + i, 1);
+                const Real* const ahead = coming(image, tile, row, k);
+                if (views.depth == STACK)
+                    for (int z = 0; z < depth; z += lanes) fetch(ahead, z);
                 Real* const target = views.depth == VOLUME ? combined : column;
                 const int target_stride = views.depth == VOLUME ? stride : depth;
                 const Real weight = views.magnified ? places.rows_per_voxel[k] : 1;
@@ -189,14 +188,15 @@ template <class Real, int D> struct ColumnFootprints {
                     }
                 }
                 if (views.depth == STACK) continue;
-                const Real step = places.rows_per_voxel[k], start = view.lowest_row(step);
-                const Span met = reach(start, step, views.rows, slices);
-                resample<V, D>(
-                    combined, stride, start, step, met.first, met.end, [&](int z, Values integrals) NKM_INLINED {
-                        if (z + lanes > slices)
-                            integrals = choose(Lanes<V>::ramp() < Real(slices - z), integrals, Values{});
-                        store_vector(column + z, depth, plus(load_vector<V, D>(column + z, depth), integrals));
-                    });
+                const Span met = stretches.met(k);
+                resample<V, D>(combined, stride, stretches.start[k], stretches.step[k], met.first, met.end,
+                               [&](int z, Values integrals) NKM_INLINED {
+                                   fetch(ahead, z);
+                                   if (z + lanes > slices)
+                                       integrals = choose(Lanes<V>::ramp() < Real(slices - z), integrals, Values{});
+                                   store_vector(column + z, depth,
+                                                plus(load_vector<V, D>(column + z, depth), integrals));
+                               });
             }
         }
     }

@@ -132,6 +132,9 @@ NKM_LANE_BY_LANE(Floats, FloatMask)
 NKM_LANE_BY_LANE(Doubles, DoubleMask)
 #endif
 
+// The template in portable.h cannot see the overloads above, and would compare and blend.
+NKM_FN Floats clamped(Floats x, Floats low, Floats high) { return lesser(greater(x, low), high); }
+
 // Clears the sign bits.
 NKM_FN Floats magnitude(Floats x) { return bits_as<Floats>(bits_as<FloatMask>(x) & 0x7fffffff); }
 

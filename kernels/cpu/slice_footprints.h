@@ -121,8 +121,12 @@ template <class Real, int D> struct SliceFootprints {
             auto &now = sums[row % 2], &before = sums[1 - row % 2];
             if (row < tile.height || !view.along_x()) {
                 edges.place(view, tile, span, row, 1);
+                const Real* const coming = row_of(image, tile, row, 0);
                 NKM_FOR(pair, PAIRS) {
                     for (int k = 0; k < edges.count; k += lanes) {
+                        // A large image is not in the cache, and these pixels are added to a row later.
+                        NKM_FOR(n, 2)
+                            __builtin_prefetch(coming + (2 * pair + n) * material_stride + k, 1);
                         V fields[4];
                         read_records(table + pair * records, edges.cells + k, fields);
                         NKM_FOR(n, 2)
