@@ -73,11 +73,12 @@ NKM_FN void read_spectra(const Bins& split, const RealOf<T>* attenuation, int bi
                 // Bins of no weight may lie beyond the least exponent, and must not overflow.
                 if (searched) NKM_FOR(k, interleaved) transmitted[k] = lesser(transmitted[k], splat<Wide>(64));
                 powers_of_two(transmitted);
-                NKM_FOR(k, interleaved) NKM_FOR(n, N) {
-                    const Wide share = weight(n, m + k * split.stride) * transmitted[k];
-                    total[n] += share;
-                    moment[n] = add_scaled(moment[n], share, column(m + k * split.stride));
-                }
+                NKM_FOR(k, interleaved)
+                    NKM_FOR(n, N) {
+                        const Wide share = weight(n, m + k * split.stride) * transmitted[k];
+                        total[n] += share;
+                        moment[n] = add_scaled(moment[n], share, column(m + k * split.stride));
+                    }
             }
         };
         add_bins(Count<INTERLEAVED_BINS<Wide>>{});
@@ -111,12 +112,12 @@ NKM_FN void read_spectra(const Bins& split, const RealOf<T>* attenuation, int bi
 // One spectrum of a row-action table.
 template <class T, int D, class Bins>
 NKM_CALLED Reading<T, D> read_spectrum(const Bins& split, const Spectra<RealOf<T>>& table, int spectrum,
-                                   const Vector<T, D>& paths) {
+                                       const Vector<T, D>& paths) {
     const RealOf<T>* weights = table.weights + (long long)spectrum * table.bins;
     Reading<T, D> reading;
-    read_spectra<1>(split, table.attenuation, table.bins, table.extents[2 * spectrum],
-                    table.extents[2 * spectrum + 1], paths, [&](int, int m) { return split.read(weights + m); },
-                    &reading);
+    read_spectra<1>(
+        split, table.attenuation, table.bins, table.extents[2 * spectrum], table.extents[2 * spectrum + 1], paths,
+        [&](int, int m) { return split.read(weights + m); }, &reading);
     return reading;
 }
 
@@ -125,7 +126,8 @@ template <int D> constexpr int CHANNELS_PER_PASS = D <= 2 ? 2 : 4;
 
 // One pass, for the channels from `base` on. Lanes hold consecutive rays, the first of them in `column`.
 template <bool PER_COLUMN, class T, int D>
-NKM_CALLED void read_channels(const RayTables<RealOf<T>>& model, int base, int column, const Vector<T, D>& paths, Reading<T, D>* readings) {
+NKM_CALLED void read_channels(const RayTables<RealOf<T>>& model, int base, int column, const Vector<T, D>& paths,
+                              Reading<T, D>* readings) {
     constexpr int N = CHANNELS_PER_PASS<D>;
     const RealOf<T>* rows[N];
     NKM_FOR(n, N) {
@@ -139,12 +141,15 @@ NKM_CALLED void read_channels(const RayTables<RealOf<T>>& model, int base, int c
 
 // Calls visit(channel, reading) for every channel of a per-ray model.
 template <class T, int D, class Visit>
-NKM_FN void for_each_channel(const RayTables<RealOf<T>>& model, bool per_column, int column, const Vector<T, D>& paths, Visit visit) {
+NKM_FN void for_each_channel(const RayTables<RealOf<T>>& model, bool per_column, int column, const Vector<T, D>& paths,
+                             Visit visit) {
     constexpr int N = CHANNELS_PER_PASS<D>;
     NKM_ROLLED for (int base = 0; base < model.channels; base += N) {
         Reading<T, D> readings[N];
-        if (per_column) read_channels<true>(model, base, column, paths, readings);
-        else read_channels<false>(model, base, column, paths, readings);
+        if (per_column)
+            read_channels<true>(model, base, column, paths, readings);
+        else
+            read_channels<false>(model, base, column, paths, readings);
         NKM_UNROLL_ON_GPU for (int n = 0; n < N; ++n) {
             if (base + n < model.channels) visit(base + n, readings[n]);
         }

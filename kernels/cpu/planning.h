@@ -90,27 +90,27 @@ template <int D, class Real> void launch(const FindWaves<Real>& a, int threads) 
                 if (wave[i] != WAITING) continue;
                 const Taps<Real> taps = lists.of(a.rows, a.layout, start + i, thread);
                 unsigned used = 0;
-    NKM_UNROLL_4 for (int k = 0; k < taps.count; ++k) used |= mask[taps.pixels[k]];
+                NKM_UNROLL_4 for (int k = 0; k < taps.count; ++k) used |= mask[taps.pixels[k]];
                 const int free = __builtin_ctz(~used);
                 if (free == ROUND) continue;
                 NKM_UNROLL_4 for (int k = 0; k < taps.count; ++k) mask[taps.pixels[k]] |= 1 << free;
                 a.tap_counts[start + i] = taps.count;
-a.squared_norms[start + i] = taps.squared_norm;
+                a.squared_norms[start + i] = taps.squared_norm;
                 wave[i] = taps.count ? base + free : MISSES;
                 if (taps.count) ++sizes[wave[i]];
                 --waiting;
             }
         }
         int next = start;
-for (int w = 0; w < count; ++w) {
-cursor[w] = next;
-next += sizes[w];
-}
+        for (int w = 0; w < count; ++w) {
+            cursor[w] = next;
+            next += sizes[w];
+        }
         for (int i = 0; i < count; ++i) {
-if (wave[i] < 0) continue;
-a.order[cursor[wave[i]]] = start + i;
-++cursor[wave[i]];
-}
+            if (wave[i] < 0) continue;
+            a.order[cursor[wave[i]]] = start + i;
+            ++cursor[wave[i]];
+        }
     });
 }
 
@@ -121,9 +121,9 @@ template <int D, class Real> void launch(const ListTaps<Real>& a, int threads) {
             const Taps<Real> taps = lists.of(a.rows, a.layout, int(ray), thread);
             const long long start = a.starts[ray], count = lesser((long long)taps.count, a.starts[ray + 1] - start);
             for (int k = 0; k < count; ++k) {
-a.pixels[start + k] = taps.pixels[k];
-a.lengths[start + k] = taps.lengths[k];
-}
+                a.pixels[start + k] = taps.pixels[k];
+                a.lengths[start + k] = taps.lengths[k];
+            }
         }
     });
 }

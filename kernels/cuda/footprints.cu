@@ -52,7 +52,8 @@ NKM_FN RunSums<Real, D, LANES_OF<DEPTH>> sum_over_slabs(const View<Real>& view, 
             const int x = view.along_x() ? place : slab, y = view.along_x() ? slab : place;
             const VoxelShadow<Real> shadow(view, x, y);
             const Real share = overlap(shadow.low, shadow.high, Real(column));
-            const Real* line = image + y * views.lattice.outer_stride + (DEPTH == SLICE ? x : x * views.lattice.middle_stride);
+            const Real* line =
+                image + y * views.lattice.outer_stride + (DEPTH == SLICE ? x : x * views.lattice.middle_stride);
             if constexpr (DEPTH == VOLUME) {
                 const Real rows = view.rows_per_voxel(Real(x) + Real(0.5), Real(y) + Real(0.5)), step = 1 / rows;
                 sums.add_between((Real(row) - view.lowest_row(rows)) * step, step, line, views.slices, stride,
@@ -71,12 +72,14 @@ template <template <class> class Step, class Real> NKM_FN Real* changes_of(const
 // The cells of the views from a.first + node on. One view has too few to fill a GPU, so `parts` threads share each
 // ray's slabs. Their sums meet in shared memory, and then each cell has a thread of its own.
 template <class Real, int D, class Arguments, int DEPTH>
-__global__ void __launch_bounds__(CELL_THREADS, 1) each_cell(const Arguments* __restrict__ arguments, int node, int parts) {
+__global__ void __launch_bounds__(CELL_THREADS, 1)
+    each_cell(const Arguments* __restrict__ arguments, int node, int parts) {
     constexpr int LANES = LANES_OF<DEPTH>;
     const Arguments& a = *arguments;
     const Views<Real>& views = a.views;
     const int runs = CELL_THREADS / parts, block_cells = runs * LANES, view_cells = views.lines * views.line_length;
-    const int view_blocks = (view_cells + block_cells - 1) / block_cells, first_cell = blockIdx.x % view_blocks * block_cells;
+    const int view_blocks = (view_cells + block_cells - 1) / block_cells,
+              first_cell = blockIdx.x % view_blocks * block_cells;
     const int index = views.order[a.first + node + blockIdx.x / view_blocks];
     const View<Real> view(views, index);
     auto column_of = [&](int cell) { return DEPTH == SLICE ? cell : cell / views.line_length; };
@@ -84,15 +87,17 @@ __global__ void __launch_bounds__(CELL_THREADS, 1) each_cell(const Arguments* __
     RunSums<Real, D, LANES> sums;
     const int run_start = first_cell + threadIdx.x % runs * LANES;
     if (column_of(run_start) < views.columns) {
-        sums = sum_over_slabs<D, DEPTH>(view, a.image, column_of(run_start), DEPTH == SLICE ? 0 : run_start % views.line_length,
-                                        threadIdx.x / runs, parts);
+        sums = sum_over_slabs<D, DEPTH>(view, a.image, column_of(run_start),
+                                        DEPTH == SLICE ? 0 : run_start % views.line_length, threadIdx.x / runs, parts);
     }
     Real* shared = reinterpret_cast<Real*>(shared_memory);
     Vector<Real, D> sum = {};
     NKM_FOR(d, D) {
         reinterpret_cast<Run<Real, LANES>*>(shared)[threadIdx.x] = sums.of[d];
         __syncthreads();
-        NKM_ROLLED for (int part = 0; part < parts && threadIdx.x < block_cells; ++part) sum[d] += shared[part * block_cells + threadIdx.x];
+        NKM_ROLLED for (int part = 0; part < parts && threadIdx.x < block_cells; ++part) {
+            sum[d] += shared[part * block_cells + threadIdx.x];
+        }
         __syncthreads();
     }
 
@@ -101,7 +106,8 @@ __global__ void __launch_bounds__(CELL_THREADS, 1) each_cell(const Arguments* __
     const Cells<Real, D> cells(view, index, line, place, view.rays_of(view.tangents(true)[column_of(cell)]));
     const Vector<Real, D> change = visit_cells(a, cells, scaled(cells.length, sum));
     if (Real* changes = changes_of(a)) {
-        store_vector(changes + (long long)line * D * views.line_length + place, views.line_length, scaled(cells.length, change));
+        store_vector(changes + (long long)line * D * views.line_length + place, views.line_length,
+                     scaled(cells.length, change));
     }
 }
 
@@ -136,13 +142,15 @@ __global__ void __launch_bounds__(BLOCK_THREADS, 1) each_voxel(const Arguments* 
         const int index = views.order[item];
         const View<Real> view(views, index);
         const VoxelShadow<Real> shadow(view, x, y);
-        const Real rows = DEPTH == VOLUME || views.magnified ? view.rows_per_voxel(Real(x) + Real(0.5), Real(y) + Real(0.5)) : 1;
+        const Real rows =
+            DEPTH == VOLUME || views.magnified ? view.rows_per_voxel(Real(x) + Real(0.5), Real(y) + Real(0.5)) : 1;
         int first, end;
         indices_met(shadow.low, shadow.high, views.columns, first, end);
         NKM_ROLLED for (int column = first; column < end; ++column) {
             const Real share = overlap(shadow.low, shadow.high, Real(column));
             const Real* line = From::of_view(a, index) + (DEPTH == SLICE ? column : (long long)column * D * stride);
-            const ColumnRays<Real> rays = From::is_step ? ColumnRays<Real>{} : view.rays_of(view.tangents(true)[column]);
+            const ColumnRays<Real> rays =
+                From::is_step ? ColumnRays<Real>{} : view.rays_of(view.tangents(true)[column]);
             if constexpr (DEPTH == VOLUME) {
                 sums.add_between(view.lowest_row(rows) + Real(z) * rows, rows, line, views.rows, stride, [&](int row) {
                     return From::is_step ? share : share * Cells<Real, D>(view, index, column, row, rays).length;
@@ -152,12 +160,14 @@ __global__ void __launch_bounds__(BLOCK_THREADS, 1) each_voxel(const Arguments* 
             }
         }
     }
-    Real* target = a.image + y * views.lattice.outer_stride + (DEPTH == SLICE ? x : x * views.lattice.middle_stride + z);
+    Real* target =
+        a.image + y * views.lattice.outer_stride + (DEPTH == SLICE ? x : x * views.lattice.middle_stride + z);
     NKM_FOR(d, D) {
         auto* stored = reinterpret_cast<Run<Real, LANES>*>(target + d * views.lattice.material_stride);
         Run<Real, LANES> run = *stored;
         // What pads a volume's lines stays zero.
-        NKM_FOR(lane, LANES) run.at[lane] += DEPTH != VOLUME || z + lane < views.slices ? sums.of[d].at[lane] : 0;
+        NKM_FOR(lane, LANES)
+            run.at[lane] += DEPTH != VOLUME || z + lane < views.slices ? sums.of[d].at[lane] : 0;
         *stored = run;
     }
 }

@@ -125,13 +125,15 @@ NKM_CALLED void block_steps(const RaySystem<T, D, Batch>& system, RaySolution<T,
         fraction = accepted ? trusted_fraction : fraction * Real(BACKTRACK);
         solution.paths = choose(converged, add_scaled(solution.paths, fraction, step), solution.paths);
         // A square system that stops short of a root has found only the least misfit.
-const T unsolvable = system.model.channels == D ? solution.inexact : T{};
-const T outcome = unsolvable > Real(0) ? splat<T>(NO_SOLUTION) : splat<T>(CONVERGED);
-solution.status = converged ? outcome : solution.status;
-        solution.status = (solution.running() & (fraction < Real(SHORTEST_STEP))) ? splat<T>(NO_SOLUTION) : solution.status;
+        const T unsolvable = system.model.channels == D ? solution.inexact : T{};
+        const T outcome = unsolvable > Real(0) ? splat<T>(NO_SOLUTION) : splat<T>(CONVERGED);
+        solution.status = converged ? outcome : solution.status;
+        solution.status =
+            (solution.running() & (fraction < Real(SHORTEST_STEP))) ? splat<T>(NO_SOLUTION) : solution.status;
     }
     NKM_FOR(d, D) {
-        solution.held_back = penalty.active * penalty.excess(solution.paths, d) > Real(0) ? splat<T>(1) : solution.held_back;
+        solution.held_back =
+            penalty.active * penalty.excess(solution.paths, d) > Real(0) ? splat<T>(1) : solution.held_back;
     }
 }
 

@@ -18,7 +18,7 @@ NKM_CALLED Vector<T, D> start_along(const RaySystem<T, D, Batch>& system, const 
         T longest = {};
         system.at(scaled(distance, direction), [&](int channel, const Reading<T, D>& reading) {
             const T slope = dot(reading.gradient, direction);
-longest = greater(longest, slope > RealOf<T>(0) ? (system.datum(channel) - reading.value) / slope : T{});
+            longest = greater(longest, slope > RealOf<T>(0) ? (system.datum(channel) - reading.value) / slope : T{});
         });
         distance += longest;
     }
@@ -96,7 +96,8 @@ NKM_FN void decompose_rays(const Decompose<RealOf<T>>& a, const RayTables<RealOf
     NKM_FOR(d, D) solution.paths[d] = batch.get(a.paths + d * a.rays);
     solution.paths = choose(solution.running() & is_finite(solution.paths[0]), solution.paths, Vector<T, D>{});
 
-    if (a.start_inside) solution.paths = choose(solution.running(), start_along(system, mixture<T, D>(model, 0, 1)), solution.paths);
+    if (a.start_inside)
+        solution.paths = choose(solution.running(), start_along(system, mixture<T, D>(model, 0, 1)), solution.paths);
     if (a.strategy == BLOCK)
         block_steps_with_restarts(system, solution);
     else

@@ -31,7 +31,7 @@ NKM_FN void apply_inverse(const FittedInverse<RealOf<T>>& a, long long ray, Plac
     T first[TERMS] = {}, second[TERMS] = {}, now = t, before = splat<T>(1), twice = t + t;
     for (int i = 1; i < a.along; ++i) {
         const Real* row = a.coefficients + i * TERMS * 2;
-    NKM_UNROLL for (int j = 0; j < TERMS; ++j) {
+        NKM_UNROLL for (int j = 0; j < TERMS; ++j) {
             first[j] += row[2 * j] * now;
             second[j] += row[2 * j + 1] * now;
         }
@@ -46,7 +46,8 @@ NKM_FN void apply_inverse(const FittedInverse<RealOf<T>>& a, long long ray, Plac
     }
     store(a.paths + ray, inside ? x : T{});
     store(a.paths + a.rays + ray, inside ? y : T{});
-    Lanes<T>::store_bytes(a.status + ray, inside ? splat<T>(a.trusted ? int(CONVERGED) : int(PENDING)) : splat<T>(PENDING));
+    Lanes<T>::store_bytes(a.status + ray,
+                          inside ? splat<T>(a.trusted ? int(CONVERGED) : int(PENDING)) : splat<T>(PENDING));
 }
 
 NKM_END

@@ -38,7 +38,7 @@ NKM_CALLED void row_steps(const RaySystem<T, D, Batch>& system, RaySolution<T, D
         const T previous_row = chosen_row;
         T threshold = {}, largest = {}, squares = {}, chosen_residual = {};
         Vector<T, D> gradient = {};
-    NKM_ROLLED for (int pass = 0; pass < passes; ++pass) {
+        NKM_ROLLED for (int pass = 0; pass < passes; ++pass) {
             T best_score = splat<T>(-1);
             system.at(solution.paths, [&](int row, const Reading<T, D>& reading) {
                 const T residual = system.datum(row) - reading.value;

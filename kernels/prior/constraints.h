@@ -15,7 +15,7 @@ NKM_FN void run_item(const ProjectOnLimits<RealOf<T>>& a, long long item, const 
         const Matrix<T, D> frame = line.matrix(a.frames, place);
         Vector<T, D> multipliers = line.get(a.multipliers, element);
         Vector<T, D> value = plus(line.get(a.image, element), times(frame, transposed_times(frame, multipliers)));
-    NKM_ROLLED for (int pass = 0; pass < HILDRETH_PASSES; ++pass) {
+        NKM_ROLLED for (int pass = 0; pass < HILDRETH_PASSES; ++pass) {
             NKM_FOR(d, D) {
                 // How every material responds to a unit multiplier on material d.
                 const Vector<T, D> response = times(frame, frame[d]);
@@ -27,11 +27,12 @@ NKM_FN void run_item(const ProjectOnLimits<RealOf<T>>& a, long long item, const 
             }
         }
         line.put(a.multipliers, element, multipliers);
-line.put(a.image, element, value);
+        line.put(a.image, element, value);
     });
 }
 
-template <class T, int D, class Team> NKM_FN void run_item(const Confine<RealOf<T>>& a, long long item, const Team& team) {
+template <class T, int D, class Team>
+NKM_FN void run_item(const Confine<RealOf<T>>& a, long long item, const Team& team) {
     const ImageLine<T, D> line(a.lattice, item);
     line.each(team, [&](int place, long long element) NKM_INLINED {
         Vector<T, D> value = line.get(a.image, element);

@@ -66,7 +66,7 @@ NKM_FN void trace(const Rows<RealOf<T>>& rows, const Layout<RealOf<T>>& grid, in
 
     if (rows.kind == TRACED_2D) {
         const PlaneRay<Real> in_plane(rows, grid, ray);
-    NKM_ROLLED for (int i = begin; i < end; i += advance, slab += Real(advance)) in_plane.cross(slab, emit);
+        NKM_ROLLED for (int i = begin; i < end; i += advance, slab += Real(advance)) in_plane.cross(slab, emit);
         return;
     }
     const int stride_b = axis == 2 ? grid.pitch : plane, extent_b = axis == 2 ? grid.height : grid.depth;
@@ -74,8 +74,9 @@ NKM_FN void trace(const Rows<RealOf<T>>& rows, const Layout<RealOf<T>>& grid, in
     const bool level = line[2] == 0 || line[5] == 0, together = (line[2] > 0) == (line[5] > 0);
     NKM_ROLLED for (int i = begin; i < end; i += advance, slab += Real(advance)) {
         Crossing<T> a(line + 1, slab), b(line + 4, slab);
-        T both = level ? a.share * b.share
-                       : together ? lesser(a.share, b.share) : greater(T{}, a.share - (Real(1) - b.share));
+        T both = level      ? a.share * b.share
+                 : together ? lesser(a.share, b.share)
+                            : greater(T{}, a.share - (Real(1) - b.share));
         T shares[4] = {both, b.share - both, a.share - both, (Real(1) - a.share) - (b.share - both)};
         auto pixel = to_int(slab) * stride + to_int(a.cell) * stride_a + to_int(b.cell) * stride_b;
         NKM_FOR(k, 4) {

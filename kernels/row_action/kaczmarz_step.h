@@ -51,7 +51,8 @@ NKM_FN Reading<T, D> read_all_channels(const Bins& bins, const Spectra<RealOf<T>
         read_spectra<2>(bins, table.attenuation, table.bins, begin, end, paths, weight, readings);
         if (base == 0) own = readings[0];
         NKM_FOR(n, 2) {
-            if (base + n < table.channels) add_outer(normal, splat<T>(1), transposed_times(frame, readings[n].gradient));
+            if (base + n < table.channels)
+                add_outer(normal, splat<T>(1), transposed_times(frame, readings[n].gradient));
         }
     }
     return own;

@@ -72,9 +72,9 @@ template <class V, int D, class Team> struct ResidualStepper {
                 NKM_ROLLED for (int ray = int(base); ray < base + width && ray < a.rows.rays; ++ray) {
                     Real level = a.bounds[ray] >= threshold ? reevaluate(ray) : Real(-1);
                     if (level > best) {
-best = level;
-found = ray;
-}
+                        best = level;
+                        found = ray;
+                    }
                 }
             }
             V bound = load<V>(a.bounds + base);
@@ -90,7 +90,8 @@ found = ray;
         const int rays = a.rows.rays;
         if (a.strategy == THETA) {
             const Real threshold = a.theta * root(squares);
-            for (int ray = step ? (a.chosen[(step - 1) % rays] + 1) % rays : 0; ray != largest_ray; ray = (ray + 1) % rays) {
+            for (int ray = step ? (a.chosen[(step - 1) % rays] + 1) % rays : 0; ray != largest_ray;
+                 ray = (ray + 1) % rays) {
                 if (a.bounds[ray] >= threshold && magnitude(evaluate(ray).residual) >= threshold) return ray;
             }
         }
@@ -99,7 +100,9 @@ found = ray;
                 long long coarse = (long long)(uniform<Real>(a.seed, draw) * Real(1 << 23));
                 int ray = int(((coarse << 23) + (long long)(uniform<Real>(a.seed, draw + 1) * Real(1 << 23))) % rays);
                 Real threshold = top * root(uniform<Real>(a.seed, draw + 2));
-                if (ray == largest_ray || (a.bounds[ray] >= threshold && magnitude(evaluate(ray).residual) >= threshold)) return ray;
+                if (ray == largest_ray
+                    || (a.bounds[ray] >= threshold && magnitude(evaluate(ray).residual) >= threshold))
+                    return ray;
             }
         }
         return largest_ray;
@@ -123,7 +126,8 @@ found = ray;
             if (team.rank == 0) a.chosen[step % a.rows.rays] = ray;
             for_each_tap(a.rows, a.layout, ray, OneThread{}, [&](int pixel, Real length) {
                 if (team.rank == 0) NKM_FOR(d, D) a.image[(long long)pixel * D + d] += length * change[d];
-                NKM_ROLLED for (long long k = a.column_starts[pixel] + team.rank; k < a.column_starts[pixel + 1]; k += Team::size) {
+                NKM_ROLLED for (long long k = a.column_starts[pixel] + team.rank; k < a.column_starts[pixel + 1];
+                                k += Team::size) {
                     const Real overlap = length * a.column_lengths[k];
                     NKM_FOR(d, D) a.drift[d * a.padded + a.column_rays[k]] += overlap * change[d];
                 }
