@@ -151,16 +151,18 @@ def _one_of_each(findings: Iterable[Finding]) -> tuple[Finding, ...]:
 
     Counts of rays add up.
     """
-    worst: dict[str, Finding] = {}
+    by_code: dict[str, list[Finding]] = {}
     for finding in findings:
-        earlier = worst.get(finding.code)
-        if earlier and finding.unit == "rays":
-            total = earlier.size + finding.size
-            cause = finding.cause.replace(f"{finding.size:,.0f}", f"{total:,.0f}", 1)
-            finding = replace(finding, size=total, cause=cause)
-        rivals = earlier or finding, finding
-        worst[finding.code] = max(rivals, key=lambda rival: (SEVERITIES.index(rival.severity), abs(rival.size)))
-    return tuple(worst.values())
+        by_code.setdefault(finding.code, []).append(finding)
+    return tuple(map(_merged, by_code.values()))
+
+
+def _merged(findings: Sequence[Finding]) -> Finding:
+    worst = max(findings, key=lambda finding: (SEVERITIES.index(finding.severity), abs(finding.size)))
+    if worst.unit != "rays":
+        return worst
+    total = sum(finding.size for finding in findings)
+    return replace(worst, size=total, cause=worst.cause.replace(f"{worst.size:,.0f}", f"{total:,.0f}", 1))
 
 
 def joined(parts: Sequence[Result], images: Array = NO_IMAGES) -> Result:

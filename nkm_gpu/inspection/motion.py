@@ -82,8 +82,7 @@ def _finding(change: Change, channels: tuple[int, int], grid: Grid, block: int) 
         code="changed-object",
         cause=(
             f"In {100 * change.share:.2g}% of the object, most at x = {x[column]:.2f} and y = {y[row]:.2f} cm, "
-            f"channels "
-            f"{channels[0]} and {channels[1]} disagree as no material can: it moved or changed between them."
+            f"channels {channels[0]} and {channels[1]} disagree as no material can: it moved or changed between them."
         ),
         size=change.share,
         unit="of the object",
