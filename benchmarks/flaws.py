@@ -179,6 +179,20 @@ CLEAN: dict[str, Callable[[np.random.Generator], Trial]] = {
     "FBP on a zoomed grid": lambda r: scanned(r, body(r), fan(), options=FBP | {"grid": ZOOM}),
     "FDK of a ball": lambda r: scanned(r, [ball(*r.normal(0, 0.3, 3), 8, water=1)], cone(64), options=FBP),
 }
+PICTURED = [
+    "strong truncation",
+    "dual source",
+    "two steel rods",
+    "gains off by 1.5%",
+    "air level off by 5%",
+    "flux drifting by 6%",
+    "reversed rotation",
+    "axis 2 to 4 columns off",
+    "an arc of 150 degrees",
+    "shifted detector, short scan",
+    "scatter",
+    "a bubble that moved",
+]
 
 
 def outcome(trial: Trial) -> tuple[float, set[str]]:
@@ -191,19 +205,12 @@ def outcome(trial: Trial) -> tuple[float, set[str]]:
 def gallery() -> list[list[figures.Panel]]:
     """Each artefact as it looks when nothing is mended: the bone image of a moved object, and otherwise a VMI."""
     panels = []
-    for name, flaw in FLAWS.items():
-        if flaw.codes and name not in (
-            "mild truncation",
-            "a titanium rod",
-            "the same, round object",
-            "spectra too hard",
-            "the same, in a half turn",
-            "a small bubble in one channel",
-        ):
-            result = nkm.reconstruct(flaw.make(np.random.default_rng(0)).scan, projector="exact", check_data=False)
-            shown = (result.images[1], (-1, 1)) if "moved" in name else (result.vmi(70, unit="HU"), (-160, 240))
-            panels.append(figures.Panel(min(flaw.codes), *shown))
-    return [panels[first : first + 4] for first in range(0, 12, 4)]
+    for name in PICTURED:
+        flaw = FLAWS[name]
+        result = nkm.reconstruct(flaw.make(np.random.default_rng(0)).scan, projector="exact", check_data=False)
+        shown = (result.images[1], (-1, 1)) if "moved" in name else (result.vmi(70, unit="HU"), (-160, 240))
+        panels.append(figures.Panel(min(flaw.codes), *shown))
+    return [panels[first : first + 4] for first in range(0, len(panels), 4)]
 
 
 def main() -> None:
