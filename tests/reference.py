@@ -82,3 +82,18 @@ class System:
         residuals, gradients = self.evaluate(images)
         direction = np.outer(gradients[:, row], self.rows[row])
         return images + residuals[row] / (direction**2).sum() * direction
+
+
+def without_overshoots(images, shares, background, axes, largest=0.1, fading=0.25):
+    """Images are (materials, ...), and `axes` count without the first."""
+    images = images.copy()
+    for axis in axes:
+        level = np.moveaxis(np.tensordot(shares, images, 1), axis, -1)
+        steps = np.diff(level, prepend=level[..., :1], append=level[..., -1:])
+        jump = steps[..., 1:-1]
+        backs = -np.sign(jump) * np.stack([steps[..., :-2], steps[..., 2:]]) / np.maximum(np.abs(jump), 1e-300)
+        moved = jump * np.interp(backs, [0, largest, fading], [0, largest, 0]).max(axis=0)
+        target = np.moveaxis(images[background], axis, -1)
+        target[..., :-1] += moved
+        target[..., 1:] -= moved
+    return images

@@ -3,6 +3,7 @@
 #include "../prior/constraints.h"
 #include "../prior/drift.h"
 #include "../prior/joint_huber.h"
+#include "../prior/overshoots.h"
 #include "../projection/fbp.h"
 #include "teams.cuh"
 

@@ -92,4 +92,21 @@ template <class Real> struct HuberDual {
     const Real* image;  // (lattice.size)
 };
 
+// Levels the overshoots beside jumps along one axis, by moving the `background` material across each jump.
+//
+// The lattice has one place on that axis, from which `length` pixels are walked at `stride`. Items are its lines.
+// `shares` are the materials' attenuations over the background's.
+template <class Real> struct TrimOvershoots {
+    long long first;
+    long long last;
+    Lattice<Real> lattice;
+    int length;
+    long long stride;
+    int background;
+    Real largest;
+    Real fading;
+    const Real* shares;  // (materials)
+    Real* image;  // (lattice.size)
+};
+
 }  // namespace nkm

@@ -141,7 +141,8 @@ class Part:
             history = iterate(
                 solver, settings["max_epochs"], run, slices, functools.partial(_shaped_images, solver, shaped)
             )
-            space, packed, reason = solver.space, solver.packed_images(), REASONS[solver.reasons.max()]
+            space, reason = solver.space, REASONS[solver.reasons.max()]
+            packed = solver.touched_up(solver.packed_images())
             # The solver's memory is let go before the images are copied.
             del solver
             images = space.unpack(packed)
@@ -179,7 +180,7 @@ class Part:
 
 
 def _shaped_images(solver: Iteration, shaped: Callable[[Array], Array]) -> Array:
-    return shaped(solver.images())
+    return shaped(solver.space.unpack(solver.touched_up(solver.packed_images().copy())))
 
 
 def _divergence(reason: str, epochs: int) -> Iterator[Finding]:

@@ -175,6 +175,7 @@ class Problem:
             settings["tolerance"],
             settings["relaxation"],
             settings["seed"],
+            self.model.usual_jacobian.mean(axis=0) if prior == "contrast-huber" else None,
         )
         return Regularized(misfit, image, information, options, self.constraints(space, support), cold=cold)
 

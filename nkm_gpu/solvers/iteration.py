@@ -72,6 +72,10 @@ class Iteration(ABC):
         self.space.assign(self._finished, self.image, self.running)
         return self._finished
 
+    def touched_up(self, packed: Array) -> Array:
+        """Makes packed images ready for the user, in place. The iteration must not go on from them."""
+        return packed
+
     def state(self) -> dict[str, NDArray[Any]]:
         saved = {name: self.backend.download(array) for name, array in self.arrays.items()}
         return saved | {name: np.asarray(getattr(self, name)) for name in self.on_host}

@@ -24,7 +24,9 @@ from nkm_gpu.physics.model import whitening
 from nkm_gpu.projection.images import ImageSpace
 from nkm_gpu.solvers.iteration import Iteration
 from nkm_gpu.solvers.priors.constraints import Constraints, WhitenedProjection
+from nkm_gpu.solvers.priors.overshoots import trim_overshoots
 from nkm_gpu.solvers.priors.protocol import Prior, PriorContext
+from nkm_gpu.values import Floats
 
 # Residuals past this many standard deviations count linearly.
 OUTLIER = 8.0
@@ -77,6 +79,8 @@ class PriorOptions:
     tolerance: float | None = None
     relaxation: float | None = None
     seed: int = 0
+    attenuations: Floats | None = None
+    """Each material's, on a typical ray. With them, overshoots are trimmed from the finished images."""
 
 
 class Regularized(Iteration):
@@ -93,7 +97,7 @@ class Regularized(Iteration):
         cold: bool,
     ) -> None:
         super().__init__(misfit.space, image, options.seed)
-        space, self.misfit = self.space, misfit
+        space, self.misfit, self._options, self._constraints = self.space, misfit, options, constraints
         self.tolerance = misfit.pace.tolerance if options.tolerance is None else options.tolerance
         self.rough_epochs = int(cold)
         self.subsets = min(misfit.pace.subsets, options.prior.most_subsets, misfit.views)
@@ -164,6 +168,12 @@ class Regularized(Iteration):
             self.finish("tolerance", change <= self.tolerance)
         sound = was_running & ~broken
         return float(residual[sound].max(initial=0)), float(change[sound].max(initial=0))
+
+    def touched_up(self, packed: Array) -> Array:
+        if self._options.attenuations is not None:
+            trim_overshoots(self.space, packed, self._options.attenuations, self._options.background)
+            self._constraints.clip(self.space, packed)
+        return packed
 
 
 def _scale(backend: Backend, array: Array, factor: float) -> None:

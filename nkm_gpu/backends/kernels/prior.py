@@ -96,3 +96,23 @@ class HuberDual(ImageKernel):
     flux: Flux
     whiten: Array = reads(*MATRICES)
     image: Array = reads(IMAGE)
+
+
+class TrimOvershoots(ImageKernel):
+    """Levels the overshoots beside jumps along one axis, by moving the `background` material across each jump.
+
+    The lattice has one place on that axis, from which `length` pixels are walked at `stride`. Items are its lines.
+    `shares` are the materials' attenuations over the background's.
+    """
+
+    length: int
+    stride: Long
+    background: int
+    largest: float
+    fading: float
+    shares: Array = reads("materials")
+    image: Array = writes(IMAGE)
+
+    @property
+    def cost(self) -> float:
+        return super().cost * self.length
