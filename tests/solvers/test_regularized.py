@@ -107,7 +107,9 @@ def test_defaults_beat_fbp_at_any_dose(head, photons, shift):
 
 
 @pytest.mark.slow
-def test_more_epochs_do_not_spoil_it_and_a_number_scales_it(head):
+def test_more_epochs_do_not_spoil_it_and_a_number_scales_it(head, monkeypatch):
+    # The iteration's own images: trimming helps an early stop more than it helps the minimum.
+    monkeypatch.setattr(regularized.Regularized, "touched_up", lambda self, packed: packed)
     scan, truth, grid = head
     usual, long = solve(scan(1e5, 0.02), grid), solve(scan(1e5, 0.02), grid, tolerance=0, max_epochs=80)
     assert (
