@@ -37,6 +37,9 @@ def test_the_estimates_are_within_a_fifth(mock, method, kind, columns, views, si
     def reconstructor():
         return nkm.Reconstructor(scan, NAMES, sized_grid(kind, size), device="cuda", **METHODS[method])
 
+    # Modules that are imported on first use would count toward the host's peak.
+    small = sized_scan(kind, 24, 24, matched="two" in method)
+    nkm.reconstruct(small, NAMES, sized_grid(kind, 16), device="cuda", **METHODS[method])
     estimate = reconstructor()._sizes().peak(scan.slices or 1, on_gpu=True)
     assert estimate == pytest.approx(peaks(mock, lambda: reconstructor()(scan)), rel=0.2)
 
