@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -95,18 +94,21 @@ def dead_cells(sample: NDArray[Any]) -> NDArray[np.bool_]:
     if len(sample) < 8 or sample.shape[-1] < 5:
         return dead
     stuck = (sample == sample[0]).all(axis=0) & np.isfinite(sample[0])
-    for row in np.flatnonzero(stuck.any(axis=1)):
-        # Runs of stuck cells with one value, between two live cells.
-        values = np.where(stuck[row], sample[0, row], np.nan)
-        bounds = np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1], [True]]))
-        for first, end in itertools.pairwise(bounds):
-            if stuck[row, first] and first > 1 and end < values.size - 1 and end - first <= 8:
-                left, right, outer_left, outer_right = np.median(
-                    sample[:, row, [first - 1, end, first - 2, end + 1]], axis=0
-                )
-                gap = min(abs(values[first] - left), abs(values[first] - right))
-                dead[row, first:end] = gap > 0.05 + 4 * max(abs(left - outer_left), abs(right - outer_right))
-    return dead
+    if not stuck.any():
+        return dead
+    # Short runs of stuck cells with one value, with two cells on either side. Cells are counted through all rows.
+    values, columns = np.where(stuck, sample[0], np.nan), sample.shape[-1]
+    firsts = np.flatnonzero(np.insert(values[:, 1:] != values[:, :-1], 0, True, axis=1))
+    lengths, places = np.diff(firsts, append=values.size), firsts % columns
+    short = stuck.flat[firsts] & (lengths <= 8) & (places > 1) & (places + lengths < columns - 1)
+    first, end = firsts[short], (firsts + lengths)[short]
+    left, right, outer_left, outer_right = (
+        np.median(sample.reshape(len(sample), -1)[:, cells], axis=0) for cells in (first - 1, end, first - 2, end + 1)
+    )
+    with np.errstate(invalid="ignore"):
+        gap = np.fmin(np.abs(values.flat[first] - left), np.abs(values.flat[first] - right))
+        short[short] = gap > 0.05 + 4 * np.fmax(np.abs(left - outer_left), np.abs(right - outer_right))
+    return np.repeat(short, lengths).reshape(dead.shape)
 
 
 def photon_noise(lines: Floats, level: float) -> float:

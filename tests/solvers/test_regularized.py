@@ -3,6 +3,7 @@ import pytest
 from scipy.optimize import minimize
 
 import nkm_gpu as nkm
+from nkm_gpu.inspection.noise import dead_cells
 from nkm_gpu.physics.model import whitening
 from nkm_gpu.pipeline.domain import Domain
 from nkm_gpu.solvers import regularized
@@ -170,3 +171,11 @@ def test_xcist_scans(name, limits):
 def footprint_matrix(beam, grid):
     operator = nkm.Projector(beam, grid, projector="footprint", precision="float64").as_linear_operator()
     return operator @ np.eye(operator.shape[1])
+
+
+def test_dead_cells_are_short_runs_that_stand_out_in_their_own_row():
+    sample = 1 + 0.01 * np.random.default_rng(0).random((9, 4, 30))
+    sample[:, 0, 5], sample[:, 1, 10:13], sample[:, 3, 20], sample[:, 3, 19] = 0, 3, 0, np.nan
+    # Air at the end of one row and the start of the next, a wide flat run, and a cell as bright as its neighbours.
+    sample[:, 1, -2:], sample[:, 2, :2], sample[:, 2, 8:20], sample[:, 0, 15] = 0, 0, 0, 1
+    assert np.argwhere(dead_cells(sample)).tolist() == [[0, 5], [1, 10], [1, 11], [1, 12], [3, 20]]
