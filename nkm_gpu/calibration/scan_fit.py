@@ -21,7 +21,7 @@ from nkm_gpu.calibration.spectrum_family import SpectrumFamily
 from nkm_gpu.data.calibration import corrected_channel, hardening_of, scatter_blur
 from nkm_gpu.data.scan import Channel, air_profile
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.geometry.resampling import some_rows
+from nkm_gpu.geometry.resampling import some_rows, some_views
 from nkm_gpu.inspection.noise import MAD_TO_SIGMA, photon_noise
 from nkm_gpu.physics.material import Material
 from nkm_gpu.physics.model import SpectralModel
@@ -64,6 +64,8 @@ class ChannelWork:
         count = min(2 * FITTED_LINES, beam.views * candidates.size)
         views = np.linspace(0, beam.views, count, endpoint=False).astype(int)
         self.lines = views, candidates[np.arange(count) // 2 % candidates.size]
+        distinct, self._view_of_line = np.unique(views, return_inverse=True)
+        self._line_imager = Imager(some_views(self.imager.beam, distinct), grid, self.imager.slices)
         air = air_profile(channel)
         relative_air = (
             1 if air is None else np.broadcast_to(air / air.mean(), channel.sinogram.shape[1:])[band][self.lines[1]]
@@ -84,8 +86,9 @@ class ChannelWork:
     def known_rays(self, estimate: Estimate, materials: tuple[Material, ...], levels: Floats) -> KnownRays:
         """The chosen lines. `levels` are the known materials' attenuations in 1/cm."""
         self.paths = self.imager.project(estimate.densities)
-        others = self.imager.project(np.array([*estimate.surfaces, estimate.unknown]))[:, *self.lines]
         views, rows = self.lines
+        others = self._line_imager.project(np.array([*estimate.surfaces, estimate.unknown]))
+        others = others[:, self._view_of_line, rows]
         fields = self.blur.fields(np.exp(-self.corrected[views]))[:, :, self.band][:, np.arange(views.size), rows]
         doubts = others[:-1] * SURFACE_DOUBT * levels[:, None, None]
         if estimate.unknown.any():
