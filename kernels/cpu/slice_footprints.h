@@ -19,22 +19,23 @@ template <class Real, int D> struct SliceFootprints {
     static long long room(const Views<Real>&, int span) { return 4ll * (span + 1) * RECORD_COPIES * PAIRS; }
     SliceFootprints(const Views<Real>& of, Real* memory) : views(of), table(reinterpret_cast<Record<Real>*>(memory)) {}
 
-    // The cell of the span that each edge of one row falls in, and how far into it.
+    // The record of the cell that each edge of one row falls in, and how far into the cell.
     struct Edges {
         int count;
-        alignas(64) int cells[LONGEST];
+        alignas(64) int offsets[LONGEST];
         alignas(64) Real fractions[LONGEST];
 
         NKM_FN void place(const View<Real>& view, const Tile& tile, Span span, int row, int copies) {
-            count = tile.width + view.along_x();
+            // A local copy, since the stores below might alias a member.
+            const int end = count = tile.width + view.along_x();
             const Real y = Real(tile.y + row) + (view.along_x() ? Real(0.5) : 0);
             V x = Lanes<V>::ramp() + (Real(tile.x) + (view.along_x() ? 0 : Real(0.5)));
             const Indices<V> copy = to_int(Lanes<V>::ramp()) & (copies - 1);
-            for (int k = 0; k < count; k += lanes, x += Real(lanes)) {
+            for (int k = 0; k < end; k += lanes, x += Real(lanes)) {
                 const V column = clamped(view.column_of(x, y) - Real(span.first), V{}, splat<V>(span.size()));
                 const Indices<V> cell = to_int(column);
                 store(fractions + k, column - __builtin_convertvector(cell, V));
-                *reinterpret_cast<Indices<V>*>(cells + k) = cell * copies + copy;
+                *reinterpret_cast<Indices<V>*>(offsets + k) = (cell * copies + copy) * int(sizeof(Record<Real>));
             }
         }
     };
@@ -61,7 +62,7 @@ template <class Real, int D> struct SliceFootprints {
                     const V fraction = load<V>(edges.fractions + k), first = load<V>(steps[2 * pair] + k),
                             second = load<V>(steps[2 * pair + 1] + k);
                     V fields[4] = {first, second, first * fraction, second * fraction};
-                    add_records(table + pair * records, edges.cells + k, fields);
+                    add_records(table + pair * records, edges.offsets + k, fields);
                 }
             }
         }
@@ -128,7 +129,7 @@ template <class Real, int D> struct SliceFootprints {
                         NKM_FOR(n, 2)
                             __builtin_prefetch(coming + (2 * pair + n) * material_stride + k, 1);
                         V fields[4];
-                        read_records(table + pair * records, edges.cells + k, fields);
+                        read_records(table + pair * records, edges.offsets + k, fields);
                         NKM_FOR(n, 2)
                             store(now[2 * pair + n] + k, fields[n] + load<V>(edges.fractions + k) * fields[2 + n]);
                     }
