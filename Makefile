@@ -65,6 +65,7 @@ $(VENV)/.installed: $(SOURCES) | $(BIN)/python
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pip install --quiet --no-build-isolation --editable .
 	touch $@
 
+# Little of these large packages is ever imported, so it is not compiled ahead.
 $(VENV)/.installed-dev: $(VENV)/.installed
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pip install --quiet --no-build-isolation --editable '.[dev]'
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pip install --quiet --no-compile --no-build-isolation --editable '.[dev]'
 	touch $@

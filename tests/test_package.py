@@ -25,6 +25,8 @@ def test_a_wheel_runs_the_demo_outside_the_checkout(tmp_path):
         wheel.extractall(tmp_path / "site")
     # Without site.py the editable install's import hook is not loaded, so only the wheel can answer.
     environment["PYTHONPATH"] = f"{tmp_path / 'site'}{os.pathsep}{sysconfig.get_path('purelib')}"
-    subprocess.run([sys.executable, "-S", "-m", "nkm_gpu", "demo"], cwd=tmp_path, env=environment, check=True)
+    # Fetching ASTRA's rows would take most of the time, and they are not in the wheel.
+    command = [sys.executable, "-S", "-m", "nkm_gpu", "demo", "--projector", "exact"]
+    subprocess.run(command, cwd=tmp_path, env=environment, check=True)
     assert error(nkm.Result.load(tmp_path / "nkm-demo" / "result.h5").images, nkm.forbild(128)) < 1e-10
     assert (tmp_path / "nkm-demo" / "demo.png").stat().st_size > 20_000

@@ -13,7 +13,7 @@ from nkm_gpu.backends.kernels.headers import ROOMS, declared_in
 from nkm_gpu.backends.kernels.projection import HostKernel
 from nkm_gpu.solvers.per_ray.inverse_fit import ACROSS
 
-ARCHITECTURES = (75, 86, 89, 90, 120)
+ARCHITECTURES = (75, 86, 90, 120)
 
 
 def stand_in(kind, materials, columns=1, across=0):

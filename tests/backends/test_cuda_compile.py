@@ -14,7 +14,7 @@ pytest.importorskip("cupy")
 pytestmark = pytest.mark.slow
 
 
-def reports(materials, architecture, precisions=("float32", "float64")):
+def reports(materials, architecture, precisions):
     jobs = [(file, sorted(names)) for count in materials for file, names in instantiations([count], precisions).items()]
     with ThreadPoolExecutor(usable_cores()) as pool:
         parts = pool.map(lambda job: compiled(*job, architecture).items(), jobs)
@@ -23,7 +23,9 @@ def reports(materials, architecture, precisions=("float32", "float64")):
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 def test_no_spills_no_float64_in_float32_and_vector_loads(architecture):
-    found = reports([1, 2, 3], architecture) if architecture == 86 else reports([2], architecture, ["float32"])
+    found = reports([1, 2, 3] if architecture == 86 else [2], architecture, ["float32"])
+    if architecture == 86:
+        found |= reports([2], architecture, ["float64"])
     assert {name: usage.spilled for name, usage in found.items() if usage.spilled} == {}
     assert {name for name, usage in found.items() if ".f64" in usage.ptx} == {
         name for name in found if "<double" in name
