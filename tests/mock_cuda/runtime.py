@@ -51,7 +51,8 @@ def copy(target, source, size, kind=3, stream=0):
 
 def fill(target, value, size, stream=0):
     machine.note("copy", "fill", size, stream, writes=[(target, target + size)])
-    if machine.kernels != "nothing":
+    # Large blocks are new and so zero, but small ones come from CuPy's pool with whatever they last held.
+    if machine.kernels != "nothing" or size < 2**24:
         ctypes.memset(target, value, size)
 
 
