@@ -8,7 +8,7 @@
 NKM_BEGIN
 
 template <int D, class Real> void launch(const ResidualRule<Real>& a, int) {
-    on_threads(1, [&](int) { ResidualStepper<Simd<Real>, D, OneThread>{a, OneThread{}}.run(); });
+    on_threads(1, [&](int) { ResidualStepper<Simd<Real>, Floats, D, OneThread>{a, OneThread{}}.run(); });
 }
 
 bool run_row_action(NKM_REAL, const Request& request) {

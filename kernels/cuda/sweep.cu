@@ -138,5 +138,5 @@ __global__ void __launch_bounds__(BLOCK_THREADS, 1) each_ray(const Arguments* __
 template <class Real, int D>
 __global__ void __launch_bounds__(RULE_THREADS, 1) residual_rule(const ResidualRule<Real> a) {
     const Block block = {shared_memory};
-    ResidualStepper<Real, D, Block>{a, block}.run();
+    ResidualStepper<Real, float, D, Block>{a, block}.run();
 }

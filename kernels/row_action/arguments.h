@@ -113,32 +113,56 @@ template <class Real> struct LinearProximalStep {
     Real* image;  // (sweep.layout.size)
 };
 
+// The rays in a run of a column and the words that hold it, the SIMD vectors in a block, and the rays in a band.
+enum ForecastSize {
+    RUN_LENGTH = 4,
+    RUN_WORDS = 5,
+    BAND_RAYS = 32768,
+    BLOCK_VECTORS = 8,
+};
+
+// A forecast of each ray's residual, and the matrix by columns that keeps it up to date.
+//
+// A ray's record holds its forecast, how far it has travelled, and its curvature and gradient as last evaluated.
+// `rounding` is the relative error of a step's forecast; `own_rounding` turns that of storing one into travel.
+template <class Real> struct Forecasts {
+    int materials;
+    long long rays;
+    long long pixels;
+    int bands;
+    long long run_count;
+    Real farthest;
+    Real rounding;
+    Real own_rounding;
+    const long long* column_starts;  // (column_bounds)
+    const unsigned short* runs;  // (run_count, RUN_WORDS)
+    float* overlaps;  // (32772)
+    float* records;  // (rays, fields)
+    float* block_uppers;  // (most_blocks)
+    float* block_lowers;  // (most_blocks)
+    float* block_squares;  // (most_blocks)
+    float* loosest;  // (1)
+};
+
 // Steps by a rule that needs every residual before each step, on one slice. Items are steps.
 //
-// `spread` is the range of each material's attenuation. `residuals` and `gradients` are as last evaluated, and
-// `drift` is the paths' change since then.
+// `spread_weights` are the spectra, weighted so that their mean bounds the model's curvature.
 template <class Real> struct ResidualRule {
     long long first;
     long long last;
     long long seed;
     long long steps;
-    long long entries;
-    long long padded;
     int strategy;
     Real theta;
     Real relaxation;
     Layout<Real> layout;
     Rows<Real> rows;
     Spectra<Real> spectra;
-    const long long* column_starts;  // (column_bounds)
-    const int* column_rays;  // (entries)
-    const Real* column_lengths;  // (entries)
-    const Real* spread;  // (materials)
+    Forecasts<Real> forecasts;
+    const Real* spread_weights;  // (spectra.count, spectra.bins)
     const Real* data;  // (rows.rays)
-    Real* residuals;  // (padded)
-    Real* gradients;  // (materials, padded)
-    Real* drift;  // (materials, padded)
-    Real* bounds;  // (padded)
+    int* row_pixels;  // (rows.longest)
+    float* row_lengths;  // (rows.longest)
     int* chosen;  // (rows.rays)
     Real* image;  // (layout.pixels, materials)
 };

@@ -1,138 +1,172 @@
 // Algorithm 3 under the rules that need every residual before every step: maximum residual, the theta rule and
-// residual-weighted random.
-//
-// A step moves the paths of only the rays that cross its pixels, and only those are updated. Even they are not
-// evaluated at once. The Hessian of h is a covariance of attenuation values, so a residual lies within
-// (sum_d spread_d |drift_d|)^2 / 8 of its linear forecast; a ray is evaluated when that leaves the choice in
-// error_bound.
+// residual-weighted random. A ray is evaluated only when the bounds of its forecast leave the choice open.
 #pragma once
 #include "../common/spectral.h"
 #include "../projection/tracer.h"
-#include "arguments.h"
+#include "forecasts.h"
 
 NKM_BEGIN
 
 // Bounds looser than this share of the largest residual are renewed, so the theta rule's norm stays close.
-constexpr double LOOSEST_BOUND = 0.01;
+constexpr float LOOSEST_BOUND = 0.01f;
+constexpr int COLUMNS_AHEAD = 5;
 
-template <class V, int D, class Team> struct ResidualStepper {
+// V is one Real or a vector of them, and F likewise of floats.
+template <class V, class F, int D, class Team> struct ResidualStepper {
     using Real = RealOf<V>;
+    using Table = ForecastTable<F, Real, D>;
     const ResidualRule<Real>& a;
     const Team& team;
+    Table forecasts = {a.forecasts};
 
     struct Evaluation {
-        Real residual, norm;
+        Real residual, norm, curvature;
         Vector<Real, D> gradient;
     };
 
+    struct Largest {
+        Real size;
+        int ray;
+    };
+
     NKM_CALLED Evaluation evaluate(int ray) const {
-        Vector<Real, D> z = {};
+        Vector<Real, D> paths = {};
         Real norm = 0;
         for_each_tap(a.rows, a.layout, ray, OneThread{}, [&](int pixel, Real length) {
-            z = add_scaled(z, length, load_vector<Real, D>(a.image + (long long)pixel * D, 1));
+            paths = add_scaled(paths, length, load_vector<Real, D>(a.image + (long long)pixel * D, 1));
             norm += length * length;
         });
-        Reading<Real, D> reading = read_spectrum(SplitBins<V, OneThread>{}, a.spectra, a.spectra.of_ray[ray], z);
         if (!(norm > 0) || a.data[ray] != a.data[ray]) return {};
-        return {a.data[ray] - reading.value, norm, reading.gradient};
+        const Spectra<Real>& spectra = a.spectra;
+        const long long spectrum = spectra.of_ray[ray];
+        const Real* weights[2] = {spectra.weights + spectrum * spectra.bins,
+                                  a.spread_weights + spectrum * spectra.bins};
+        const SplitBins<V, OneThread> bins = {};
+        Reading<Real, D> readings[2];
+        read_spectra<2>(
+            bins, spectra.attenuation, spectra.bins, spectra.extents[2 * spectrum], spectra.extents[2 * spectrum + 1],
+            paths, [&](int n, int bin) { return bins.read(weights[n] + bin); }, readings);
+        const Real spread = power_of_two(Real(LOG2_E) * (readings[0].value - readings[1].value));
+        const Real growth = power_of_two(lesser(Real(LOG2_E) * root(spread) * a.forecasts.farthest, Real(60)));
+        return {a.data[ray] - readings[0].value, norm, spread * growth / 2, readings[0].gradient};
     }
 
-    NKM_FN Real reevaluate(int ray) const {
-        Evaluation now = evaluate(ray);
-        a.residuals[ray] = now.residual;
-        store_vector(a.gradients + ray, a.padded, now.gradient);
-        store_vector(a.drift + ray, a.padded, Vector<Real, D>{});
-        return a.bounds[ray] = magnitude(now.residual);
+    NKM_FN Real renew(int ray) const {
+        const Evaluation now = evaluate(ray);
+        forecasts.set(ray, now.residual, now.gradient, now.curvature);
+        return magnitude(now.residual);
     }
 
-    template <class T> NKM_FN void forecast(long long ray, T& level, T& error_bound) const {
-        Vector<T, D> drift = load_vector<T, D>(a.drift + ray, a.padded);
-        T reach = {};
-        NKM_FOR(d, D) reach += a.spread[d] * magnitude(drift[d]);
-        level = magnitude(load<T>(a.residuals + ray) - dot(load_vector<T, D>(a.gradients + ray, a.padded), drift));
-        error_bound = reach * (reach * Real(0.125) + 16 * Limits<Real>::epsilon);
+    NKM_FN void renew_all() const {
+        for (int ray = team.rank; ray < a.rows.rays; ray += Team::size) renew(ray);
+        team.sync();
+        for (long long block = team.rank; block < forecasts.blocks; block += Team::size) forecasts.summarise(block);
     }
 
-    // Finds the largest residual and its ray, and leaves an upper bound on every residual.
-    NKM_FN void find_largest(Real& top, int& largest_ray, Real& squares) const {
-        constexpr int width = Lanes<V>::count;
-        const Real loose = a.strategy == THETA ? Real(LOOSEST_BOUND) * top : Limits<Real>::huge;
-        V certain = {}, sum = {};
-        NKM_ROLLED for (long long ray = team.rank * width; ray < a.padded; ray += Team::size * width) {
-            V level, error_bound;
-            forecast(ray, level, error_bound);
-            certain = greater(certain, level - error_bound);
-            store(a.bounds + ray, error_bound > loose ? splat<V>(Limits<Real>::huge) : level + error_bound);
+    // Evaluates every ray that may have the largest residual, or whose error may be over `loosest`.
+    NKM_FN Largest find_largest(float loosest) const {
+        constexpr int lanes = Lanes<F>::count;
+        F certain = {};
+        for (long long block = team.rank * lanes; block < forecasts.blocks; block += Team::size * lanes) {
+            certain = greater(certain, load<F>(a.forecasts.block_lowers + block));
         }
-        const Real threshold = -team.least(Lanes<V>::least(-certain));
-        Real best = -1;
-        int found = a.rows.rays;
-        for (long long base = team.rank * width; base < a.padded; base += Team::size * width) {
-            if (any(load<V>(a.bounds + base) >= threshold)) {
-                NKM_ROLLED for (int ray = int(base); ray < base + width && ray < a.rows.rays; ++ray) {
-                    Real level = a.bounds[ray] >= threshold ? reevaluate(ray) : Real(-1);
-                    if (level > best) {
-                        best = level;
-                        found = ray;
-                    }
-                }
+        const float threshold = greater(-team.least(Lanes<F>::least(-certain)), Limits<float>::tiny);
+        Largest found = {0, a.rows.rays};
+        for (long long first = team.rank * lanes; first < forecasts.blocks; first += Team::size * lanes) {
+            if (!any(load<F>(a.forecasts.block_uppers + first) >= threshold)) continue;
+            NKM_ROLLED for (long long block = first; block < first + lanes; ++block) {
+                if (a.forecasts.block_uppers[block] >= threshold) search_block(block, threshold, loosest, found);
             }
-            V bound = load<V>(a.bounds + base);
-            sum += bound * bound;
         }
-        top = -team.least(-best);
-        largest_ray = team.least(best == top ? found : a.rows.rays);
-        squares = team.sum(Lanes<V>::sum(sum));
+        const Real size = -team.least(-found.size);
+        return {size, team.least(found.size == size ? found.ray : a.rows.rays)};
+    }
+
+    NKM_CALLED void search_block(long long block, float threshold, float loosest, Largest& found) const {
+        const int end = int(lesser((block + 1) * Table::BLOCK, (long long)a.rows.rays));
+        NKM_ROLLED for (int ray = int(block * Table::BLOCK); ray < end; ++ray) {
+            const auto bounds = forecasts.template interval_of<float>(ray);
+            if (bounds.upper() < threshold && bounds.error <= loosest) continue;
+            const Real size = renew(ray);
+            if (size > found.size) found = {size, ray};
+        }
+        forecasts.summarise(block);
+    }
+
+    // No less than the norm of all residuals.
+    NKM_FN Real norm_bound() const {
+        double squares = 0;
+        for (long long block = team.rank; block < forecasts.blocks; block += Team::size) {
+            squares += a.forecasts.block_squares[block];
+        }
+        return Real(root(team.sum(squares) * (1 + Table::BLOCK * double(Limits<float>::epsilon))));
+    }
+
+    NKM_FN bool reaches(int ray, Real threshold) const {
+        return forecasts.template interval_of<float>(ray).upper() >= threshold
+               && magnitude(evaluate(ray).residual) >= threshold;
     }
 
     // Every member works out the same choice; nothing is written here.
-    NKM_FN int select(long long step, Real top, int largest_ray, Real squares) const {
+    NKM_FN int select(long long step, Largest largest) const {
         const int rays = a.rows.rays;
         if (a.strategy == THETA) {
-            const Real threshold = a.theta * root(squares);
-            for (int ray = step ? (a.chosen[(step - 1) % rays] + 1) % rays : 0; ray != largest_ray;
+            const Real threshold = a.theta * norm_bound();
+            for (int ray = step ? (a.chosen[(step - 1) % rays] + 1) % rays : 0; ray != largest.ray;
                  ray = (ray + 1) % rays) {
-                if (a.bounds[ray] >= threshold && magnitude(evaluate(ray).residual) >= threshold) return ray;
+                if (reaches(ray, threshold)) return ray;
             }
         }
         if (a.strategy == WEIGHTED_RANDOM) {
             for (long long draw = step << 32;; draw += 3) {
                 long long coarse = (long long)(uniform<Real>(a.seed, draw) * Real(1 << 23));
                 int ray = int(((coarse << 23) + (long long)(uniform<Real>(a.seed, draw + 1) * Real(1 << 23))) % rays);
-                Real threshold = top * root(uniform<Real>(a.seed, draw + 2));
-                if (ray == largest_ray
-                    || (a.bounds[ray] >= threshold && magnitude(evaluate(ray).residual) >= threshold))
+                if (ray == largest.ray || reaches(ray, largest.size * root(uniform<Real>(a.seed, draw + 2))))
                     return ray;
             }
         }
-        return largest_ray;
+        return largest.ray;
     }
 
     NKM_FN void run() const {
-        if (a.first % a.rows.rays == 0) {
-            for (int ray = team.rank; ray < a.rows.rays; ray += Team::size) reevaluate(ray);
-        }
-        Real top = 0, squares;
+        if (a.first % a.rows.rays == 0) renew_all();
         for (long long step = a.first; step < a.last; ++step) {
-            int largest_ray;
             team.sync();
-            find_largest(top, largest_ray, squares);
-            if (!(top > 0) || largest_ray == a.rows.rays) return;
-            const int ray = select(step, top, largest_ray, squares);
+            const Largest largest = find_largest(step % a.rows.rays ? *a.forecasts.loosest : Limits<float>::huge / 2);
+            if (largest.ray == a.rows.rays) return;
+            const int ray = select(step, largest);
             const Evaluation now = evaluate(ray);
             const Vector<Real, D> change =
                 scaled(a.relaxation * now.residual / (now.norm * dot(now.gradient, now.gradient)), now.gradient);
+            const float loosest = a.strategy == THETA ? LOOSEST_BOUND * float(largest.size) : Limits<float>::huge / 2;
             team.sync();
-            if (team.rank == 0) a.chosen[step % a.rows.rays] = ray;
-            for_each_tap(a.rows, a.layout, ray, OneThread{}, [&](int pixel, Real length) {
-                if (team.rank == 0) NKM_FOR(d, D) a.image[(long long)pixel * D + d] += length * change[d];
-                NKM_ROLLED for (long long k = a.column_starts[pixel] + team.rank; k < a.column_starts[pixel + 1];
-                                k += Team::size) {
-                    const Real overlap = length * a.column_lengths[k];
-                    NKM_FOR(d, D) a.drift[d * a.padded + a.column_rays[k]] += overlap * change[d];
-                }
+            if (team.rank == 0) {
+                a.chosen[step % a.rows.rays] = ray;
+                *a.forecasts.loosest = loosest;
+            }
+            take_step(ray, change, loosest);
+        }
+    }
+
+    NKM_CALLED void take_step(int ray, const Vector<Real, D>& change, float loosest) const {
+        int count = 0;
+        for_each_tap(a.rows, a.layout, ray, OneThread{}, [&](int pixel, Real length) {
+            if (team.rank == 0) {
+                NKM_FOR(d, D) a.image[(long long)pixel * D + d] += length * change[d];
+                a.row_pixels[count] = pixel;
+                a.row_lengths[count] = float(length);
+            }
+            ++count;
+        });
+        NKM_ROLLED for (int band = 0; band < a.forecasts.bands; ++band) {
+            team.sync();
+            NKM_ROLLED for (int k = 0; k < count; ++k) {
+                const int upcoming = a.row_pixels[lesser(k + COLUMNS_AHEAD, count - 1)];
+                forecasts.prefetch_start(band + 1, a.row_pixels[k]);
+                forecasts.add_column(team, band, a.row_pixels[k], a.row_lengths[k], upcoming);
                 team.sync();
-            });
+            }
+            forecasts.advance(team, band, change, loosest);
         }
     }
 };

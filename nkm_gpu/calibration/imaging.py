@@ -14,6 +14,7 @@ from nkm_gpu.projection.fbp import fbp_obstacle, filtered_backprojection
 from nkm_gpu.projection.images import TracedSpace
 from nkm_gpu.projection.rows import RowSet
 from nkm_gpu.projection.traced import by_ray, project
+from nkm_gpu.solvers.iteration import unreported
 from nkm_gpu.solvers.priors.constraints import Constraints
 from nkm_gpu.solvers.row_action.equations import LinearEquations
 from nkm_gpu.solvers.row_action.kaczmarz import Kaczmarz, KaczmarzOptions
@@ -52,7 +53,7 @@ class Imager:
             Constraints(),
         )
         for _ in range(epochs):
-            solver.step()
+            solver.step(unreported)
         return solver.images().reshape(-1, *self.grid.shape[-2:]).astype(np.float64)
 
     def image(self, sinogram: NDArray[Any]) -> Floats:

@@ -76,9 +76,13 @@ def iterate(
     with tqdm(
         total=max_epochs, initial=len(history), desc=label, unit="epoch", disable=None if run.progress else True
     ) as bar:
+
+        def report(share: float) -> None:
+            bar.set_postfix(this_epoch=f"{share:.0%}")
+
         while solver.running.any():
             started, was_running = time.perf_counter(), solver.running
-            residual, change = solver.step()
+            residual, change = solver.step(report)
             history.append(Epoch(solver.epoch, residual, change, time.perf_counter() - started))
             bar.set_postfix(residual=f"{residual:.2e}", refresh=False)
             bar.update()

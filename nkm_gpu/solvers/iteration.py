@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -16,6 +16,13 @@ from nkm_gpu.projection.images import ImageSpace
 # From best to worst; a stack reports the worst of its slices.
 REASONS = ("direct", "tolerance", "stagnation", "epoch limit", "callback", "divergence")
 RUNNING = -1
+
+# Takes the share of the current epoch that is done.
+Report = Callable[[float], None]
+
+
+def unreported(share: float) -> None:
+    pass
 
 
 class Epoch(NamedTuple):
@@ -44,7 +51,7 @@ class Iteration(ABC):
         self.epoch = 0
 
     @abstractmethod
-    def step(self) -> tuple[float, float]:
+    def step(self, report: Report) -> tuple[float, float]:
         """Runs one epoch. Returns the residual and the change."""
 
     @property

@@ -22,7 +22,7 @@ from nkm_gpu.backends.protocol import Backend, Launch, copy_into, whole_vectors
 from nkm_gpu.errors import InputError
 from nkm_gpu.physics.model import whitening
 from nkm_gpu.projection.images import ImageSpace
-from nkm_gpu.solvers.iteration import Iteration
+from nkm_gpu.solvers.iteration import Iteration, Report
 from nkm_gpu.solvers.priors.constraints import Constraints, WhitenedProjection
 from nkm_gpu.solvers.priors.overshoots import trim_overshoots
 from nkm_gpu.solvers.priors.protocol import Prior, PriorContext
@@ -138,7 +138,7 @@ class Regularized(Iteration):
             _scale(self.backend, self.arrays["pull"], step / earlier)
         return step
 
-    def step(self) -> tuple[float, float]:
+    def step(self, report: Report) -> tuple[float, float]:
         was_running, view_ends = self.running, self.misfit.begin_epoch(self.random())
         if self.before_epoch is not None:
             self.before_epoch[...] = self.image

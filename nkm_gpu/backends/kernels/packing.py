@@ -18,7 +18,7 @@ from numpy.typing import DTypeLike, NDArray
 from nkm_gpu.backends.arrays import Array
 from nkm_gpu.backends.kernels.base import Field, Kernel, Pointer, Struct, fields_of
 
-C_TYPES = {"int": "i4", "long long": "i8", "double": "f8", "unsigned char": "u1"}
+C_TYPES = {"int": "i4", "long long": "i8", "float": "f4", "double": "f8", "unsigned char": "u1", "unsigned short": "u2"}
 
 # The address of an array on one device; refuses an array from anywhere else.
 Address = Callable[[Array], int]

@@ -111,38 +111,73 @@ class LinearProximalStep(LinearKernel):
     image: Array = writes(IMAGE)
 
 
+class ForecastSize(enum.IntEnum):
+    """The rays in a run of a column and the words that hold it, the SIMD vectors in a block, and the rays in a band."""
+
+    RUN_LENGTH = 4
+    RUN_WORDS = 5
+    BAND_RAYS = 32768
+    BLOCK_VECTORS = 8
+
+
+class Forecasts(Struct):
+    """A forecast of each ray's residual, and the matrix by columns that keeps it up to date.
+
+    A ray's record holds its forecast, how far it has travelled, and its curvature and gradient as last evaluated.
+    `rounding` is the relative error of a step's forecast; `own_rounding` turns that of storing one into travel.
+    """
+
+    materials: int
+    rays: Long
+    pixels: Long
+    bands: int
+    run_count: Long
+    farthest: float
+    rounding: float
+    own_rounding: float
+    column_starts: Array = reads("column_bounds", element="long long")
+    runs: Array = reads("run_count", ForecastSize.RUN_WORDS, element="unsigned short")
+    overlaps: Array = writes(ForecastSize.BAND_RAYS + ForecastSize.RUN_LENGTH, element="float")
+    records: Array = writes("rays", "fields", element="float")
+    block_uppers: Array = writes("most_blocks", element="float")
+    block_lowers: Array = writes("most_blocks", element="float")
+    block_squares: Array = writes("most_blocks", element="float")
+    loosest: Array = writes(1, element="float")
+
+    @property
+    def column_bounds(self) -> int:
+        return self.bands * self.pixels + 1
+
+    @property
+    def fields(self) -> int:
+        return 3 + self.materials
+
+    @property
+    def most_blocks(self) -> int:
+        return self.rays // ForecastSize.BLOCK_VECTORS
+
+
 class ResidualRule(Kernel):
     """Steps by a rule that needs every residual before each step, on one slice. Items are steps.
 
-    `spread` is the range of each material's attenuation. `residuals` and `gradients` are as last evaluated, and
-    `drift` is the paths' change since then.
+    `spread_weights` are the spectra, weighted so that their mean bounds the model's curvature.
     """
 
     seed: Long
     steps: Long
-    entries: Long
-    padded: Long
     strategy: Strategy
     theta: float
     relaxation: float
     layout: Layout
     rows: Rows
     spectra: Spectra
-    column_starts: Array = reads("column_bounds", element="long long")
-    column_rays: Array = reads("entries", element="int")
-    column_lengths: Array = reads("entries")
-    spread: Array = reads("materials")
+    forecasts: Forecasts
+    spread_weights: Array = reads("spectra.count", "spectra.bins")
     data: Array = reads("rows.rays")
-    residuals: Array = writes("padded")
-    gradients: Array = writes("materials", "padded")
-    drift: Array = writes("materials", "padded")
-    bounds: Array = writes("padded")
+    row_pixels: Array = writes("rows.longest", element="int")
+    row_lengths: Array = writes("rows.longest", element="float")
     chosen: Array = writes("rows.rays", element="int")
     image: Array = writes("layout.pixels", "materials")
-
-    @property
-    def column_bounds(self) -> int:
-        return self.layout.pixels + 1
 
     @property
     def items(self) -> int:
@@ -150,7 +185,7 @@ class ResidualRule(Kernel):
 
     @property
     def cost(self) -> float:
-        return 100 * self.rows.rays + 4 * self.entries**2 / (self.rows.rays * self.layout.pixels)
+        return 20 * self.rows.rays + 8 * self.rows.longest * self.forecasts.run_count / self.layout.pixels
 
     @property
     def materials(self) -> int:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from nkm_gpu.backends.arrays import Array
 from nkm_gpu.errors import InputError
 from nkm_gpu.solvers.block.view_misfit import ViewMisfit
-from nkm_gpu.solvers.iteration import Iteration
+from nkm_gpu.solvers.iteration import Iteration, Report
 from nkm_gpu.solvers.priors.constraints import Constraints
 from nkm_gpu.solvers.row_action.kaczmarz import LEAST_GAIN, PATIENCE, STALL, TOLERANCE, KaczmarzOptions
 
@@ -35,7 +35,7 @@ class BlockKaczmarz(Iteration):
         self.previous, self.best = np.full(self.space.slices, np.inf), np.full(self.space.slices, np.inf)
         self.idle = np.zeros(self.space.slices, int)
 
-    def step(self) -> tuple[float, float]:
+    def step(self, report: Report) -> tuple[float, float]:
         was_running = self.running
         self.misfit.begin_epoch(self.random())
         self.misfit.plain_steps(self.image, self.frames, self.relaxation)()

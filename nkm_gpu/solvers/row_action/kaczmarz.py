@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from nkm_gpu.backends.arrays import Array
 from nkm_gpu.backends.kernels.row_action import Selection, StepRule
 from nkm_gpu.physics.model import whitening
-from nkm_gpu.solvers.iteration import Iteration
+from nkm_gpu.solvers.iteration import Iteration, Report
 from nkm_gpu.solvers.priors.constraints import Constraints
 from nkm_gpu.solvers.row_action.equations import Equations, SpectralEquations, sums
 from nkm_gpu.solvers.row_action.strategies import STRATEGIES, Stepping
@@ -78,7 +78,7 @@ class Kaczmarz(Iteration):
         stepping = Stepping(equations, image, whitened, options.relaxation or 1.0, options.theta)
         self.strategy = STRATEGIES[options.strategy](stepping)
 
-    def step(self) -> tuple[float, float]:
+    def step(self, report: Report) -> tuple[float, float]:
         space, was_running = self.space, self.running
         self.start[...] = self.image
         rule = StepRule(
@@ -90,7 +90,7 @@ class Kaczmarz(Iteration):
             frames=self.frames,
             relaxation=space.per_slice(self.relaxation * self.step_scale),
         )
-        self.strategy.epoch(self.random(), rule)
+        self.strategy.epoch(self.random(), rule, report)
         self.constraints.clip(space, self.image)
         self.epoch += 1
         residual = self.equations.residual_norm() / self.scale

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -10,12 +9,12 @@ from typing import Protocol
 import numpy as np
 
 from nkm_gpu.backends.arrays import Array
-from nkm_gpu.backends.kernels.per_ray import Strategy
 from nkm_gpu.backends.kernels.projection import Sweep
-from nkm_gpu.backends.kernels.row_action import ResidualRule, Selection, StepRule
-from nkm_gpu.backends.protocol import whole_vectors
+from nkm_gpu.backends.kernels.row_action import Selection, StepRule
 from nkm_gpu.projection.traced import one_by_one, sweep_of
+from nkm_gpu.solvers.iteration import Report
 from nkm_gpu.solvers.row_action.equations import Equations, SpectralEquations, sums
+from nkm_gpu.solvers.row_action.exact_rule import residual_rule, run_epoch
 from nkm_gpu.solvers.selection import NEGLIGIBLE
 
 # More refreshes in an epoch cost as many passes over the rays, and gain little.
@@ -34,8 +33,8 @@ class Stepping:
 
 
 class RowStrategy(Protocol):
-    def epoch(self, random: np.random.Generator, rule: StepRule) -> None:
-        """Takes an epoch of steps, and leaves recent residuals behind."""
+    def epoch(self, random: np.random.Generator, rule: StepRule, report: Report) -> None:
+        """Takes an epoch of steps, and leaves recent residuals behind. A slow one reports how much of it is done."""
 
 
 class ShuffledWaves:
@@ -46,7 +45,7 @@ class ShuffledWaves:
         self.space, self.rows = self.equations.space, self.equations.rows
         self.order = self.space.backend.upload(self.rows.waves.order, np.int32)
 
-    def epoch(self, random: np.random.Generator, rule: StepRule) -> None:
+    def epoch(self, random: np.random.Generator, rule: StepRule, report: Report) -> None:
         spans = self.rows.waves.of_views(self.rows.order.shuffled(random))[0]
         self.step(sweep_of(self.space, self.rows, spans, self.order), rule)
 
@@ -58,7 +57,7 @@ class ShuffledWaves:
 
 
 class Cyclic(ShuffledWaves):
-    def epoch(self, random: np.random.Generator, rule: StepRule) -> None:
+    def epoch(self, random: np.random.Generator, rule: StepRule, report: Report) -> None:
         self.step(one_by_one(self.space, self.rows, np.flatnonzero(self.rows.tracing.tap_counts)), rule)
 
 
@@ -68,7 +67,7 @@ class UniformRandom(ShuffledWaves):
         # An epoch misses a third of the rows, which must not count as solved.
         self.refresh()
 
-    def epoch(self, random: np.random.Generator, rule: StepRule) -> None:
+    def epoch(self, random: np.random.Generator, rule: StepRule, report: Report) -> None:
         rays = self.rows.tracing.waves.order
         self.step(one_by_one(self.space, self.rows, random.choice(rays, rays.size)), rule)
 
@@ -80,11 +79,11 @@ class Positive(ShuffledWaves):
     negligible, an epoch steps on every row.
     """
 
-    def epoch(self, random: np.random.Generator, rule: StepRule) -> None:
+    def epoch(self, random: np.random.Generator, rule: StepRule, report: Report) -> None:
         self.refresh()
         totals = sums(self.space, self.equations.residuals)
         negligible = (totals.positive_squares < NEGLIGIBLE**2 * totals.squares).all()
-        super().epoch(random, rule if negligible else replace(rule, selection=Selection.POSITIVE_ROWS))
+        super().epoch(random, rule if negligible else replace(rule, selection=Selection.POSITIVE_ROWS), report)
 
 
 class Greedy(ShuffledWaves):
@@ -94,7 +93,7 @@ class Greedy(ShuffledWaves):
     would be wasted; drawing spreads the steps out.
     """
 
-    def epoch(self, random: np.random.Generator, rule: StepRule) -> None:
+    def epoch(self, random: np.random.Generator, rule: StepRule, report: Report) -> None:
         rays = self.rows.tracing.waves.order
         count = -(-rays.size // REFRESHES)
         for _ in range(REFRESHES):
@@ -108,43 +107,16 @@ class Greedy(ShuffledWaves):
 
 
 class ExactRule:
-    """The rules that look at every residual before every step (residual_rule.h). One slice at a time."""
+    """The rules that look at every residual before every step. One slice at a time."""
 
     def __init__(self, stepping: Stepping, name: str) -> None:
-        equations, space = stepping.equations, stepping.equations.space
-        backend, rows = space.backend, equations.rows
-        assert isinstance(equations, SpectralEquations) and space.slices == 1
-        columns = rows.matrix(padded=True).tocsc()
-        padded = whole_vectors(rows.count)
-        self.stepping = stepping
-        self.kernel = ResidualRule(
-            seed=0,
-            steps=rows.tracing.waves.order.size,
-            entries=columns.nnz,
-            padded=padded,
-            strategy=Strategy.named(name),
-            theta=stepping.theta or 1 / math.sqrt(rows.count),
-            relaxation=stepping.relaxation,
-            layout=space.layout,
-            rows=rows.on(backend),
-            spectra=equations.spectra,
-            column_starts=backend.upload(columns.indptr, np.int64),
-            column_rays=backend.upload(columns.indices, np.int32),
-            column_lengths=backend.upload(columns.data, space.real),
-            spread=backend.upload(np.ptp(equations.model.attenuation, axis=1), space.real),
-            data=equations.data,
-            residuals=backend.zeros(padded, space.real),
-            gradients=backend.zeros((space.materials, padded), space.real),
-            drift=backend.zeros((space.materials, padded), space.real),
-            bounds=backend.zeros(padded, space.real),
-            chosen=backend.zeros(rows.count, np.int32),
-            image=stepping.image,
-        )
+        assert isinstance(stepping.equations, SpectralEquations) and stepping.equations.space.slices == 1
+        self.stepping, self.equations = stepping, stepping.equations
+        self.kernel = residual_rule(self.equations, stepping.image, name, stepping.relaxation, stepping.theta)
 
-    def epoch(self, random: np.random.Generator, rule: StepRule) -> None:
-        equations = self.stepping.equations
-        equations.space.run(replace(self.kernel, seed=int(random.integers(2**62))))
-        equations.measure(self.stepping.image)
+    def epoch(self, random: np.random.Generator, rule: StepRule, report: Report) -> None:
+        run_epoch(self.equations, self.kernel, int(random.integers(2**62)), report)
+        self.equations.measure(self.stepping.image)
 
 
 STRATEGIES: dict[str, Callable[[Stepping], RowStrategy]] = {
