@@ -22,6 +22,9 @@ from nkm_gpu.reports import figures
 
 # Errors between these are past the start and short of rounding, so a rate is fitted there.
 LINEAR_RANGE = (1e-11, 1e-2)
+# Written by paper_run.py.
+EXACT_ERRORS = ROOT / "benchmarks" / "paper_run.csv"
+EXACT = "exact maximum residual"
 
 
 class Experiments(Section):
@@ -32,7 +35,6 @@ class Experiments(Section):
     matched: GeometryConfig
     steps: int
     epochs: int
-    exact_epochs: int
     reduced_size: int
     reduced_epochs: int
 
@@ -43,7 +45,6 @@ class Experiments(Section):
 class Run(NamedTuple):
     image_errors: list[float]
     data_errors: list[float]
-    images: np.ndarray
 
 
 def line_integrals(rows: RowSet, images: np.ndarray) -> np.ndarray:
@@ -123,74 +124,74 @@ def test_1(setup: Experiments, folder: Path) -> str:
     return f"{table([*header, 'gamma_B, at least', 'block step: RE_z after 7'], lines)}\n\n{better}"
 
 
+def mismatched_scene(setup: Experiments, size: int) -> tuple[Scene, RowSet]:
+    scene = paper_scan(size, spectra=setup.pair("II"), projector=setup.projector)
+    return scene, RowSet([channel.geometry for channel in scene.scan.channels], scene.grid, setup.projector, np.float64)
+
+
+def data_error(scene: Scene, rows: RowSet, images: np.ndarray) -> float:
+    """RE_g"""
+    channels, parts = scene.scan.channels, np.split(line_integrals(rows, images), 2, axis=1)
+    predicted = [
+        nkm.forward_model(paths, [channel.spectrum], MATERIALS, device="cpu")[0]
+        for paths, channel in zip(parts, channels, strict=True)
+    ]
+    return relative_error(np.ravel(predicted), np.ravel([channel.sinogram for channel in channels]))
+
+
 def solve(scene: Scene, rows: RowSet, epochs: int, **options: Any) -> Run:
-    snapshots = []
-    result = nkm.reconstruct(
-        scene.scan,
-        MATERIALS,
-        scene.grid,
-        max_epochs=epochs,
-        progress=True,
-        callback=lambda at: snapshots.append(at.images),
-        **EXACTLY | options,
+    run = Run([], [])
+
+    def record(progress: nkm.Progress) -> None:
+        run.image_errors.append(relative_error(progress.images, scene.truth))
+        run.data_errors.append(data_error(scene, rows, progress.images))
+
+    nkm.reconstruct(
+        scene.scan, MATERIALS, scene.grid, max_epochs=epochs, progress=True, callback=record, **EXACTLY | options
     )
-    channels, data_errors = scene.scan.channels, []
-    for images in snapshots:
-        parts = np.split(line_integrals(rows, images), 2, axis=1)
-        predicted = [
-            nkm.forward_model(paths, [c.spectrum], MATERIALS, device="cpu")[0]
-            for paths, c in zip(parts, channels, strict=True)
-        ]
-        data_errors.append(relative_error(np.array(predicted), np.array([channel.sinogram for channel in channels])))
-    return Run([relative_error(images, scene.truth) for images in snapshots], data_errors, result.images)
+    return run
+
+
+def draw_images(folder: Path, truth: np.ndarray, images: np.ndarray) -> None:
+    basis = [nkm.Material.named(name) for name in MATERIALS]
+    panels = [figures.image_panels(each, basis, (60, 100)) for each in (truth, images)]
+    figures.save_panels(folder / "paper-images.png", figures.comparison(*panels))
 
 
 def test_2(setup: Experiments, folder: Path) -> str:
     figure, lines = Figure(figsize=(14, 3.8), layout="constrained"), []
     image_axis, data_axis, reduced_axis = figure.subplots(1, 3)
-    for size, epochs, exact_epochs in (
-        (setup.reduced_size, *[setup.reduced_epochs] * 2),
-        (setup.size, setup.epochs, setup.exact_epochs),
-    ):
-        scene = paper_scan(size, spectra=setup.pair("II"), projector=setup.projector)
-        rows = RowSet([channel.geometry for channel in scene.scan.channels], scene.grid, setup.projector, np.float64)
+    for size, epochs in ((setup.size, setup.epochs), (setup.reduced_size, setup.reduced_epochs)):
+        scene, rows = mismatched_scene(setup, size)
         common = {"projector": setup.projector, "tolerance": 1e-13}
+        if size == setup.size:
+            exact = Run(*np.loadtxt(EXACT_ERRORS, delimiter=",", usecols=(2, 3)).T.tolist())
+        else:
+            exact = solve(scene, rows, epochs, strategy="max-residual", **common)
         runs = {
+            EXACT: exact,
             "greedy variant": solve(scene, rows, epochs, solver="plain", strategy="greedy", **common),
             "random rows": solve(scene, rows, epochs, solver="plain", strategy="random", **common),
             "our default solver": solve(scene, rows, epochs, **common),
         }
-        if exact_epochs:
-            runs["exact maximum residual"] = solve(scene, rows, exact_epochs, strategy="max-residual", **common)
         for name, run in runs.items():
-            counted = np.arange(1, len(run.image_errors) + 1)
-            curves = (
-                {image_axis: run.image_errors, data_axis: run.data_errors}
-                if size == setup.size
-                else {reduced_axis: run.image_errors}
-            )
-            for axis, errors in curves.items():
-                axis.semilogy(counted, errors, "o" if len(errors) == 1 else "-", label=name)
-            last = [f"{errors[-1]:.1e}" for errors in (run.image_errors, run.data_errors)]
-            lines.append(
-                [
-                    size,
-                    name,
-                    f"{run.image_errors[0]:.2f}",
-                    counted[-1],
-                    *last,
-                    *straightness(counted, run.image_errors),
-                ]
-            )
-    for axis, label, size in zip(
-        figure.axes, ("RE_f", "RE_g", "RE_f"), (setup.size, setup.size, setup.reduced_size), strict=True
-    ):
-        axis.set(xlabel="epochs", ylabel=label, title=f"{size} x {size}")
+            counted, style = np.arange(1, len(run.image_errors) + 1), {"label": name, "lw": 2.5 if name == EXACT else 1}
+            if size == setup.size:
+                image_axis.semilogy(counted * rows.tracing.waves.order.size, run.image_errors, **style)
+                data_axis.semilogy(counted, run.data_errors, **style)
+            else:
+                reduced_axis.semilogy(counted, run.image_errors, **style)
+            first, last = f"{run.image_errors[0]:.3f}", [f"{errors[-1]:.1e}" for errors in run]
+            lines.append([size, name, first, counted[-1], *last, *straightness(counted, run.image_errors)])
+    labels = [
+        ("iterations", "RE_f", setup.size),
+        ("epochs", "RE_g", setup.size),
+        ("epochs", "RE_f", setup.reduced_size),
+    ]
+    for axis, (along, error, size) in zip(figure.axes, labels, strict=True):
+        axis.set(xlabel=along, ylabel=error, title=f"{size} x {size}")
         axis.legend()
     figure.savefig(folder / "paper-test2.png", dpi=80)
-    basis = [nkm.Material.named(name) for name in MATERIALS]
-    panels = [figures.image_panels(images, basis, (60, 100)) for images in (scene.truth, runs["greedy variant"].images)]
-    figures.save_panels(folder / "paper-images.png", figures.comparison(*panels))
     header = [
         "size",
         "method",
@@ -207,12 +208,10 @@ def test_2(setup: Experiments, folder: Path) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("config", type=Path, nargs="?", default=ROOT / "configs" / "paper.yaml")
-    parser.add_argument("--exact-epochs", type=int, help="of the exact maximum residual rule at full size")
     parser.add_argument("--write", action="store_true", help="rewrite docs/paper.md and its figures")
     parser.add_argument("--output", type=Path, default=Path("out"), help="where the figures go otherwise")
     arguments = parser.parse_args()
     setup = read_config(arguments.config, Experiments)[0]
-    setup = setup.model_copy(update={"exact_epochs": arguments.exact_epochs or setup.exact_epochs})
     folder = DOCS / "images" if arguments.write else arguments.output
     folder.mkdir(parents=True, exist_ok=True)
     # Every piece of Test 1 ends at its step limit, on purpose.

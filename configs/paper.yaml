@@ -12,7 +12,5 @@ steps: 20000
 
 # Test 2, mismatched rays, with pair II. It has three times as many views and columns as the size.
 epochs: 60
-# The exact rule takes half an hour an epoch at full size; --exact-epochs 60 runs it for all of them.
-exact_epochs: 0
 reduced_size: 32
 reduced_epochs: 400
