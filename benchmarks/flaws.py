@@ -12,8 +12,8 @@ import numpy as np
 
 import nkm_gpu as nkm
 from benchmarks.report import DOCS, publish, table
-from nkm_gpu.pipeline.flaws import with_scatter
 from nkm_gpu.reports import figures
+from nkm_gpu.simulation.scanner_effects import with_scatter
 from tests.shapes import LONG, ball, light_tubes, rod, scan_of, told, turn, water_rms
 
 # Findings that only count rays.

@@ -25,14 +25,14 @@ from nkm_gpu.jobs.file_job import reconstruct_file
 from nkm_gpu.operators.projector import Projector
 from nkm_gpu.physics.detector import Detector
 from nkm_gpu.physics.material import Material
-from nkm_gpu.physics.phantoms import forbild
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.pipeline.check import check
 from nkm_gpu.pipeline.decompose import cramer_rao_bound, decompose, forward_model
-from nkm_gpu.pipeline.epochs import Progress
 from nkm_gpu.pipeline.reconstruct import Reconstructor, reconstruct
-from nkm_gpu.pipeline.simulate import simulate
+from nkm_gpu.simulation.phantoms import forbild
+from nkm_gpu.simulation.simulate import simulate
 from nkm_gpu.solvers.general import solve_system
+from nkm_gpu.solving.epochs import Progress
 from nkm_gpu.version import VERSION
 
 __version__ = VERSION

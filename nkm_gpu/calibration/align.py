@@ -14,9 +14,8 @@ import numpy as np
 from nkm_gpu.calibration.axis import RESIDUAL_LIMITS, axis_by_residual, center_of_mass_axis, shows_an_object
 from nkm_gpu.data.scan import Channel, Scan, as_frames, as_scan, sampled_rows
 from nkm_gpu.errors import InputError
-from nkm_gpu.geometry.beams import CircularBeam
-from nkm_gpu.geometry.resampling import changed
-from nkm_gpu.inspection.opposing_rays import (
+from nkm_gpu.evidence.downsampling import downsampled
+from nkm_gpu.evidence.opposing_rays import (
     CLEARLY_BETTER,
     UNRELATED,
     OpposingRays,
@@ -25,7 +24,8 @@ from nkm_gpu.inspection.opposing_rays import (
     axis_column,
     pose_of,
 )
-from nkm_gpu.inspection.thinning import thinned
+from nkm_gpu.geometry.beams import CircularBeam
+from nkm_gpu.geometry.resampling import changed
 from nkm_gpu.values import digest
 
 log = logging.getLogger(__name__)
@@ -51,7 +51,7 @@ def _estimate(channel: Channel, name: str, *, axis_only: bool) -> PoseEstimate:
         raise InputError("Only a ParallelBeam, FanBeam or ConeBeam can be aligned, not vectors.")
     frames = as_frames(channel.sinogram)
     slices = None if given.rows else np.arange(frames.shape[1])[sampled_rows(frames.shape[1])]
-    small = thinned(channel, slices, ALIGN_CONE_LIMITS if given.rows else ALIGN_PLANE_LIMITS)
+    small = downsampled(channel, slices, ALIGN_CONE_LIMITS if given.rows else ALIGN_PLANE_LIMITS)
     beam = small.geometry
     assert isinstance(beam, CircularBeam)
     refusal = InputError(

@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 from nkm_gpu.calibration.imaging import Imager
 from nkm_gpu.data.scan import Channel, as_frames, sampled_rows
 from nkm_gpu.errors import InputError, frozen_array, real_array
+from nkm_gpu.evidence.downsampling import downsampled
+from nkm_gpu.evidence.opposing_rays import UNRELATED, OpposingRays, Pose, axis_column
 from nkm_gpu.geometry.beams import CircularBeam, ConeBeam, FanBeam, ParallelBeam, unmistakable_radians
 from nkm_gpu.geometry.field_of_view import covering_grid
 from nkm_gpu.geometry.resampling import changed
-from nkm_gpu.inspection.opposing_rays import UNRELATED, OpposingRays, Pose, axis_column
-from nkm_gpu.inspection.thinning import thinned
-from nkm_gpu.projection.gaps import bridged
+from nkm_gpu.projection.inpainting import inpainted
 from nkm_gpu.values import Floats
 
 # The most views and columns of the small reconstructions.
@@ -52,7 +52,7 @@ def axis_by_residual(channel: Channel, pose: Pose) -> tuple[Pose, float]:
     """The offset at which a small reconstruction best explains the data, and the relative residual there."""
     from scipy.optimize import minimize_scalar
 
-    small = thinned(
+    small = downsampled(
         channel, np.array([channel.sinogram.shape[1] // 2]) if channel.geometry.rows is None else None, RESIDUAL_LIMITS
     )
     beam, frames = small.geometry, small.sinogram
@@ -119,7 +119,7 @@ def find_axis(sinogram: ArrayLike, angles: ArrayLike) -> float:
     )
     if not frames.size or not np.nanstd(frames) > 0:
         raise refusal
-    frames = bridged(frames[None])[0]
+    frames = inpainted(frames[None])[0]
     rays = OpposingRays(frames, beam)
     if not shows_an_object(frames):
         raise refusal

@@ -19,12 +19,12 @@ from nkm_gpu.data.calibration import Calibration, detector_of, hardening_of
 from nkm_gpu.data.calibration_record import ChannelFit
 from nkm_gpu.data.scan import Channel, Scan, as_scan
 from nkm_gpu.errors import InputError, number
+from nkm_gpu.evidence.downsampling import downsampled
+from nkm_gpu.evidence.outline import Shadows
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import covering_grid, row_heights
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.inspection.outline import Shadows
-from nkm_gpu.inspection.table import check_scan
-from nkm_gpu.inspection.thinning import thinned
+from nkm_gpu.inspection.inspect import check_scan
 from nkm_gpu.physics.material import Material, MaterialLike, as_material, as_materials
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.values import Floats
@@ -193,7 +193,7 @@ def calibrate(
         raise InputError("This scan has been calibrated already. Start from the raw scan.")
     marks = [] if regions is None else _marks(regions, scan)
     slices, owners = _stack_slices(scan, marks)
-    channels = [thinned(channel, slices) for channel in scan.channels]
+    channels = [downsampled(channel, slices) for channel in scan.channels]
     check_scan(Scan(channels), SpectralModel.of([channel.spectrum for channel in channels], ["water"]))
     for index, channel in enumerate(channels):
         _require_whole_object(index, channel)

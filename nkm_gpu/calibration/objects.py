@@ -161,7 +161,7 @@ class MarkedObject:
             relative = smooth[:, cores[-1]].mean() / smooth[:, marked].mean()
             densities[index] = cores[-1] * self._densities[index] * relative
         free = ~np.any(cores, axis=0)
-        # Free pixels are the bulk material, thinned or with as much bone as their excess needs.
+        # Free pixels are the bulk material, downsampled or with as much bone as their excess needs.
         lightest = int(levels[1:].mean(axis=1).argmin())
         mean, bulk, bone = images.mean(axis=0), levels[1 + lightest].mean(), attenuation[known].mean()
         denser = free & (near.smoothed(mean, 0.7) > 1.15 * bulk)

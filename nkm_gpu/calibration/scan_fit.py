@@ -20,9 +20,9 @@ from nkm_gpu.calibration.segmentation import Neighbourhood
 from nkm_gpu.calibration.spectrum_family import SpectrumFamily
 from nkm_gpu.data.calibration import corrected_channel, hardening_of, scatter_blur
 from nkm_gpu.data.scan import Channel, air_profile
+from nkm_gpu.evidence.noise import MAD_TO_SIGMA, photon_noise
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import some_rows, some_views
-from nkm_gpu.inspection.noise import MAD_TO_SIGMA, photon_noise
 from nkm_gpu.physics.material import Material
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.physics.readout import Readout
@@ -47,7 +47,7 @@ OUTLIER = 3.0
 
 
 class ChannelWork:
-    """One thinned channel through the rounds. `band` are the rows imaged, and `rows` those of them fitted."""
+    """One downsampled channel through the rounds. `band` are the rows imaged, and `rows` those of them fitted."""
 
     def __init__(self, channel: Channel, grid: Grid, band: slice, rows: slice, with_scatter: bool) -> None:
         self.whole, self.band = channel, band

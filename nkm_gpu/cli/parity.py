@@ -10,11 +10,11 @@ import numpy as np
 
 from nkm_gpu.geometry.beams import Beam, ConeBeam, FanBeam
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.physics.phantoms import forbild
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.pipeline.decompose import decompose, forward_model
 from nkm_gpu.pipeline.reconstruct import reconstruct
-from nkm_gpu.pipeline.simulate import simulate
+from nkm_gpu.simulation.phantoms import forbild
+from nkm_gpu.simulation.simulate import simulate
 
 MATERIALS = ("water", "bone")
 # Sums run in another order on each device, and the spectra amplify the difference.

@@ -20,6 +20,7 @@ from nkm_gpu.data.arguments import per_channel
 from nkm_gpu.data.finding import report_to
 from nkm_gpu.data.scan import Channel, Scan, check_photons, check_scatter, photon_rows, sampled_rows, stack_size
 from nkm_gpu.errors import InputError, check_flag, number, one_of, suggestion
+from nkm_gpu.evidence.opposing_rays import axis_column
 from nkm_gpu.geometry.beams import Beam, CircularBeam
 from nkm_gpu.geometry.field_of_view import row_heights
 from nkm_gpu.geometry.resampling import changed, some_rows
@@ -28,8 +29,7 @@ from nkm_gpu.importers.geometry import GEOMETRIES, GivenGeometry, imported_beam
 from nkm_gpu.importers.projections.recording import Recording, Tube
 from nkm_gpu.importers.projections.sinogram import ReadingOptions, SinogramReader
 from nkm_gpu.importers.sources import open_recording
-from nkm_gpu.inspection.opposing_rays import axis_column
-from nkm_gpu.inspection.table import check_scan
+from nkm_gpu.inspection.inspect import check_scan
 from nkm_gpu.physics.detector import Detector
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.physics.spectrum import Spectrum, as_spectra

@@ -1,3 +1,1 @@
-"""What is wrong with this scan, or with this result."""
-
-from __future__ import annotations
+"""A scan or a result in, findings out. Nothing here changes either."""

@@ -11,10 +11,10 @@ from nkm_gpu.data.finding import Finding
 from nkm_gpu.data.scan import Channel, as_frames
 from nkm_gpu.data.scan_parts import channel_rows
 from nkm_gpu.errors import InputError
+from nkm_gpu.evidence.downsampling import downsampled
+from nkm_gpu.evidence.opposing_rays import CLEARLY_BETTER, UNRELATED, OpposingRays, Pose, pose_of
+from nkm_gpu.evidence.scan_evidence import ScanEvidence
 from nkm_gpu.geometry.beams import CircularBeam, ConeBeam
-from nkm_gpu.inspection.evidence import ScanEvidence
-from nkm_gpu.inspection.opposing_rays import CLEARLY_BETTER, UNRELATED, OpposingRays, Pose, pose_of
-from nkm_gpu.inspection.thinning import thinned
 
 # The most views and columns, rows, and pairs of rays that are looked at.
 LIMITS, ROWS, PAIRS = (240, 520), 4, 2500
@@ -30,9 +30,9 @@ def _central_rows(channel: Channel) -> Channel:
         channel = replace(channel, photons=None)
     if isinstance(beam, ConeBeam):
         first = max(0, int(np.abs(beam.row_positions()).argmin()) - ROWS // 2)
-        return thinned(channel_rows(channel, slice(first, first + ROWS)), None, LIMITS)
+        return downsampled(channel_rows(channel, slice(first, first + ROWS)), None, LIMITS)
     slices = as_frames(channel.sinogram).shape[1]
-    return thinned(channel, np.unique(np.linspace(0, slices - 1, ROWS + 2).round().astype(np.intp)[1:-1]), LIMITS)
+    return downsampled(channel, np.unique(np.linspace(0, slices - 1, ROWS + 2).round().astype(np.intp)[1:-1]), LIMITS)
 
 
 def _better_pose(rays: OpposingRays, given: Pose) -> Pose | None:

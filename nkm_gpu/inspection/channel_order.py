@@ -9,7 +9,7 @@ import numpy as np
 
 from nkm_gpu.data.finding import Finding
 from nkm_gpu.errors import InputError
-from nkm_gpu.inspection.evidence import BYPASS, ScanEvidence, column_distances
+from nkm_gpu.evidence.scan_evidence import BYPASS, ScanEvidence, column_distances
 
 
 def swapped_channels(evidence: ScanEvidence) -> Iterable[Finding]:

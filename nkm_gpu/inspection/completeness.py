@@ -8,9 +8,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from nkm_gpu.data.finding import Finding
+from nkm_gpu.evidence.outline import outer_edges
+from nkm_gpu.evidence.scan_evidence import ScanEvidence
 from nkm_gpu.geometry.beams import CircularBeam, FanBeam
-from nkm_gpu.inspection.evidence import ScanEvidence
-from nkm_gpu.inspection.outline import outer_edges
 from nkm_gpu.projection.fbp import angular_coverage
 
 # As a share of the deepest readings.

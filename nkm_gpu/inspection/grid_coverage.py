@@ -8,7 +8,7 @@ import numpy as np
 
 from nkm_gpu.data.finding import Finding
 from nkm_gpu.data.scan import sampled_rows
-from nkm_gpu.inspection.evidence import ResultEvidence
+from nkm_gpu.evidence.scan_evidence import ResultEvidence
 
 
 def outside_grid(evidence: ResultEvidence) -> Iterable[Finding]:

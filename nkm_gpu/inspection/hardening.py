@@ -11,8 +11,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from nkm_gpu.data.finding import Finding
+from nkm_gpu.evidence.scan_evidence import ResultEvidence
 from nkm_gpu.geometry.resampling import binned
-from nkm_gpu.inspection.evidence import ResultEvidence
 from nkm_gpu.values import Floats
 
 # As shares of a typical reading, and of the object's attenuation from its middle to its edge.

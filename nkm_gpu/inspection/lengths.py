@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from nkm_gpu.data.finding import Finding
-from nkm_gpu.inspection.evidence import ScanEvidence, column_distances
+from nkm_gpu.evidence.scan_evidence import ScanEvidence, column_distances
 from nkm_gpu.inspection.values import IMPOSSIBLE
 
 # A mean density this many times over or under the lightest material's points to wrong lengths.

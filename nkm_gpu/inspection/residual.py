@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from nkm_gpu.data.finding import Finding
+from nkm_gpu.evidence.scan_evidence import ResultEvidence
 from nkm_gpu.geometry.resampling import binned
-from nkm_gpu.inspection.evidence import ResultEvidence
 
 # Sharp edges and fine textures leave residuals that cancel over a few pixels, so it is judged over this many.
 BROAD_PIXELS = 6

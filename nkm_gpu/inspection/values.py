@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from nkm_gpu.data.finding import Finding
 from nkm_gpu.errors import InputError
+from nkm_gpu.evidence.scan_evidence import BYPASS, ScanEvidence
 from nkm_gpu.geometry.beams import Beam
-from nkm_gpu.inspection.evidence import BYPASS, ScanEvidence
 
 # No detector measures a transmission of exp(-50).
 IMPOSSIBLE = 50.0

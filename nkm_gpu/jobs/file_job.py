@@ -23,15 +23,15 @@ from nkm_gpu.data.settings import DEFAULT_MATERIALS
 from nkm_gpu.errors import InputError, check_flag
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import some_rows
-from nkm_gpu.inspection.memory import memory_need
-from nkm_gpu.inspection.table import check_scan
+from nkm_gpu.inspection.inspect import check_scan
 from nkm_gpu.jobs.checkpoint import FileCheckpoint, Workspace
 from nkm_gpu.jobs.settings import FileSettings, JobSettings
 from nkm_gpu.physics.material import MaterialLike
 from nkm_gpu.physics.model import SpectralModel
-from nkm_gpu.pipeline.domain import part_windows, slab
+from nkm_gpu.pipeline.devices import one_ahead, staged
 from nkm_gpu.pipeline.reconstruct import Reconstructor, plan_file, reconstruct_part
-from nkm_gpu.pipeline.staging import one_ahead, staged
+from nkm_gpu.planning.domain import part_windows, slab
+from nkm_gpu.planning.memory import memory_need
 from nkm_gpu.storage.atomic import PathLike, as_path, check_destination
 from nkm_gpu.storage.result_file import finished_as, read_result, write_result
 from nkm_gpu.storage.scan_file import StoredScan, open_scan

@@ -17,8 +17,8 @@ from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.jobs.report import write_report
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.pipeline.reconstruct import reconstruct
-from nkm_gpu.pipeline.simulate import simulate
 from nkm_gpu.reports import figures
+from nkm_gpu.simulation.simulate import simulate
 from nkm_gpu.values import Floats
 
 FILES = ("scan.h5", "calibration.h5", "result.h5", "before-and-after.png", "report.html")

@@ -17,9 +17,9 @@ from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.importers.arrays import read_array
 from nkm_gpu.jobs.config import Config
 from nkm_gpu.physics.material import Material, as_materials
-from nkm_gpu.physics.phantoms import forbild
 from nkm_gpu.physics.spectrum import Spectrum
-from nkm_gpu.pipeline.simulate import simulate
+from nkm_gpu.simulation.phantoms import forbild
+from nkm_gpu.simulation.simulate import simulate
 
 
 def materials_of(config: Config) -> tuple[Material, ...]:

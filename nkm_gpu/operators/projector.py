@@ -20,7 +20,7 @@ from nkm_gpu.data.settings import PRECISIONS, check_threads
 from nkm_gpu.errors import InputError, one_of, warn_idle
 from nkm_gpu.geometry.beams import Beam, as_beam
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.inspection.memory import memory_need
+from nkm_gpu.planning.memory import memory_need
 from nkm_gpu.projection.line_integrals import PROJECTORS, LineIntegrals, footprint_obstacles
 
 if TYPE_CHECKING:

@@ -25,23 +25,23 @@ from nkm_gpu.data.scan import Scan, as_scan
 from nkm_gpu.data.scan_parts import scan_windows, stack_part
 from nkm_gpu.data.settings import DEFAULT_MATERIALS, Settings, idle_options, resolved
 from nkm_gpu.errors import InputError, check_flag, warn_idle
+from nkm_gpu.evidence.scan_evidence import ScanEvidence
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import covering_grid, require_source_outside
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.inspection.evidence import ScanEvidence
-from nkm_gpu.inspection.memory import memory_need
-from nkm_gpu.inspection.table import check_evidence
+from nkm_gpu.inspection.inspect import check_evidence
 from nkm_gpu.physics.material import MaterialLike, as_materials
 from nkm_gpu.physics.model import SpectralModel
-from nkm_gpu.pipeline.domain import part_windows, slab
-from nkm_gpu.pipeline.epochs import Callback, Checkpoint, Run
-from nkm_gpu.pipeline.part import Part
-from nkm_gpu.pipeline.parts import SMALLER, Room, Sizes, row_projector
-from nkm_gpu.pipeline.staging import off_other_gpus, one_ahead, staged
+from nkm_gpu.pipeline.devices import off_other_gpus, one_ahead, staged
+from nkm_gpu.planning.domain import part_windows, slab
+from nkm_gpu.planning.memory import memory_need
+from nkm_gpu.planning.plan import SMALLER, Room, Sizes, row_projector
 from nkm_gpu.projection.astra_rows import require_astra_rows
 from nkm_gpu.projection.fbp import view_weights
 from nkm_gpu.projection.rows import RowSet
 from nkm_gpu.solvers.selection import check_theta
+from nkm_gpu.solving.epochs import Callback, Checkpoint, Run
+from nkm_gpu.solving.solve import Part
 
 log = logging.getLogger(__name__)
 

@@ -23,12 +23,12 @@ from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import binned
 from nkm_gpu.physics.material import Material
 from nkm_gpu.physics.quantities import has_attenuation, monochromatic
-from nkm_gpu.pipeline.domain import Region
-from nkm_gpu.pipeline.simulate import simulate
+from nkm_gpu.planning.domain import Region
 from nkm_gpu.projection.line_integrals import footprint_obstacles
 from nkm_gpu.projection.upright import is_rolled
 from nkm_gpu.reports import figures
 from nkm_gpu.reports.calibration_plot import calibration_figure
+from nkm_gpu.simulation.simulate import simulate
 
 # Larger images are binned, which keeps a page under about 30 MB.
 MOST_VALUES = 5_000_000

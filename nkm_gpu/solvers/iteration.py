@@ -79,7 +79,7 @@ class Iteration(ABC):
         self.space.assign(self._finished, self.image, self.running)
         return self._finished
 
-    def touched_up(self, packed: Array) -> Array:
+    def overshoots_corrected(self, packed: Array) -> Array:
         """Makes packed images ready for the user, in place. The iteration must not go on from them."""
         return packed
 

@@ -169,7 +169,7 @@ class Regularized(Iteration):
         sound = was_running & ~broken
         return float(residual[sound].max(initial=0)), float(change[sound].max(initial=0))
 
-    def touched_up(self, packed: Array) -> Array:
+    def overshoots_corrected(self, packed: Array) -> Array:
         if self._options.attenuations is not None:
             trim_overshoots(self.space, packed, self._options.attenuations, self._options.background)
             self._constraints.clip(self.space, packed)

@@ -9,7 +9,7 @@ import nkm_gpu as nkm
 from nkm_gpu.backends import cuda, cuda_memory, memory
 from nkm_gpu.backends.selection import open_backend
 from nkm_gpu.cli.parity import bell_spectra
-from nkm_gpu.pipeline.parts import Room
+from nkm_gpu.planning.plan import Room
 from tests.backends.sized import device_peak, peaks, sized_grid, sized_scan, without_kernels
 from tests.helpers import NAMES, error, small_scan
 

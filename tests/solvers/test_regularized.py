@@ -3,9 +3,9 @@ import pytest
 from scipy.optimize import minimize
 
 import nkm_gpu as nkm
-from nkm_gpu.inspection.noise import dead_cells
+from nkm_gpu.evidence.noise import dead_cells
 from nkm_gpu.physics.model import whitening
-from nkm_gpu.pipeline.domain import Domain
+from nkm_gpu.planning.domain import Domain
 from nkm_gpu.solvers import regularized
 from nkm_gpu.solvers.priors import joint_huber
 from tests import reference
@@ -110,7 +110,7 @@ def test_defaults_beat_fbp_at_any_dose(head, photons, shift):
 @pytest.mark.slow
 def test_more_epochs_do_not_spoil_it_and_a_number_scales_it(head, monkeypatch):
     # The iteration's own images: trimming helps an early stop more than it helps the minimum.
-    monkeypatch.setattr(regularized.Regularized, "touched_up", lambda self, packed: packed)
+    monkeypatch.setattr(regularized.Regularized, "overshoots_corrected", lambda self, packed: packed)
     scan, truth, grid = head
     usual, long = solve(scan(1e5, 0.02), grid), solve(scan(1e5, 0.02), grid, tolerance=0, max_epochs=80)
     assert (

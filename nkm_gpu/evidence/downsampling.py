@@ -8,16 +8,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nkm_gpu.data.scan import Channel, as_frames, host_floats, view_sample
+from nkm_gpu.evidence.noise import dead_cells
 from nkm_gpu.geometry.resampling import binned, binned_beam, some_views
-from nkm_gpu.inspection.noise import dead_cells
 from nkm_gpu.physics.spectrum import Spectrum
-from nkm_gpu.projection.gaps import bridged
+from nkm_gpu.projection.inpainting import inpainted
 
 # The most views and columns.
 PLANE_LIMITS, CONE_LIMITS = (720, 600), (240, 200)
 
 
-def thinned(channel: Channel, slices: NDArray[np.intp] | None = None, limits: tuple[int, int] | None = None) -> Channel:
+def downsampled(
+    channel: Channel, slices: NDArray[np.intp] | None = None, limits: tuple[int, int] | None = None
+) -> Channel:
     """With fewer views and larger cells, as (views, rows, columns) on the host, and with masked rays filled in.
 
     `slices` are those to keep of a stack, and `limits` the most views and columns.
@@ -45,4 +47,4 @@ def thinned(channel: Channel, slices: NDArray[np.intp] | None = None, limits: tu
     if spectrum.weights.ndim == 2 and len(spectrum.weights) > 1:
         spectrum = Spectrum(spectrum.energies, binned(spectrum.weights, factor, 0))
     geometry = binned_beam(some_views(beam, views), row_factor, factor)
-    return Channel(bridged(sinogram[None])[0], spectrum, geometry, photons)
+    return Channel(inpainted(sinogram[None])[0], spectrum, geometry, photons)

@@ -9,11 +9,11 @@ from collections.abc import Callable, Iterable
 
 from nkm_gpu.data.finding import Finding
 from nkm_gpu.data.scan import Scan
+from nkm_gpu.evidence.scan_evidence import ResultEvidence, ScanEvidence
 from nkm_gpu.inspection.alignment import misalignment
 from nkm_gpu.inspection.calibration_range import calibration_range
 from nkm_gpu.inspection.channel_order import swapped_channels
 from nkm_gpu.inspection.completeness import partial_field, truncated_object, unmeasured_lines
-from nkm_gpu.inspection.evidence import ResultEvidence, ScanEvidence
 from nkm_gpu.inspection.grid_coverage import outside_grid
 from nkm_gpu.inspection.hardening import wrong_hardening
 from nkm_gpu.inspection.lengths import wrong_lengths

@@ -9,12 +9,12 @@ import numpy as np
 
 from nkm_gpu.backends.arrays import cuda_index
 from nkm_gpu.backends.protocol import Backend
+from nkm_gpu.corrections.air_level import air_offsets
+from nkm_gpu.corrections.gains import gain_errors, gain_spread
+from nkm_gpu.corrections.rings import can_fit_rings, refined_errors
 from nkm_gpu.data.finding import Finding
 from nkm_gpu.data.scan import Channel, Scan, as_frames
-from nkm_gpu.inspection.air_level import air_offsets
-from nkm_gpu.inspection.evidence import ScanEvidence
-from nkm_gpu.inspection.gains import gain_errors, gain_spread
-from nkm_gpu.inspection.rings import can_fit_rings, refined_errors
+from nkm_gpu.evidence.scan_evidence import ScanEvidence
 from nkm_gpu.values import Floats
 
 # What mending leaves of the gains' errors counts as noise, for the prior: this many times their spread.

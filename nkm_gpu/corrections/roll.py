@@ -9,8 +9,8 @@ import numpy as np
 
 from nkm_gpu.backends.arrays import to_host
 from nkm_gpu.data.scan import Channel, Scan, view_sample
+from nkm_gpu.evidence.noise import dead_cells
 from nkm_gpu.geometry.beams import ConeBeam
-from nkm_gpu.inspection.noise import dead_cells
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.projection.upright import UprightDetector, is_rolled
 

@@ -16,12 +16,12 @@ from nkm_gpu.backends.arrays import to_host
 from nkm_gpu.backends.protocol import Backend, pieces
 from nkm_gpu.data.scan import PART_SLICES, Channel, as_frames
 from nkm_gpu.errors import InputError
+from nkm_gpu.evidence.noise import MAD_TO_SIGMA
 from nkm_gpu.geometry.beams import Beam, CircularBeam, ConeBeam, FanBeam
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.inspection.noise import MAD_TO_SIGMA
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.projection.fbp import Filtered, angular_coverage, fbp_obstacle, view_weights
-from nkm_gpu.projection.gaps import bridged
+from nkm_gpu.projection.inpainting import inpainted
 from nkm_gpu.values import Floats
 
 SPOKES = 64
@@ -134,7 +134,7 @@ def refined_errors(backend: Backend, channel: Channel, model: SpectralModel, err
     for first, end in pieces(0, len(errors), PART_SLICES):
         readings = to_host(frames[:, first:end]) - errors[first:end]
         try:
-            readings = bridged(np.where(np.abs(readings) < 1e20, readings, np.nan)[None], across_rows=True)[0]
+            readings = inpainted(np.where(np.abs(readings) < 1e20, readings, np.nan)[None], across_rows=True)[0]
         except InputError:
             # These rows measured nothing.
             continue

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from nkm_gpu.backends.arrays import to_host
 from nkm_gpu.data.scan import Channel, as_frames, view_sample
+from nkm_gpu.evidence.noise import photon_noise
 from nkm_gpu.geometry.beams import Beam
-from nkm_gpu.inspection.noise import photon_noise
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.values import Floats
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from nkm_gpu.errors import InputError
 
 
-def bridged(sinograms: NDArray[Any], *, across_rows: bool = False) -> NDArray[Any]:
+def inpainted(sinograms: NDArray[Any], *, across_rows: bool = False) -> NDArray[Any]:
     """For (images, views, rows, columns), in place: interpolates across the NaN in each detector line, or across views
     where a whole line is NaN, or if allowed across rows.
     """

@@ -18,8 +18,8 @@ from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import row_heights
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import some_rows, some_views
-from nkm_gpu.inspection.memory import MemoryNeed, Method, host_need, memory_need
-from nkm_gpu.pipeline.domain import part_windows, slab
+from nkm_gpu.planning.domain import part_windows, slab
+from nkm_gpu.planning.memory import MemoryNeed, Method, host_need, memory_need
 from nkm_gpu.projection.line_integrals import footprint_obstacles
 from nkm_gpu.solvers.row_action.strategies import BLIND, EXACT_RULES
 

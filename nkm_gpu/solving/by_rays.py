@@ -8,8 +8,7 @@ import numpy as np
 
 from nkm_gpu.backends.arrays import Array
 from nkm_gpu.data.scan import view_sample
-from nkm_gpu.inspection.evidence import Residuals
-from nkm_gpu.pipeline.problem import Problem
+from nkm_gpu.evidence.scan_evidence import Residuals
 from nkm_gpu.projection.images import TracedSpace
 from nkm_gpu.projection.rows import RowSet
 from nkm_gpu.projection.traced import by_ray
@@ -17,6 +16,7 @@ from nkm_gpu.solvers.iteration import Iteration
 from nkm_gpu.solvers.row_action.equations import Equations, LinearEquations, SpectralEquations
 from nkm_gpu.solvers.row_action.kaczmarz import Kaczmarz
 from nkm_gpu.solvers.row_action.ray_misfit import RayMisfit
+from nkm_gpu.solving.problem import Problem
 
 
 def ray_solver(problem: Problem, rows: RowSet, initial: Array | None, support: Array | None) -> Iteration:

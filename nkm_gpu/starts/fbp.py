@@ -12,17 +12,17 @@ from numpy.typing import NDArray
 from nkm_gpu.backends.arrays import Array
 from nkm_gpu.backends.protocol import Backend, copy_into
 from nkm_gpu.errors import InputError
+from nkm_gpu.evidence.outline import Outline, outer_edges, plane_rays
 from nkm_gpu.geometry.beams import Beam, CircularBeam, ConeBeam, FanBeam
 from nkm_gpu.geometry.resampling import with_cells
-from nkm_gpu.inspection.outline import Outline, outer_edges, plane_rays
 from nkm_gpu.physics.model import background_first, whitening
 from nkm_gpu.physics.quantities import combined
-from nkm_gpu.pipeline.problem import Problem
 from nkm_gpu.projection.fbp import MISSING_ARC, Filtered, fbp_obstacle
-from nkm_gpu.projection.gaps import bridged
 from nkm_gpu.projection.images import FootprintSpace
+from nkm_gpu.projection.inpainting import inpainted
 from nkm_gpu.solvers.per_ray.inverse_fit import fit_if_worthwhile, suits_a_fit
 from nkm_gpu.solvers.per_ray.ray_model import RayModel, RayOptions
+from nkm_gpu.solving.problem import Problem
 from nkm_gpu.values import Floats
 
 # Gaussian blurs in ray spacings: of the best measured mixture of materials, and of the others.
@@ -145,7 +145,7 @@ def fbp_start(problem: Problem, space: FootprintSpace, paths: Array, outline: Ou
     assert isinstance(beam, CircularBeam)
     if not math.isfinite(float(paths[0].sum())):
         try:
-            paths = backend.upload(bridged(backend.download(paths).copy(), across_rows=bool(beam.rows)), space.real)
+            paths = backend.upload(inpainted(backend.download(paths).copy(), across_rows=bool(beam.rows)), space.real)
         except InputError:
             return None
     extended: Beam = beam

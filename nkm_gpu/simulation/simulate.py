@@ -20,12 +20,12 @@ from nkm_gpu.data.settings import PRECISIONS, check_seed, check_threads
 from nkm_gpu.errors import InputError, number, one_of, warn_idle, whole
 from nkm_gpu.geometry.beams import Beam, as_beam
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.inspection.memory import memory_need
 from nkm_gpu.physics.material import MaterialLike
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.physics.spectrum import Spectrum, as_spectra
-from nkm_gpu.pipeline.flaws import sampling_beams, with_gains, with_noise, with_scatter
+from nkm_gpu.planning.memory import memory_need
 from nkm_gpu.projection.line_integrals import PROJECTORS, LineIntegrals, footprint_obstacles
+from nkm_gpu.simulation.scanner_effects import sampling_beams, with_gains, with_noise, with_scatter
 from nkm_gpu.solvers.per_ray.ray_model import RayModel
 
 

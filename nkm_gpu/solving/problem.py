@@ -16,13 +16,13 @@ from nkm_gpu.data.finding import Finding
 from nkm_gpu.data.scan import Channel, Scan, repeating_photons
 from nkm_gpu.data.settings import Settings
 from nkm_gpu.errors import InputError
+from nkm_gpu.evidence.noise import FOR_FOOTPRINTS, FOR_LINES, Readings, read_channel
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.inspection.noise import FOR_FOOTPRINTS, FOR_LINES, Readings, read_channel
 from nkm_gpu.inspection.unsolved import unsolved_rays
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.projection.fbp import filtered_backprojection
-from nkm_gpu.projection.gaps import bridged
 from nkm_gpu.projection.images import ImageSpace
+from nkm_gpu.projection.inpainting import inpainted
 from nkm_gpu.solvers.per_ray.inverse_fit import fit_if_worthwhile
 from nkm_gpu.solvers.per_ray.ray_model import RayModel, RayOptions
 from nkm_gpu.solvers.priors import PRIORS
@@ -143,7 +143,7 @@ class Problem:
         paths = self.decompose(fitted=self.slices == 1).reshape(len(self.model.materials), beam.views, -1, beam.columns)
         self.release()
         if not math.isfinite(float(paths[0].sum())):
-            paths = self.backend.upload(bridged(self.backend.download(paths)), self.real)
+            paths = self.backend.upload(inpainted(self.backend.download(paths)), self.real)
         images = filtered_backprojection(self.backend, self.real, paths, beam, grid)
         return images.reshape(len(images), self.slices, *grid.shape)
 

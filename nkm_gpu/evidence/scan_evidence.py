@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from nkm_gpu.backends.arrays import to_host
 from nkm_gpu.data.scan import SAMPLED_ROWS, Channel, Scan, sampled_rows, view_sample
+from nkm_gpu.evidence.noise import Readings
+from nkm_gpu.evidence.outline import Outline
 from nkm_gpu.geometry.beams import Beam, ConeBeam
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.inspection.noise import Readings
-from nkm_gpu.inspection.outline import Outline
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.values import Floats
 

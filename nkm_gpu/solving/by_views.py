@@ -9,24 +9,24 @@ from collections.abc import Sequence
 import numpy as np
 
 from nkm_gpu.backends.arrays import Array, to_host
+from nkm_gpu.corrections.metal import find_metal, start_round_metal, weigh_metal
 from nkm_gpu.data.scan import view_sample
+from nkm_gpu.evidence.outline import Outline
+from nkm_gpu.evidence.scan_evidence import Residuals
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import axis_heights
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import some_views
-from nkm_gpu.inspection.evidence import Residuals
-from nkm_gpu.inspection.outline import Outline
 from nkm_gpu.physics.model import whitening
-from nkm_gpu.pipeline.domain import Domain
-from nkm_gpu.pipeline.metal import find_metal, start_round_metal, weigh_metal
-from nkm_gpu.pipeline.problem import Problem
-from nkm_gpu.pipeline.start import can_start_from_fbp, fbp_start, rough_paths
+from nkm_gpu.planning.domain import Domain
 from nkm_gpu.projection.images import FootprintSpace
 from nkm_gpu.projection.views import ViewSet
 from nkm_gpu.solvers.block.block_kaczmarz import BlockKaczmarz
 from nkm_gpu.solvers.block.view_misfit import WARM_PLANE_PACE, WARM_VOLUME_PACE, LinearViews, SpectralViews, ViewMisfit
 from nkm_gpu.solvers.iteration import Iteration
 from nkm_gpu.solvers.per_ray.ray_model import RayModel
+from nkm_gpu.solving.problem import Problem
+from nkm_gpu.starts.fbp import can_start_from_fbp, fbp_start, rough_paths
 from nkm_gpu.values import Floats
 
 # The mean over directions of the integral of a unit square's squared chords, less what a field's corners miss.

@@ -18,11 +18,11 @@ from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import some_views
 from nkm_gpu.physics.material import Material
 from nkm_gpu.physics.quantities import combined
-from nkm_gpu.pipeline.problem import Problem
-from nkm_gpu.projection.gaps import bridged
 from nkm_gpu.projection.images import FootprintSpace
+from nkm_gpu.projection.inpainting import inpainted
 from nkm_gpu.projection.views import ViewSet
 from nkm_gpu.solvers.block.view_misfit import SpectralViews
+from nkm_gpu.solving.problem import Problem
 
 # Metal attenuates this many times more than compact bone, and than the rest of the object.
 OVER_BONE, OVER_OBJECT, BONE_DENSITY = 1.6, 3.0, 1.92
@@ -104,7 +104,7 @@ def start_round_metal(problem: Problem, space: FootprintSpace) -> Array | None:
         lines = np.where(to_host(trace), np.nan, to_host(data)).reshape(1, beam.views, -1, beam.columns)
         # Rows that are all metal, or all masked, stay so.
         with contextlib.suppress(InputError):
-            bridged(lines)
+            inpainted(lines)
         beside.append(lines.reshape(data.shape))
     around = _rough_image(problem, space, beside, 1, ROUGH_PASSES)
     # Its fringe in so rough an image may be only a streak, which the prior would then keep.

@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 from nkm_gpu.backends.arrays import Array
 from nkm_gpu.data.scan_parts import Window
 from nkm_gpu.errors import InputError
+from nkm_gpu.evidence.outline import Outline
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import ray_heights, row_spacing, source_is_inside
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.inspection.outline import Outline
 
 # Slices beyond those asked for whose rows are still used, so that the prior and the cone's overlap can settle.
 OVERLAP = 6

@@ -10,6 +10,8 @@ import numpy as np
 from nkm_gpu.backends.arrays import Array, all_finite, to_host
 from nkm_gpu.backends.memory import require_memory
 from nkm_gpu.backends.protocol import Backend
+from nkm_gpu.corrections.correct import mended
+from nkm_gpu.corrections.roll import upright_scan
 from nkm_gpu.data.arguments import stack_grid
 from nkm_gpu.data.finding import Finding, warnings_of
 from nkm_gpu.data.result import Result
@@ -17,24 +19,22 @@ from nkm_gpu.data.scan import Scan, sampled_rows
 from nkm_gpu.data.scan_parts import scan_windows
 from nkm_gpu.data.settings import Settings
 from nkm_gpu.errors import InputError
+from nkm_gpu.evidence.outline import Outline
+from nkm_gpu.evidence.scan_evidence import ResultEvidence, ScanEvidence
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.inspection.evidence import ResultEvidence, ScanEvidence
-from nkm_gpu.inspection.mending import mended
-from nkm_gpu.inspection.outline import Outline
-from nkm_gpu.inspection.table import check_result
+from nkm_gpu.inspection.inspect import check_result
 from nkm_gpu.physics.model import SpectralModel
-from nkm_gpu.pipeline.by_rays import ray_solver, traced_residuals
-from nkm_gpu.pipeline.by_views import sampled_residuals, view_solver
-from nkm_gpu.pipeline.domain import Domain, part_windows
-from nkm_gpu.pipeline.epochs import Run, iterate
-from nkm_gpu.pipeline.parts import need_of
-from nkm_gpu.pipeline.problem import Problem
-from nkm_gpu.pipeline.upright_scan import upright_scan
+from nkm_gpu.planning.domain import Domain, part_windows
+from nkm_gpu.planning.plan import need_of
 from nkm_gpu.projection.line_integrals import footprint_obstacles
 from nkm_gpu.projection.rows import RowSet
 from nkm_gpu.projection.upright import is_rolled
 from nkm_gpu.solvers.iteration import REASONS, Epoch, Iteration
+from nkm_gpu.solving.by_rays import ray_solver, traced_residuals
+from nkm_gpu.solving.by_views import sampled_residuals, view_solver
+from nkm_gpu.solving.epochs import Run, iterate
+from nkm_gpu.solving.problem import Problem
 
 PlanRows = Callable[[Sequence[Beam], Grid], RowSet]
 
@@ -142,7 +142,7 @@ class Part:
                 solver, settings["max_epochs"], run, slices, functools.partial(_shaped_images, solver, shaped)
             )
             space, reason = solver.space, REASONS[solver.reasons.max()]
-            packed = solver.touched_up(solver.packed_images())
+            packed = solver.overshoots_corrected(solver.packed_images())
             # The solver's memory is let go before the images are copied.
             del solver
             images = space.unpack(packed)
@@ -180,7 +180,7 @@ class Part:
 
 
 def _shaped_images(solver: Iteration, shaped: Callable[[Array], Array]) -> Array:
-    return shaped(solver.space.unpack(solver.touched_up(solver.packed_images().copy())))
+    return shaped(solver.space.unpack(solver.overshoots_corrected(solver.packed_images().copy())))
 
 
 def _divergence(reason: str, epochs: int) -> Iterator[Finding]:

@@ -1,0 +1,1 @@
+"""A scan in, a corrected scan and findings out."""

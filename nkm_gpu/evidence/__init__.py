@@ -1,0 +1,1 @@
+"""What inspections and corrections measure: samples, the outline, opposing rays, noise and weights."""

@@ -1,0 +1,1 @@
+"""Scans of known objects: phantoms, ideal readings, and what a real scanner adds."""

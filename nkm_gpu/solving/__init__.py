@@ -1,0 +1,1 @@
+"""Sets a solver up for one part of a scan, and runs it."""

@@ -1,0 +1,1 @@
+"""First images for the iteration."""
