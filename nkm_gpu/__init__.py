@@ -28,7 +28,7 @@ from nkm_gpu.physics.material import Material
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.pipeline.check import check
 from nkm_gpu.pipeline.decompose import cramer_rao_bound, decompose, forward_model
-from nkm_gpu.pipeline.reconstruct import Reconstructor, reconstruct
+from nkm_gpu.pipeline.reconstructor import Reconstructor, reconstruct
 from nkm_gpu.simulation.phantoms import forbild
 from nkm_gpu.simulation.simulate import simulate
 from nkm_gpu.solvers.general import solve_system

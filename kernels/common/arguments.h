@@ -118,7 +118,7 @@ template <class Real> struct Weigh {
     const Real* noise;  // (rows, 3)
     const Real* sinogram;  // (count)
     const Real* removed_scatter;  // (count) or null
-    Real* data;  // (count)
+    Real* data;  // (count) or null
     Real* variance;  // (count) or null
     int* tally;  // (items, 2)
 };

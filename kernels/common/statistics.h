@@ -32,11 +32,13 @@ template <class Real, int D, class Team> NKM_FN void run_item(const Weigh<Real>&
         const long long i = begin + k;
         const int cell = (first_cell + k) % int(a.cells_per_view), column = cell % a.columns;
         const Real* noise = a.noise + 3 * (cell / a.columns % a.rows);
-        const Real photons = a.photons[unsigned(first_photon + k) % unsigned(a.photon_period)], g = a.sinogram[i];
+        const long long ahead = first_photon + k;
+        const long long photon = a.photon_period < CHUNK ? unsigned(ahead) % unsigned(a.photon_period) : ahead < a.photon_period ? ahead : ahead - a.photon_period;
+        const Real photons = a.photons[photon], g = a.sinogram[i];
         const bool usable = is_finite(g) && photons > 0;
-        a.data[i] = usable ? g : Real(nanf(""));
+        if (a.data) a.data[i] = usable ? g : Real(nanf(""));
         masked += !usable;
-        if (!a.variance) continue;
+        if (a.data && !a.variance) continue;
         Real variance = Limits<Real>::huge;
         if (usable) {
             const Real attenuation = power_of_two(lesser(g, Real(30)) * Real(LOG2_E));
@@ -50,7 +52,7 @@ template <class Real, int D, class Team> NKM_FN void run_item(const Weigh<Real>&
             variance = noise[0] * inverse_count + noise[1] + noise[2] * slope * slope;
             starved += noise[0] * inverse_count > Real(1 / FEW_PHOTONS);
         }
-        a.variance[i] = variance;
+        if (a.variance) a.variance[i] = variance;
     }
     masked = team.sum(masked);
     starved = team.sum(starved);

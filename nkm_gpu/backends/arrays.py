@@ -88,3 +88,9 @@ def on_its_device(array: object) -> AbstractContextManager[object]:
     """CuPy works only on arrays of the current device."""
     index = cuda_index(array)
     return nullcontext() if index is None else load_cupy().cuda.Device(index)
+
+
+def beside(array: Array, values: NDArray[Any]) -> Array:
+    """Host values on the device that holds `array`."""
+    with on_its_device(array):
+        return values if cuda_index(array) is None else load_cupy().asarray(values)

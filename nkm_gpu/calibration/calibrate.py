@@ -24,9 +24,8 @@ from nkm_gpu.evidence.outline import Shadows
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import covering_grid, row_heights
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.inspection.inspect import check_scan
+from nkm_gpu.inspection.inspect import inspect_scan
 from nkm_gpu.physics.material import Material, MaterialLike, as_material, as_materials
-from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.values import Floats
 
 log = logging.getLogger(__name__)
@@ -104,7 +103,7 @@ def _cone_rows(beam: Beam, grid: Grid, marks: Sequence[Mark]) -> tuple[slice, sl
 def _require_whole_object(index: int, channel: Channel) -> None:
     deepest = float(np.percentile(channel.sinogram, 99))
     require_thick_enough(deepest - float(np.percentile(channel.sinogram, 1)))
-    if Shadows(channel).truncation > 0.1:
+    if Shadows(channel.sinogram, channel.geometry).truncation > 0.1:
         raise InputError(
             f"The object reaches past the detector in channel {index}, so its paths cannot be known. Calibrate with "
             f"one that fits in the field of view."
@@ -194,7 +193,7 @@ def calibrate(
     marks = [] if regions is None else _marks(regions, scan)
     slices, owners = _stack_slices(scan, marks)
     channels = [downsampled(channel, slices) for channel in scan.channels]
-    check_scan(Scan(channels), SpectralModel.of([channel.spectrum for channel in channels], ["water"]))
+    inspect_scan(Scan(channels))
     for index, channel in enumerate(channels):
         _require_whole_object(index, channel)
 

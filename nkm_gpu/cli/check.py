@@ -10,6 +10,7 @@ import typer
 import nkm_gpu as nkm
 from nkm_gpu.cli.options import Choices, SpectrumFlags, parse_spectra, say, with_flags
 from nkm_gpu.errors import InputError
+from nkm_gpu.pipeline.check import check_source
 from nkm_gpu.storage.scan_file import open_scan
 
 
@@ -20,16 +21,16 @@ def check(
     spectrum: SpectrumFlags = None,
 ) -> None:
     """Name what is wrong with a scan's data, and say how well its spectra separate the materials."""
-    subject: nkm.Scan | list[nkm.Spectrum]
     if scan and not spectrum:
         with open_scan(scan) as stored:
-            subject = stored.sample()
+            report = check_source(stored, choices.materials)
     elif spectrum and not scan:
-        subject = parse_spectra(spectrum)
+        report = nkm.check(parse_spectra(spectrum), choices.materials)
     elif not scan and choices.config and choices.config.simulate:
-        subject = [detected for source in choices.config.simulate.sources for detected, _ in source.detected()]
+        spectra = [detected for source in choices.config.simulate.sources for detected, _ in source.detected()]
+        report = nkm.check(spectra, choices.materials)
     else:
         raise InputError(
             "Give one of: a scan file, --spectrum for each channel, or a config with a 'simulate' section."
         )
-    say(nkm.check(subject, choices.materials))
+    say(report)

@@ -12,8 +12,9 @@ import typer
 import nkm_gpu as nkm
 from nkm_gpu.backends.kernels.per_ray import Status
 from nkm_gpu.cli.options import Choices, Output, Overwrite, ScanFile, say, with_flags
+from nkm_gpu.data.scan_source import view_blocks
 from nkm_gpu.errors import InputError
-from nkm_gpu.inspection.unsolved import too_many_unsolved
+from nkm_gpu.inspection.solver_outcome import too_many_unsolved
 from nkm_gpu.jobs.settings import JobSettings
 from nkm_gpu.storage.atomic import check_destination
 from nkm_gpu.storage.result_file import write_decomposition
@@ -64,7 +65,7 @@ def decompose(
                 f"The channels of {scan} do not share their rays, so they cannot be decomposed. Use nkm-gpu "
                 f"reconstruct."
             )
-        blocks = (decomposed(stored.read_windows(block)) for block in stored.view_blocks())
+        blocks = (decomposed(stored.read_windows(block)) for block in view_blocks(stored))
         write_decomposition(output, blocks, overwrite, stored.beams[0].views)
     say(f"Wrote {output}: {counts[Status.CONVERGED]:,} of {counts.sum():,} rays converged.")
     if too_many_unsolved(dict(zip(Status, counts.tolist(), strict=True))):

@@ -12,7 +12,7 @@ from nkm_gpu.geometry.beams import Beam, ConeBeam, FanBeam
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.pipeline.decompose import decompose, forward_model
-from nkm_gpu.pipeline.reconstruct import reconstruct
+from nkm_gpu.pipeline.reconstructor import reconstruct
 from nkm_gpu.simulation.phantoms import forbild
 from nkm_gpu.simulation.simulate import simulate
 

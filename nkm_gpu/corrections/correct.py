@@ -1,70 +1,111 @@
-"""Flaws of the flat field that the data themselves show, and the scan without them."""
+"""The correct stage: flaws of the detector that the data themselves show, and the scan without them."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import NamedTuple
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nkm_gpu.backends.arrays import cuda_index
+from nkm_gpu.backends.arrays import to_host
 from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.corrections.air_level import air_offsets
+from nkm_gpu.corrections.flat_field import FlatFieldErrors, WithoutErrors
 from nkm_gpu.corrections.gains import gain_errors, gain_spread
 from nkm_gpu.corrections.rings import can_fit_rings, refined_errors
+from nkm_gpu.corrections.roll import padding_rays, upright_scan
 from nkm_gpu.data.finding import Finding
-from nkm_gpu.data.scan import Channel, Scan, as_frames
+from nkm_gpu.data.scan import as_frames, sampled_rows
+from nkm_gpu.data.scan_parts import Window
+from nkm_gpu.data.scan_source import ByWholeViews, ScanSource, row_blocks
+from nkm_gpu.evidence.noise import dead_cells
 from nkm_gpu.evidence.scan_evidence import ScanEvidence
+from nkm_gpu.projection.upright import is_rolled, upright_beam
 from nkm_gpu.values import Floats
 
-# What mending leaves of the gains' errors counts as noise, for the prior: this many times their spread.
+# What a correction leaves of the gains' errors counts as noise, for the prior: this many times their spread.
 LEFT_BY_SMOOTHING, LEFT_BY_FIT = 1.5, 0.75
-UNMENDED = "The default projector and prior correct this; or take new flat fields."
+UNCORRECTED = "The default projector and prior correct this; or take new flat fields."
 
 
-class Mending(NamedTuple):
-    scan: Scan
-    findings: list[Finding]
-    doubts: list[float]
-    """For each channel, the standard deviation that mending leaves in the readings."""
+@dataclass(frozen=True)
+class Corrections:
+    """With `upright`, rolled detectors are resampled; the cells that this adds are masked if `pads`."""
+
+    errors: tuple[FlatFieldErrors, ...]
+    findings: tuple[Finding, ...]
+    upright: bool = False
+    pads: bool = True
+
+    def applied_to(self, source: ScanSource) -> ScanSource:
+        if any(errors.by_cell is not None or errors.by_view is not None for errors in self.errors):
+            source = WithoutErrors(source, self.errors)
+        if self.upright and any(map(is_rolled, source.beams)):
+            change = functools.partial(upright_scan, masked=self.pads)
+            source = ByWholeViews(source, change, [upright_beam(beam) for beam in source.beams])
+        return source
+
+    def padding(self, source: ScanSource) -> int:
+        return sum(map(padding_rays, source.beams)) if self.upright and self.pads else 0
+
+    @property
+    def uncertainties(self) -> list[float]:
+        return [errors.gain_uncertainty for errors in self.errors]
 
 
-def _less(backend: Backend, channel: Channel, offsets: Floats) -> Channel:
-    """`offsets` broadcasts to (views, rows, columns). Data from the host go back there, to leave the device room."""
-    real = np.result_type(channel.sinogram.dtype, np.float32)
-    frames = as_frames(backend.upload(channel.sinogram, real)) - backend.upload(offsets, real)
-    frames = backend.download(frames) if cuda_index(channel.sinogram) is None else frames
-    return replace(channel, sinogram=frames.reshape(channel.sinogram.shape))
+def _finding(code: str, cause: str, size: float, *, corrected: bool) -> Finding:
+    remedy, severity = ("This was corrected.", "mended") if corrected else (UNCORRECTED, "warning")
+    return Finding(code=code, cause=cause, size=size, unit="of the flux", remedy=remedy, severity=severity)
 
 
-def mended(backend: Backend, evidence: ScanEvidence, *, apply: bool) -> Mending:
-    """Unless `apply`, the flaws are only named."""
-    scan, channels, findings, doubts = evidence.scan, [], [], []
+def _gain_errors(backend: Backend, evidence: ScanEvidence, spreads: Sequence[float]) -> list[FlatFieldErrors]:
+    found: list[list[Floats]] = [[] for _ in spreads]
+    for block in row_blocks(evidence.source) if any(spreads) else ():
+        for index, channel in enumerate(evidence.source.read_windows(block).channels):
+            if spread := spreads[index]:
+                errors = gain_errors(backend, channel, spread)
+                if can_fit_rings(channel.geometry):
+                    errors = refined_errors(backend, channel, evidence.model.channel(index), errors, spread)
+                found[index].append(errors)
+    left = [LEFT_BY_FIT if can_fit_rings(beam) else LEFT_BY_SMOOTHING for beam in evidence.beams]
+    return [
+        FlatFieldErrors(np.concatenate(blocks) if blocks else None, None, share * spread)
+        for blocks, share, spread in zip(found, left, spreads, strict=True)
+    ]
 
-    def note(code: str, cause: str, size: float) -> None:
-        remedy, severity = ("This was corrected.", "mended") if apply else (UNMENDED, "warning")
-        findings.append(
-            Finding(code=code, cause=cause, size=size, unit="of the flux", remedy=remedy, severity=severity)
-        )
 
-    for index, (channel, shadows) in enumerate(zip(scan.channels, evidence.outline.shadows, strict=True)):
-        if spread := gain_spread(backend, channel):
-            note("rings", f"The gains of channel {index}'s cells are off by {spread:.1%}, which makes rings.", spread)
-        doubt = 0.0
-        if spread and apply:
-            errors, doubt = gain_errors(backend, channel, spread), LEFT_BY_SMOOTHING * spread
-            if can_fit_rings(channel.geometry):
-                errors = refined_errors(backend, channel, evidence.model.channel(index), errors, spread)
-                doubt = LEFT_BY_FIT * spread
-            channel = _less(backend, channel, errors)
-        offsets = air_offsets(channel, shadows.deepest)
+def _flat_field(backend: Backend, evidence: ScanEvidence, apply: bool) -> tuple[list[FlatFieldErrors], list[Finding]]:
+    spreads, findings = [gain_spread(backend, channel) for channel in evidence.rows.channels], []
+    errors = _gain_errors(backend, evidence, [spread * apply for spread in spreads])
+    for index, (channel, spread) in enumerate(zip(evidence.rows.channels, spreads, strict=True)):
+        if spread:
+            cause = f"The gains of channel {index}'s cells are off by {spread:.1%}, which makes rings."
+            findings.append(_finding("rings", cause, spread, corrected=apply))
+        rows = sampled_rows(evidence.beams[index].rows or evidence.source.slices or 1)
+        channel = errors[index].removed_from(channel, Window(slice(None), rows))
+        offsets = air_offsets(channel, evidence.outline.shadows[index].deepest)
         # What is left of the gains' errors at the detector's ends is no error of the air level.
-        if offsets is not None and np.abs(offsets).max() > 1.5 * spread:
-            if drift := float(np.ptp(offsets)):
-                note("flux-drift", f"The flux of channel {index} changes by {drift:.1%} over the scan.", drift)
-            else:
-                note("air-level", f"Channel {index} reads {offsets[0]:+.3f} in air, and not 0.", offsets[0])
-            channel = _less(backend, channel, offsets[:, None, None]) if apply else channel
-        channels.append(channel)
-        doubts.append(doubt)
-    return Mending(replace(scan, channels=tuple(channels)) if apply and findings else scan, findings, doubts)
+        if offsets is None or np.abs(offsets).max() <= 1.5 * spread:
+            continue
+        if drift := float(np.ptp(offsets)):
+            cause = f"The flux of channel {index} changes by {drift:.1%} over the scan."
+            findings.append(_finding("flux-drift", cause, drift, corrected=apply))
+        else:
+            cause = f"Channel {index} reads {offsets[0]:+.3f} in air, and not 0."
+            findings.append(_finding("air-level", cause, offsets[0], corrected=apply))
+        errors[index] = replace(errors[index], by_view=offsets if apply else None)
+    return errors, findings
+
+
+def correct(
+    backend: Backend, evidence: ScanEvidence, check_data: bool, *, apply: bool, upright: bool = False, pads: bool = True
+) -> Corrections:
+    """Unless `apply`, the flat field's flaws are only named. Dead cells are always masked."""
+    errors, findings = [FlatFieldErrors()] * len(evidence.beams), list[Finding]()
+    if check_data:
+        errors, findings = _flat_field(backend, evidence, apply)
+    for index, channel in enumerate(evidence.views.channels):
+        if (dead := dead_cells(as_frames(to_host(channel.sinogram)))).any():
+            errors[index] = errors[index].with_dead_cells(dead)
+    return Corrections(tuple(errors), tuple(findings), upright, pads)

@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-import itertools
 import os
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from nkm_gpu.backends.arrays import Array, on_its_device
 from nkm_gpu.data.calibration_record import CalibrationRecord
-from nkm_gpu.data.finding import SEVERITIES, Finding, warnings_of, without_symptoms
+from nkm_gpu.data.finding import Finding
 from nkm_gpu.errors import InputError, check_flag
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.physics import quantities
 from nkm_gpu.physics.material import Material
-from nkm_gpu.solvers.iteration import REASONS, Epoch
+from nkm_gpu.solvers.iteration import Epoch
 
 # Stands in for images that stay in a file.
 NO_IMAGES = np.empty(0)
@@ -132,55 +131,5 @@ class Result:
         return read_result(path)
 
 
-def with_findings(result: Result, findings: Iterable[Finding]) -> Result:
-    """With these findings before its own."""
-    kept = tuple(without_symptoms([*findings, *result.findings]))
-    return replace(result, findings=kept, warnings=warnings_of(kept))
-
-
 def failure_of(result: Result) -> Finding | None:
     return next((finding for finding in result.findings if finding.severity == "failure"), None)
-
-
-def without_images(result: Result) -> Result:
-    return replace(result, images=NO_IMAGES)
-
-
-def _one_of_each(findings: Iterable[Finding]) -> tuple[Finding, ...]:
-    """The gravest and then the largest finding of each code, where many parts would each say much the same.
-
-    Counts of rays add up.
-    """
-    by_code: dict[str, list[Finding]] = {}
-    for finding in findings:
-        by_code.setdefault(finding.code, []).append(finding)
-    return tuple(map(_merged, by_code.values()))
-
-
-def _merged(findings: Sequence[Finding]) -> Finding:
-    worst = max(findings, key=lambda finding: (SEVERITIES.index(finding.severity), abs(finding.size)))
-    if worst.unit != "rays":
-        return worst
-    total = sum(finding.size for finding in findings)
-    return replace(worst, size=total, cause=worst.cause.replace(f"{worst.size:,.0f}", f"{total:,.0f}", 1))
-
-
-def joined(parts: Sequence[Result], images: Array = NO_IMAGES) -> Result:
-    """The parts of a stack as one result, with the worst of their outcomes."""
-    history = []
-    for lines in itertools.zip_longest(*(part.history for part in parts)):
-        epochs, residuals, changes, seconds = zip(*filter(None, lines), strict=True)
-        history.append(Epoch(epochs[0], max(residuals), max(changes), sum(seconds)))
-    findings = _one_of_each(finding for part in parts for finding in part.findings)
-    return Result(
-        images=images,
-        materials=parts[0].materials,
-        grid=parts[0].grid.with_slices(sum(part.grid.shape[0] for part in parts)),
-        stop_reason=max((part.stop_reason for part in parts), key=REASONS.index),
-        residual=max(part.residual for part in parts),
-        history=tuple(history),
-        settings=parts[0].settings,
-        warnings=warnings_of(findings),
-        findings=findings,
-        calibration=parts[0].calibration,
-    )

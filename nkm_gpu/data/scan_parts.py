@@ -57,10 +57,6 @@ def scan_windows(scan: Scan, windows: Sequence[Window]) -> Scan:
     return scan if channels == scan.channels else replace(scan, channels=channels)
 
 
-def stack_part(scan: Scan, rows: slice) -> Scan:
-    return replace(scan, channels=tuple(channel_rows(channel, rows) for channel in scan.channels))
-
-
 def copied(scan: Scan) -> Scan:
     """With arrays of its own, so that those that it was cut from can be freed."""
 

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
-from nkm_gpu.backends.arrays import Array, to_host
-from nkm_gpu.backends.kernels.common import Size, Weigh
-from nkm_gpu.backends.protocol import Backend
-from nkm_gpu.data.scan import view_sample
+from nkm_gpu.backends.arrays import to_host
+from nkm_gpu.data.scan import Channel, as_frames
 from nkm_gpu.values import Floats
 
 MAD_TO_SIGMA = 1.4826
@@ -20,6 +17,8 @@ MAD_TO_SIGMA = 1.4826
 GRID_ERROR = 0.3
 # Of a cone beam's rows, about this many give the typical values.
 ROWS_READ = 16
+# Times the upper third's lightest reading. The longest chord of an ellipse twice as wide as high is within it.
+DARKEST_TYPICAL = 1.5
 
 
 class Allowances(NamedTuple):
@@ -36,56 +35,18 @@ FOR_LINES = Allowances(edge_error=0.02, noise_floor=0.2)
 FOR_FOOTPRINTS = Allowances(edge_error=0.044, noise_floor=2.0)
 
 
-@dataclass(frozen=True)
-class Readings:
-    """A channel's sinogram, (views, slices, cells) as it was given, with what a few views of it show on the host.
+class Noise(NamedTuple):
+    """A channel's, with an entry for each slice of a stack."""
 
-    `photons` repeats along the flattened sinogram, and is 0 for dead cells. `terms` is (slices, 3): a ray's variance
-    is [0] exp(g) / photons + [1] + [2] (the sinogram's slope per column)^2.
-    """
-
-    sinogram: Array
-    columns: int
-    photons: NDArray[Any]
-    removed_scatter: NDArray[Any] | None
     terms: Floats
+    """(slices, 3): a ray's variance is [0] exp(g) / photons + [1] + [2] (the sinogram's slope per column)^2."""
     level: Floats
-    """A typical reading through the object, for each slice."""
+    """A typical reading through the object."""
     variance: Floats
     """That reading's variance."""
 
-    def sampled(self, views: slice) -> Floats:
-        """Some views as (views, slices, cells) on the host, with NaN for masked rays."""
-        lines = to_host(self.sinogram[views]).astype(np.float64)
-        is_by_view = self.photons.size == self.sinogram.size
-        air = (
-            self.photons.reshape(self.sinogram.shape)[views] if is_by_view else np.resize(self.photons, lines.shape[1:])
-        )
-        return np.where((np.abs(lines) < 1e20) & (air > 0), lines, np.nan)
-
-    def weigh(self, backend: Backend, real: DTypeLike, *, variances: bool) -> tuple[Array, Array | None, int, int]:
-        """The data with NaN for masked rays, their variance, and the numbers of masked and starved rays."""
-        shape, count = self.sinogram.shape, self.sinogram.size
-        chunks = -(-count // Size.CHUNK)
-        data, variance = backend.zeros(shape, real), backend.zeros(shape, real) if variances else None
-        tally = backend.zeros((chunks, 2), np.int32)
-        kernel = Weigh(
-            count=count,
-            cells_per_view=count // shape[0],
-            photon_period=self.photons.size,
-            columns=self.columns,
-            rows=shape[1],
-            photons=backend.upload(self.photons, real),
-            noise=backend.upload(self.terms, real),
-            sinogram=backend.upload(self.sinogram, real),
-            removed_scatter=None if self.removed_scatter is None else backend.upload(self.removed_scatter, real),
-            data=data,
-            variance=variance,
-            tally=tally,
-        )
-        backend.bind(kernel, real)()
-        masked, starved = backend.download(tally).sum(axis=0).tolist()
-        return data, variance, masked, starved
+    def of_slices(self, slices: range) -> Noise:
+        return Noise(*(values[slices.start : slices.stop] for values in self))
 
 
 def dead_cells(sample: NDArray[Any]) -> NDArray[np.bool_]:
@@ -102,9 +63,8 @@ def dead_cells(sample: NDArray[Any]) -> NDArray[np.bool_]:
     lengths, places = np.diff(firsts, append=values.size), firsts % columns
     short = stuck.flat[firsts] & (lengths <= 8) & (places > 1) & (places + lengths < columns - 1)
     first, end = firsts[short], (firsts + lengths)[short]
-    left, right, outer_left, outer_right = (
-        np.median(sample.reshape(len(sample), -1)[:, cells], axis=0) for cells in (first - 1, end, first - 2, end + 1)
-    )
+    neighbours = sample.reshape(len(sample), -1)[:, np.array([first - 1, end, first - 2, end + 1])]
+    left, right, outer_left, outer_right = np.median(np.where(np.abs(neighbours) < 1e20, neighbours, np.nan), axis=0)
     with np.errstate(invalid="ignore"):
         gap = np.fmin(np.abs(values.flat[first] - left), np.abs(values.flat[first] - right))
         short[short] = gap > 0.05 + 4 * np.fmax(np.abs(left - outer_left), np.abs(right - outer_right))
@@ -121,57 +81,36 @@ def photon_noise(lines: Floats, level: float) -> float:
     return float((MAD_TO_SIGMA * np.median(np.abs(scaled))) ** 2) if scaled.size else 0.0
 
 
-def read_channel(
-    sinogram: Array,
-    columns: int,
-    photons: NDArray[Any] | None,
-    removed_scatter: NDArray[Any] | None,
-    pixel_columns: float,
-    noise: float | None,
-    allowances: Allowances,
-    untypical: Array | None = None,
-) -> Readings:
-    """`sinogram` is (views, slices, cells); `photons` broadcasts to (views, rows, columns), with slices as rows.
-
-    `pixel_columns` is the width of a pixel in detector columns. `noise`, if given, is every ray's standard deviation.
-    `untypical` marks rays that are not to set the typical values.
-    """
-    views, slices, _ = sinogram.shape
-    sample = to_host(sinogram[view_sample(views)]).astype(np.float32)
-    sample = np.where(np.abs(sample) < 1e20, sample, np.nan).reshape(len(sample), -1, columns)
-    air = np.ones((1, 1, 1)) if photons is None else photons.reshape((1,) * (3 - photons.ndim) + photons.shape)
-    if (dead := dead_cells(sample)).any():
-        air = air * ~dead
-    sampled_air = np.broadcast_to(air[view_sample(views)], sample.shape)
-    sample = np.where(sampled_air > 0, sample, np.nan)
-    if untypical is not None:
-        sample[to_host(untypical[view_sample(views)]).reshape(sample.shape)] = np.nan
-
-    terms, level, variance = np.zeros((slices, 3)), np.zeros(slices), np.zeros(slices)
-    rows = slice(None, None, max(1, sample.shape[1] // slices // ROWS_READ))
-    for index in range(slices):
-        lines, counts = (
-            array.reshape(len(sample), slices, -1, columns)[:, index, rows].astype(np.float64)
-            for array in (sample, sampled_air)
-        )
+def channel_noise(
+    channel: Channel, pixel_size: float, stated: float | None, allowances: Allowances, gain_uncertainty: float
+) -> Noise:
+    """From a few whole views. `stated`, if given, is every ray's standard deviation."""
+    beam, frames = channel.geometry, as_frames(to_host(channel.sinogram))
+    air = np.broadcast_to(1.0 if channel.photons is None else channel.photons, channel.sinogram.shape).reshape(
+        frames.shape
+    )
+    pixel_columns = pixel_size / beam.ray_spacing if beam.ray_spacing > 0 else 1.0
+    slices = [slice(row, row + 1) for row in range(frames.shape[1])]
+    slices = [slice(None, None, max(1, beam.rows // ROWS_READ))] if beam.rows else slices
+    terms, level, variance = np.zeros((len(slices), 3)), np.zeros(len(slices)), np.zeros(len(slices))
+    for index, rows in enumerate(slices):
+        counts, lines = air[:, rows].astype(np.float64), frames[:, rows].astype(np.float64)
+        lines[~((np.abs(lines) < 1e20) & (counts > 0))] = np.nan
         inside = lines > 0
         g = np.minimum(lines[inside], 40)
-        level[index] = np.average(g, weights=g) if g.size else 0.0
+        if g.size:
+            # A few very dark rays, as through metal, must not pass for the typical ones.
+            g = np.minimum(g, DARKEST_TYPICAL * np.quantile(g[g >= 0.1 * g.mean()], 0.7))
+            level[index] = np.average(g, weights=g)
         # The level is about the attenuation along the object's diameter, which is this many pixels.
-        width = max(1.0, np.count_nonzero(lines > 0.1 * level[index]) / (lines.size / columns) / pixel_columns)
-        if noise is not None:
-            terms[index] = 0, noise**2, 0
+        width = max(1.0, np.count_nonzero(lines > 0.1 * level[index]) / (lines.size / beam.columns) / pixel_columns)
+        if stated is not None:
+            terms[index] = 0, stated**2, 0
         else:
-            photon_term = 1.0 if photons is not None else photon_noise(lines, level[index])
-            terms[index] = (
-                photon_term,
-                (GRID_ERROR * max(level[index], 0.01) / width) ** 2,
-                (allowances.edge_error * pixel_columns) ** 2,
-            )
+            photon_term = 1.0 if channel.photons is not None else photon_noise(lines, level[index])
+            grid_error = GRID_ERROR * max(level[index], 0.01) / width
+            terms[index] = photon_term, grid_error**2, (allowances.edge_error * pixel_columns) ** 2
         typical = terms[index, 0] * np.exp(np.average(g - np.log(counts[inside]), weights=g)) if g.size else 0.0
-        terms[index, 1] += allowances.noise_floor * typical
+        terms[index, 1] += allowances.noise_floor * typical + gain_uncertainty**2
         variance[index] = typical + terms[index, 1]
-    # The shortest array that repeats to the whole.
-    kept = next((axis for axis in range(3) if air.shape[axis] > 1), 3)
-    repeating = np.broadcast_to(air, (1,) * kept + (views, *sample.shape[1:])[kept:])
-    return Readings(sinogram, columns, repeating.ravel(), removed_scatter, terms, level, variance)
+    return Noise(terms, level, variance)

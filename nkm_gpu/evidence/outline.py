@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nkm_gpu.backends.arrays import to_host
-from nkm_gpu.data.scan import Channel, as_frames, view_sample
+from nkm_gpu.backends.arrays import Array, to_host
+from nkm_gpu.data.scan import as_frames, view_sample
 from nkm_gpu.evidence.noise import photon_noise
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.physics.model import SpectralModel
@@ -95,9 +95,9 @@ def _clipped(polygon: NDArray[Any], point: complex, inward: complex) -> NDArray[
 class Shadows:
     """What a channel's sampled views show of the object, by column and by row."""
 
-    def __init__(self, channel: Channel) -> None:
-        beam = self.beam = channel.geometry
-        frames = as_frames(to_host(channel.sinogram[view_sample(beam.views)])).astype(np.float32)
+    def __init__(self, sinogram: Array, beam: Beam) -> None:
+        """`sinogram` may be the sampled views alone."""
+        self.beam, frames = beam, as_frames(to_host(sinogram[view_sample(len(sinogram))])).astype(np.float32)
         frames[~np.isfinite(frames)] = 0
         groups = np.array_split(frames, min(ROW_GROUPS, frames.shape[1]), axis=1)
         lines = np.stack([group.mean(axis=1) for group in groups], axis=1)
@@ -126,12 +126,11 @@ class Shadows:
 class Outline:
     """A convex polygon round the object, as x + iy in cm. `ellipse` guesses at what the detector cut off."""
 
-    def __init__(self, channels: Sequence[Channel], model: SpectralModel) -> None:
-        self.shadows = [Shadows(channel) for channel in channels]
+    def __init__(self, sinograms: Sequence[Array], beams: Sequence[Beam], model: SpectralModel) -> None:
+        self.shadows = list(map(Shadows, sinograms, beams))
         # The widest field, and of those the hardest spectrum.
         self.widest = max(
-            range(len(channels)),
-            key=lambda index: (round(channels[index].geometry.field_radius, 2), -self.shadows[index].deepest),
+            range(len(beams)), key=lambda index: (round(beams[index].field_radius, 2), -self.shadows[index].deepest)
         )
         shadows = self.shadows[self.widest]
         beam = shadows.beam
@@ -144,7 +143,12 @@ class Outline:
             self.ellipse = _fitted_ellipse(beam, lengths)
             self.corners = 1.08 * max(beam.field_radius, np.abs(self.ellipse.corners(48)).max()) * circle
         points, directions = plane_rays(beam, view_sample(beam.views), np.arange(beam.columns, dtype=float))
-        for dark, point, direction in zip(shadows.columns, points, directions, strict=True):
+        # Each view of a helix sees another part of the object, so none can rule a place out alone.
+        is_helix = beam.rows and np.ptp(beam.frames()[:, 1, 2]) > beam.cell_size[0]
+        distances = (points * directions.conjugate()).imag[shadows.columns]
+        if is_helix and distances.size and not self.truncation:
+            self.corners = min(np.abs(distances).max() + beam.ray_spacing, beam.field_radius) * circle
+        for dark, point, direction in () if is_helix else zip(shadows.columns, points, directions, strict=True):
             for edge, step in ((dark.argmax(), -1), (beam.columns - 1 - dark[::-1].argmax(), 1)):
                 if dark.any() and 0 <= (clear := edge + step) < beam.columns:
                     side = 1j * direction[clear]

@@ -1,114 +1,83 @@
-"""What an inspection gets to look at."""
+"""Samples of a scan. They are the same whether it is in memory or in a file, and however it is later cut up."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nkm_gpu.backends.arrays import to_host
-from nkm_gpu.data.scan import SAMPLED_ROWS, Channel, Scan, sampled_rows, view_sample
-from nkm_gpu.evidence.noise import Readings
+from nkm_gpu.data.scan import Channel, Scan, as_frames, sampled_rows, view_sample
+from nkm_gpu.data.scan_parts import Window
+from nkm_gpu.data.scan_source import ScanSource
 from nkm_gpu.evidence.outline import Outline
 from nkm_gpu.geometry.beams import Beam, ConeBeam
-from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.physics.material import Material
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.values import Floats
 
 BYPASS = "If the data are right as they are, pass check_data=False (--no-check-data)."
+CENTRAL_ROWS = 4
 
 
 @dataclass(frozen=True)
 class ScanEvidence:
-    """A scan before it is reconstructed. `samples` are a few views and rows of each channel, on the host."""
+    source: ScanSource
+    materials: Sequence[Material]
 
-    scan: Scan
-    model: SpectralModel
+    @property
+    def beams(self) -> Sequence[Beam]:
+        return self.source.beams
+
+    def of(self, source: ScanSource) -> ScanEvidence:
+        return self if source is self.source else ScanEvidence(source, self.materials)
+
+    @functools.cached_property
+    def views(self) -> Scan:
+        """A few whole views."""
+        return self.source.read_windows([Window(view_sample(beam.views)) for beam in self.beams])
+
+    @functools.cached_property
+    def rows(self) -> Scan:
+        """A few rows from across the detector or the stack, in all views."""
+        return self._some_rows(lambda beam, rows: sampled_rows(rows))
+
+    @functools.cached_property
+    def central_rows(self) -> Scan:
+        """Of a cone, the rows nearest the source's plane. Otherwise as `rows`."""
+
+        def central(beam: Beam, rows: int) -> slice:
+            if not isinstance(beam, ConeBeam):
+                return sampled_rows(rows)
+            first = max(0, int(np.abs(beam.row_positions()).argmin()) - CENTRAL_ROWS // 2)
+            return slice(first, first + CENTRAL_ROWS)
+
+        return self._some_rows(central)
+
+    def _some_rows(self, choose: Callable[[Beam, int], slice]) -> Scan:
+        counts = [(beam, beam.rows or self.source.slices) for beam in self.beams]
+        return self.source.read_windows([Window(slice(None), choose(beam, n) if n else None) for beam, n in counts])
+
+    @functools.cached_property
+    def model(self) -> SpectralModel:
+        return SpectralModel.of([channel.spectrum for channel in self.views.channels], self.materials)
 
     @functools.cached_property
     def samples(self) -> list[Floats]:
-        return [sample_of(channel) for channel in self.scan.channels]
+        """A few views and rows of each channel, on the host."""
+        return [sample_of(channel) for channel in self.views.channels]
 
     @functools.cached_property
     def outline(self) -> Outline:
-        return Outline(self.scan.channels, self.model)
-
-    @property
-    def beams(self) -> list[Beam]:
-        return [channel.geometry for channel in self.scan.channels]
-
-
-@dataclass(frozen=True)
-class Residuals:
-    """What the final images leave of the data. `misfit` and `size` are sums of squares for each slice."""
-
-    lines: Sequence[Floats]
-    """Each channel's data less their prediction, as (sampled views, slices, cells); 0 for masked rays."""
-    misfit: Floats
-    size: Floats
-    misses: Sequence[NDArray[np.bool_]] | None
-    """Which of those views' rays pass by the grid, unless the grid was made to hold the object."""
-
-    @property
-    def relative(self) -> Floats:
-        return np.sqrt(self.misfit / np.maximum(self.size, 1e-12))
-
-
-@dataclass(frozen=True)
-class ResultEvidence(ScanEvidence):
-    """A scan, or a part of one, after it is reconstructed. `images` are a few slices, (materials, slices, y, x)."""
-
-    readings: Sequence[Readings]
-    residuals: Residuals
-    images: Floats
-    grid: Grid
-    known_outline: Outline
-
-    @functools.cached_property
-    def outline(self) -> Outline:
-        return self.known_outline
-
-    @functools.cached_property
-    def bin_shares(self) -> Floats:
-        """(channels, bins) on a typical ray."""
-        level = np.mean([part.level for part in self.readings])
-        return self.model.bin_shares(self.model.typical_paths(np.array(level)))[1]
-
-    @property
-    def jacobian(self) -> Floats:
-        """(channels, materials) on that ray."""
-        return self.bin_shares @ self.model.attenuation.T
-
-    @functools.cached_property
-    def attenuations(self) -> Floats:
-        """The images as each channel sees them, (channels, slices, y, x)."""
-        return np.einsum("pd,dsyx->psyx", self.jacobian, self.images)
-
-    @functools.cached_property
-    def central_readings(self) -> list[Floats]:
-        views = (part.sampled(view_sample(beam.views)) for part, beam in zip(self.readings, self.beams, strict=True))
-        return list(map(_central, views, self.beams))
-
-    @functools.cached_property
-    def central_residuals(self) -> list[Floats]:
-        return list(map(_central, self.residuals.lines, self.beams))
-
-
-def _central(lines: Floats, beam: Beam) -> Floats:
-    """(views, rows, columns). Of a cone, the rows nearest the source's plane, where FBP too is exact."""
-    frames = lines.reshape(len(lines), -1, beam.columns)
-    if not isinstance(beam, ConeBeam):
-        return frames
-    return frames[:, np.sort(np.argsort(np.abs(beam.row_positions()))[: max(2, min(SAMPLED_ROWS, beam.rows // 4))])]
+        return Outline([channel.sinogram for channel in self.views.channels], self.beams, self.model)
 
 
 def sample_of(channel: Channel) -> Floats:
     """(views, rows, columns), with 0 for NaN."""
-    views = channel.sinogram[view_sample(channel.geometry.views)]
-    lines = to_host(views[:, None] if views.ndim == 2 else views[:, sampled_rows(views.shape[1])]).astype(np.float64)
+    views = as_frames(channel.sinogram[view_sample(channel.geometry.views)])
+    lines = to_host(views[:, sampled_rows(views.shape[1])]).astype(np.float64)
     usable = np.abs(lines) < 1e20
     # A ray that counted nothing is at least as dark as any other.
     return np.where(usable, lines, np.where(lines > 0, lines[usable].max(initial=0), 0.0))

@@ -29,9 +29,8 @@ from nkm_gpu.importers.geometry import GEOMETRIES, GivenGeometry, imported_beam
 from nkm_gpu.importers.projections.recording import Recording, Tube
 from nkm_gpu.importers.projections.sinogram import ReadingOptions, SinogramReader
 from nkm_gpu.importers.sources import open_recording
-from nkm_gpu.inspection.inspect import check_scan
+from nkm_gpu.inspection.inspect import inspect_scan
 from nkm_gpu.physics.detector import Detector
-from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.physics.spectrum import Spectrum, as_spectra
 from nkm_gpu.storage.atomic import PathLike, check_destination
 from nkm_gpu.storage.scan_file import write_description
@@ -198,7 +197,7 @@ def import_channels(
     if finds_axis:
         _find_axes(channels)
     if check_data:
-        report_to(log, check_scan(Scan(channel.preview for channel in channels), SpectralModel.of(spectra, ["water"])))
+        report_to(log, inspect_scan(Scan(channel.preview for channel in channels)))
     return channels
 
 

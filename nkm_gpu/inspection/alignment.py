@@ -9,12 +9,11 @@ import numpy as np
 
 from nkm_gpu.data.finding import Finding
 from nkm_gpu.data.scan import Channel, as_frames
-from nkm_gpu.data.scan_parts import channel_rows
 from nkm_gpu.errors import InputError
 from nkm_gpu.evidence.downsampling import downsampled
 from nkm_gpu.evidence.opposing_rays import CLEARLY_BETTER, UNRELATED, OpposingRays, Pose, pose_of
 from nkm_gpu.evidence.scan_evidence import ScanEvidence
-from nkm_gpu.geometry.beams import CircularBeam, ConeBeam
+from nkm_gpu.geometry.beams import CircularBeam
 
 # The most views and columns, rows, and pairs of rays that are looked at.
 LIMITS, ROWS, PAIRS = (240, 520), 4, 2500
@@ -23,14 +22,12 @@ BETTER, LEAST_SHIFT = 0.7, 0.75
 REMEDY = "Run nkm-gpu align (nkm.align), or correct the geometry."
 
 
-def _central_rows(channel: Channel) -> Channel:
-    beam = channel.geometry
+def _downsampled(channel: Channel) -> Channel:
     # Only cells that count nothing matter here.
     if channel.photons is not None and channel.photons.all():
         channel = replace(channel, photons=None)
-    if isinstance(beam, ConeBeam):
-        first = max(0, int(np.abs(beam.row_positions()).argmin()) - ROWS // 2)
-        return downsampled(channel_rows(channel, slice(first, first + ROWS)), None, LIMITS)
+    if channel.geometry.rows:
+        return downsampled(channel, None, LIMITS)
     slices = as_frames(channel.sinogram).shape[1]
     return downsampled(channel, np.unique(np.linspace(0, slices - 1, ROWS + 2).round().astype(np.intp)[1:-1]), LIMITS)
 
@@ -56,8 +53,7 @@ def _better_pose(rays: OpposingRays, given: Pose) -> Pose | None:
 def misalignment(evidence: ScanEvidence) -> Iterator[Finding]:
     """The channel with the widest field speaks for those that share its detector."""
     seen = set()
-    for index, channel in enumerate(evidence.scan.channels):
-        beam = channel.geometry
+    for index, beam in enumerate(evidence.beams):
         if (
             not isinstance(beam, CircularBeam)
             or (beam.columns, beam.offset) in seen
@@ -66,7 +62,7 @@ def misalignment(evidence: ScanEvidence) -> Iterator[Finding]:
             continue
         seen.add((beam.columns, beam.offset))
         try:
-            small = _central_rows(channel)
+            small = _downsampled(evidence.central_rows.channels[index])
         except InputError:
             continue
         assert isinstance(small.geometry, CircularBeam)

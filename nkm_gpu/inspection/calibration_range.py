@@ -10,5 +10,5 @@ from nkm_gpu.evidence.scan_evidence import ScanEvidence
 
 
 def calibration_range(evidence: ScanEvidence) -> Iterable[Finding]:
-    record = evidence.scan.calibration
+    record = evidence.views.calibration
     return beyond_calibration(record, evidence.samples) if record else ()

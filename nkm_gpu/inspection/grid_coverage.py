@@ -7,15 +7,13 @@ from collections.abc import Iterable
 import numpy as np
 
 from nkm_gpu.data.finding import Finding
-from nkm_gpu.data.scan import sampled_rows
-from nkm_gpu.evidence.scan_evidence import ResultEvidence
+from nkm_gpu.evidence.result_evidence import ResultEvidence
 
 
 def outside_grid(evidence: ResultEvidence) -> Iterable[Finding]:
     """Rays that pass by the grid should see only air."""
-    level = float(evidence.readings[0].level.max())
-    for lines, misses in zip(evidence.samples, evidence.residuals.misses or (), strict=False):
-        missed = misses[:, None] if misses.ndim == 2 else misses[:, sampled_rows(misses.shape[1])]
+    level = float(evidence.noise[0].level.max())
+    for lines, missed in zip(evidence.readings, evidence.misses, strict=False):
         if level > 0.02 and np.mean(missed & (lines > 0.2 * level)) > 0.002:
             yield Finding(
                 code="outside-grid",

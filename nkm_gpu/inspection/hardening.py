@@ -11,17 +11,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from nkm_gpu.data.finding import Finding
-from nkm_gpu.evidence.scan_evidence import ResultEvidence
+from nkm_gpu.evidence.result_evidence import ResultEvidence
 from nkm_gpu.geometry.resampling import binned
 from nkm_gpu.values import Floats
 
 # As shares of a typical reading, and of the object's attenuation from its middle to its edge.
-LEAST_BEND, LEAST_CUPPING = 0.006, 0.012
+LEAST_NONLINEARITY, LEAST_CUPPING = 0.006, 0.012
 LEAST_CORRELATION = 0.8
 BLOCKS, CORE = 32, 0.65
 
 
-def _bend(readings: Floats, residuals: Floats, level: float) -> float:
+def _nonlinearity(readings: Floats, residuals: Floats, level: float) -> float:
     """How far off a typical reading is, if each view's mean residual follows its mean squared reading."""
     squares, misses = np.nanmean(np.fmax(readings, 0) ** 2, axis=(1, 2)), residuals.mean(axis=(1, 2))
     if len(squares) < 12 or squares.std() < 0.03 * squares.mean() or not misses.std():
@@ -63,12 +63,11 @@ def wrong_hardening(evidence: ResultEvidence) -> Iterator[Finding]:
     if evidence.outline.truncation or min(beam.columns for beam in evidence.beams) < 40:
         return
     errors = []
-    for index, (readings, residuals) in enumerate(zip(evidence.readings, evidence.central_residuals, strict=True)):
-        bend = _bend(evidence.central_readings[index], residuals, float(readings.level.mean()))
-        cupping = _cupping(evidence.attenuations[index, len(evidence.attenuations[index]) // 2])
-        errors += [(abs(bend), index)] * (abs(bend) > LEAST_BEND) + [(abs(cupping), index)] * (
-            abs(cupping) > LEAST_CUPPING
-        )
+    for index, (noise, residuals) in enumerate(zip(evidence.noise, evidence.central_residuals, strict=True)):
+        nonlinearity = abs(_nonlinearity(evidence.central_readings[index], residuals, float(noise.level.mean())))
+        cupping = abs(_cupping(evidence.attenuations[index, len(evidence.attenuations[index]) // 2]))
+        limits = (nonlinearity, LEAST_NONLINEARITY), (cupping, LEAST_CUPPING)
+        errors += [(size, index) for size, least in limits if size > least]
     if errors:
         size, index = max(errors)
         yield Finding(

@@ -1,4 +1,4 @@
-"""Every inspection. A new one is a file in this folder and a line in one of these tables.
+"""The inspect and review stages. A new inspection is a file in this folder and a line in one of these tables.
 
 An inspection returns its findings, and raises InputError for what is almost surely a mistake.
 """
@@ -9,7 +9,9 @@ from collections.abc import Callable, Iterable
 
 from nkm_gpu.data.finding import Finding
 from nkm_gpu.data.scan import Scan
-from nkm_gpu.evidence.scan_evidence import ResultEvidence, ScanEvidence
+from nkm_gpu.data.scan_source import InMemory
+from nkm_gpu.evidence.result_evidence import ResultEvidence
+from nkm_gpu.evidence.scan_evidence import ScanEvidence
 from nkm_gpu.inspection.alignment import misalignment
 from nkm_gpu.inspection.calibration_range import calibration_range
 from nkm_gpu.inspection.channel_order import swapped_channels
@@ -19,8 +21,9 @@ from nkm_gpu.inspection.hardening import wrong_hardening
 from nkm_gpu.inspection.lengths import wrong_lengths
 from nkm_gpu.inspection.motion import changed_object
 from nkm_gpu.inspection.residual import large_residual
+from nkm_gpu.inspection.solver_outcome import solver_outcome
 from nkm_gpu.inspection.values import impossible_values
-from nkm_gpu.physics.model import SpectralModel
+from nkm_gpu.physics.material import Material
 
 BEFORE: list[Callable[[ScanEvidence], Iterable[Finding]]] = [
     impossible_values,
@@ -40,13 +43,15 @@ AFTER: list[Callable[[ResultEvidence], Iterable[Finding]]] = [
 ]
 
 
-def check_scan(scan: Scan, model: SpectralModel) -> list[Finding]:
-    return check_evidence(ScanEvidence(scan, model))
-
-
-def check_evidence(evidence: ScanEvidence) -> list[Finding]:
+def inspect(evidence: ScanEvidence) -> list[Finding]:
     return [finding for inspection in BEFORE for finding in inspection(evidence)]
 
 
-def check_result(evidence: ResultEvidence) -> list[Finding]:
-    return [finding for inspection in AFTER for finding in inspection(evidence)]
+def inspect_scan(scan: Scan) -> list[Finding]:
+    """Before any materials have been chosen."""
+    return inspect(ScanEvidence(InMemory(scan), [Material.named("water")]))
+
+
+def review(evidence: ResultEvidence) -> list[Finding]:
+    inspections = [solver_outcome, *(AFTER if evidence.explains_data else ())]
+    return [finding for inspection in inspections for finding in inspection(evidence)]

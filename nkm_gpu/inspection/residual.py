@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from nkm_gpu.data.finding import Finding
-from nkm_gpu.evidence.scan_evidence import ResultEvidence
+from nkm_gpu.evidence.result_evidence import ResultEvidence
 from nkm_gpu.geometry.resampling import binned
 
 # Sharp edges and fine textures leave residuals that cancel over a few pixels, so it is judged over this many.
@@ -18,8 +18,8 @@ LARGE_RESIDUAL = 0.02
 
 def large_residual(evidence: ResultEvidence) -> Iterator[Finding]:
     worst = 0.0
-    for beam, readings, data, residuals in zip(
-        evidence.beams, evidence.readings, evidence.central_readings, evidence.central_residuals, strict=True
+    for beam, typical, data, residuals in zip(
+        evidence.beams, evidence.noise, evidence.central_readings, evidence.central_residuals, strict=True
     ):
         columns = BROAD_PIXELS * max(1, evidence.grid.pixel_size / beam.ray_spacing) if beam.ray_spacing else 1
         factor = int(np.clip(columns, 1, max(1, beam.columns // 4)))
@@ -28,7 +28,7 @@ def large_residual(evidence: ResultEvidence) -> Iterator[Finding]:
         # What changes from one column to the next leaves about this much in the means too.
         misfit -= (np.diff(residuals) ** 2).sum(axis=axes) / factor**2
         relative = np.sqrt(np.maximum(misfit, 0) / np.maximum(size, 1e-12))
-        noise = np.sqrt(readings.variance / factor) / np.maximum(readings.level, 1e-6)
+        noise = np.sqrt(typical.variance / factor) / np.maximum(typical.level, 1e-6)
         worst = max(worst, float(np.max(relative * ((size > 1e-12) & (relative > LARGE_RESIDUAL + 3 * noise)))))
     if worst:
         yield Finding(
@@ -38,7 +38,6 @@ def large_residual(evidence: ResultEvidence) -> Iterator[Finding]:
             unit="of the data",
             remedy=(
                 "Unless the run was cut short, a spectrum or the geometry (offset, direction of rotation, distances) "
-                "is "
-                "likely wrong, or the object moved."
+                "is likely wrong, or the object moved."
             ),
         )

@@ -21,9 +21,10 @@ from nkm_gpu.data.settings import DEFAULT_MATERIALS
 from nkm_gpu.errors import InputError, check_flag, whole
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.jobs import cluster
-from nkm_gpu.jobs.file_job import Job, LastReconstructor, plan
+from nkm_gpu.jobs.file_job import Job, plan
 from nkm_gpu.jobs.settings import FileSettings, JobSettings
 from nkm_gpu.physics.material import MaterialLike
+from nkm_gpu.solving.by_rays import KeptRows
 from nkm_gpu.storage.atomic import PathLike, as_path, check_destination, replacing
 from nkm_gpu.storage.links import linked_files
 from nkm_gpu.storage.scan_file import open_scan
@@ -33,7 +34,7 @@ log = logging.getLogger(__name__)
 
 SUMMARY = "summary.json"
 # Each worker process keeps the rows of its last geometry here.
-_KEPT = LastReconstructor()
+_KEPT = KeptRows()
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -87,7 +88,7 @@ def _attempt(
 
 
 def _plan(job_settings: JobSettings, scan: Path, output: Path, overwrite: bool, resume: bool) -> Job | Result:
-    return plan(scan, output, job_settings, _KEPT, overwrite=overwrite, resume=resume, skip=True)
+    return plan(scan, output, job_settings, overwrite=overwrite, resume=resume, skip=True)
 
 
 # A task may run twice, if its worker dies before reporting; the second time must find the work done.
@@ -104,7 +105,7 @@ def _steps(scan: Path, output: Path, job_settings: JobSettings, overwrite: bool,
     results = yield [(_plan, job_settings, scan, output, overwrite, resume)]
     job = results[0][0]
     if isinstance(job, Job):
-        results += yield [(_solve, job, index) for index in range(len(job.parts))]
+        results += yield [(_solve, job, index) for index in job.parts]
         if not any(isinstance(value, _Failure) for value, _ in results):
             results += yield [(_assemble, job)]
     common: dict[str, Any] = {

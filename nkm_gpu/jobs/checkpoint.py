@@ -5,14 +5,23 @@ from __future__ import annotations
 import json
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from nkm_gpu.data.result import NO_IMAGES
 from nkm_gpu.errors import InputError
+from nkm_gpu.solvers.iteration import Epoch
+from nkm_gpu.solving.sample import PartSample
+from nkm_gpu.solving.solve import Solution
 from nkm_gpu.storage import hdf5
 from nkm_gpu.storage.atomic import discard, replacing
 from nkm_gpu.storage.writing import writing
+
+# The fields of a part's sample that hold an array for each channel.
+LISTED = ("paths", "misses")
 
 
 @dataclass(frozen=True)
@@ -49,6 +58,43 @@ class Workspace:
         if self.earlier() != self:
             with replacing(self.folder / "run.json") as temporary:
                 temporary.write_text(json.dumps({"key": self.key, "part_size": self.part_size}), encoding="utf-8")
+
+    def save_part(self, index: int, solution: Solution) -> None:
+        self.claim()
+        with writing(self.part(index), "checkpoint") as file:
+            sample = vars(solution.sample)
+            file.attrs.update(run_key=self.key, stop_reason=solution.stop_reason, device=solution.device)
+            file.update(images=solution.images, history=np.array(solution.history, float))
+            file.update({name: value for name, value in sample.items() if name not in LISTED})
+            for name in LISTED:
+                file.create_group(name).update({str(place): array for place, array in enumerate(sample[name])})
+        self.state(index).unlink(missing_ok=True)
+
+    def load_part(self, index: int, *, images: bool) -> Solution:
+        path = self.part(index)
+        with hdf5.open_file(path) as file, hdf5.reading(path):
+            if hdf5.text(hdf5.attribute(file, "run_key")) != self.key:
+                raise InputError("it is from another run. Run again with --resume.")
+            listed: dict[str, Any] = {
+                name: [file[name][str(place)][()] for place in range(len(file[name]))] for name in LISTED
+            }
+            single = {field.name: file[field.name][()] for field in fields(PartSample) if field.name not in LISTED}
+            history = tuple(Epoch(int(line[0]), *line[1:]) for line in file["history"][()].tolist())
+            stop_reason, device = (hdf5.text(file.attrs[name]) for name in ("stop_reason", "device"))
+            return Solution(
+                file["images"][()] if images else NO_IMAGES,
+                stop_reason,
+                history,
+                device,
+                PartSample(**listed, **single),
+            )
+
+    def holds_part(self, index: int) -> bool:
+        try:
+            self.load_part(index, images=False)
+        except InputError:
+            return False
+        return True
 
     def clear(self) -> None:
         """Removes only what runs put there."""

@@ -16,7 +16,7 @@ from nkm_gpu.geometry.beams import FanBeam
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.jobs.report import write_report
 from nkm_gpu.physics.spectrum import Spectrum
-from nkm_gpu.pipeline.reconstruct import reconstruct
+from nkm_gpu.pipeline.reconstructor import reconstruct
 from nkm_gpu.reports import figures
 from nkm_gpu.simulation.simulate import simulate
 from nkm_gpu.values import Floats

@@ -8,6 +8,7 @@ from pathlib import Path
 from nkm_gpu.data.calibration import Calibration, calibrated_scan
 from nkm_gpu.data.scan import Scan
 from nkm_gpu.data.scan_parts import Window
+from nkm_gpu.data.scan_source import view_blocks
 from nkm_gpu.errors import InputError
 from nkm_gpu.jobs.batch import Outcome
 from nkm_gpu.reports.page import GENERATOR, index_page, report_page
@@ -22,7 +23,7 @@ def _middle_of_scan(stored: StoredScan, calibration: Calibration | None) -> Scan
     if stored.slices:
         scan = stored.read(slice(stored.slices // 2, stored.slices // 2 + 1))
     else:
-        step = len(stored.view_blocks())
+        step = len(view_blocks(stored))
         scan = stored.read_windows([Window(slice(None, None, step))] * len(stored.beams))
     return calibrated_scan(calibration, scan) if calibration else scan
 

@@ -20,7 +20,8 @@ from nkm_gpu.data.settings import PRECISIONS, check_threads
 from nkm_gpu.errors import InputError, one_of, warn_idle
 from nkm_gpu.geometry.beams import Beam, as_beam
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.planning.memory import memory_need
+from nkm_gpu.planning.memory import Job
+from nkm_gpu.planning.method import Method
 from nkm_gpu.projection.line_integrals import PROJECTORS, LineIntegrals, footprint_obstacles
 
 if TYPE_CHECKING:
@@ -70,8 +71,8 @@ class Projector:
         if obstacle and projector == "footprint":
             warn_idle("projector='footprint'", f"{obstacle}, so lines are traced")
         self.projector = "exact" if obstacle else wanted
-        need = memory_need([self.beam], self.grid, 1, self._real, self.projector)
-        require_memory("This projector", need.shared, "Use fewer rays, or projector='footprint'.")
+        need = Job([self.beam.shape], self.grid, 1, self._real, self.projector, Method()).arrays(slices=0)
+        require_memory("This projector", need, "Use fewer rays, or projector='footprint'.")
         self._integrals = LineIntegrals(self.beam, self.grid, self.projector, self._real, self._threads)
 
     def __repr__(self) -> str:

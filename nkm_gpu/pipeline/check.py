@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,15 +14,16 @@ from numpy.typing import ArrayLike
 
 from nkm_gpu.backends.cpu import CpuBackend
 from nkm_gpu.backends.memory import require_memory
-from nkm_gpu.corrections.correct import mended
+from nkm_gpu.corrections.correct import correct
 from nkm_gpu.data.arguments import plane_or_volume
 from nkm_gpu.data.finding import Finding
 from nkm_gpu.data.scan import Scan, as_scan
+from nkm_gpu.data.scan_source import InMemory, ScanSource
 from nkm_gpu.errors import InputError, frozen_array, one_of
-from nkm_gpu.evidence.scan_evidence import ScanEvidence, sample_of
+from nkm_gpu.evidence.scan_evidence import ScanEvidence
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.inspection.inspect import check_evidence
-from nkm_gpu.physics.material import MaterialLike, as_materials
+from nkm_gpu.inspection.inspect import inspect
+from nkm_gpu.physics.material import Material, MaterialLike, as_materials
 from nkm_gpu.physics.model import WORST_CONDITION, SpectralModel
 from nkm_gpu.physics.spectrum import Spectrum, as_spectra
 from nkm_gpu.pipeline.decompose import forward_model
@@ -116,13 +117,12 @@ def _box_of_paths(model: SpectralModel, level: float) -> Any:
     return (np.array(list(itertools.product(steps, repeat=longest.size))) * longest).T
 
 
-def _scan_findings(scan: Scan, model: SpectralModel) -> tuple[Finding, ...]:
-    evidence = ScanEvidence(scan, model)
+def _scan_findings(evidence: ScanEvidence) -> tuple[Finding, ...]:
     try:
-        findings = check_evidence(evidence)
+        findings = inspect(evidence)
     except InputError as error:
         return (Finding(code="refused", cause=str(error), size=1, unit="scan", severity="failure"),)
-    return (*findings, *mended(CpuBackend(), evidence, apply=False).findings)
+    return (*findings, *correct(CpuBackend(), evidence, True, apply=False).findings)
 
 
 def check(
@@ -152,15 +152,27 @@ def check(
     >>> "separate these materials" in str(report)
     True
     """
-    scan = scan_or_spectra if isinstance(scan_or_spectra, Scan) else None
-    spectra = as_spectra(
-        [c.spectrum for c in scan_or_spectra.channels] if isinstance(scan_or_spectra, Scan) else scan_or_spectra
-    )
-    basis = as_materials(materials)
+    if isinstance(scan_or_spectra, Scan):
+        return check_source(InMemory(scan_or_spectra), materials, paths)
+    return _report(as_spectra(scan_or_spectra), as_materials(materials), paths, DEFAULT_LEVEL, ())
+
+
+def check_source(source: ScanSource, materials: Iterable[MaterialLike], paths: ArrayLike | None = None) -> Report:
+    evidence = ScanEvidence(source, as_materials(materials))
+    spectra = [channel.spectrum for channel in evidence.views.channels]
+    level = float(np.mean([np.percentile(sample, 99) for sample in evidence.samples]))
+    return _report(spectra, evidence.materials, paths, level, _scan_findings(evidence))
+
+
+def _report(
+    spectra: Sequence[Spectrum],
+    basis: Sequence[Material],
+    paths: ArrayLike | None,
+    level: float,
+    findings: tuple[Finding, ...],
+) -> Report:
     model = SpectralModel.of(spectra, basis)
-    if paths is None:
-        level = np.mean([np.percentile(sample_of(c), 99) for c in scan.channels]) if scan else DEFAULT_LEVEL
-        paths = _box_of_paths(model, float(np.clip(level, 0.01, 20)))
+    paths = _box_of_paths(model, float(np.clip(level, 0.01, 20))) if paths is None else paths
     kappa, gamma = conditions.kappa_f(spectra, basis, paths), conditions.gamma_b(spectra, basis)
     sign = conditions.sign_condition(spectra, basis) if model.channels == len(basis) else None
     rate = conditions.guaranteed_rate(gamma, float(kappa.max()), 1 / math.sqrt(model.channels))
@@ -176,7 +188,7 @@ def check(
         least_curvature=float(conditions.level_set_curvature(spectra, basis, paths).min()),
         rate=rate if sign is None or sign.holds else None,
         condition=model.condition(),
-        findings=_scan_findings(scan, model) if scan else (),
+        findings=findings,
     )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nkm_gpu.backends.arrays import Array, accept, cuda_index, reshaped, to_host
+from nkm_gpu.backends.kernels.per_ray import Status
 from nkm_gpu.backends.memory import require_memory
 from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.backends.selection import open_backend
@@ -20,7 +21,7 @@ from nkm_gpu.data.finding import report_to
 from nkm_gpu.data.scan import check_columns, check_photons, repeating_photons
 from nkm_gpu.data.settings import PRECISIONS, check_seed, check_threads
 from nkm_gpu.errors import InputError, check_flag, number, one_of, warn_idle, whole
-from nkm_gpu.inspection.unsolved import unsolved_rays
+from nkm_gpu.inspection.solver_outcome import unsolved_rays
 from nkm_gpu.inspection.values import wrong_values
 from nkm_gpu.physics.material import MaterialLike
 from nkm_gpu.physics.model import SpectralModel
@@ -154,7 +155,9 @@ def decompose(
             inputs = {name: to_host(array) for name, array in inputs.items()}
         period = 1 if table is None else table.shape[1]
         paths, status = _over_rays(rays, solve, list(inputs.values()), rays.materials, period)
-        report_to(log, unsolved_rays(status, "See the result's status."))
+        if int(status.max()):
+            counts = {reason: int((status == int(reason)).sum()) for reason in Status}
+            report_to(log, unsolved_rays(counts, "See the result's status."))
     return Decomposition(paths, status, model.materials)
 
 

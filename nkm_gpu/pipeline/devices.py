@@ -1,7 +1,8 @@
-"""Getting scans to the device that works on them."""
+"""Choosing the device that works on a scan, and getting the scan there."""
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -10,12 +11,33 @@ from typing import TypeVar
 from numpy.typing import DTypeLike
 
 from nkm_gpu.backends.arrays import cuda_index
+from nkm_gpu.backends.memory import DoesNotFit
 from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.backends.selection import open_backend
 from nkm_gpu.data.scan import Channel, Scan
+from nkm_gpu.data.settings import Settings
 
+log = logging.getLogger(__name__)
+
+Answer = TypeVar("Answer")
 Item = TypeVar("Item")
 Loaded = TypeVar("Loaded")
+
+
+def on_a_device(settings: Settings, work: Callable[[Backend], Answer], near: object = None) -> Answer:
+    """Left to choose, the CPU gets what does not fit the GPU, and single rows, which could use only one warp."""
+    may_choose = settings["device"] == "auto" and cuda_index(near) is None
+    is_serial = settings["method"] == "one-step" and settings["strategy"] not in ("waves", "positive")
+    backend = open_backend("cpu" if may_choose and is_serial else settings["device"], settings["threads"], near=near)
+    try:
+        with backend:
+            return work(backend)
+    except DoesNotFit as error:
+        if backend.name == "cpu" or not may_choose:
+            raise
+        log.warning("Using the CPU, since the GPU has too little memory. %s", str(error))
+    with open_backend("cpu", settings["threads"]) as backend:
+        return work(backend)
 
 
 def _uploaded(backend: Backend, channel: Channel, real: DTypeLike) -> Channel:

@@ -13,18 +13,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nkm_gpu.backends.arrays import Array
-from nkm_gpu.data.scan_parts import Window
-from nkm_gpu.errors import InputError
+from nkm_gpu.backends.arrays import Array, to_host
 from nkm_gpu.evidence.outline import Outline
 from nkm_gpu.geometry.beams import Beam
-from nkm_gpu.geometry.field_of_view import ray_heights, row_spacing, source_is_inside
+from nkm_gpu.geometry.field_of_view import row_spacing, source_is_inside
 from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.values import Floats
 
-# Slices beyond those asked for whose rows are still used, so that the prior and the cone's overlap can settle.
-OVERLAP = 6
 # Pixels, or coarse pixels, round the object or round a zoomed grid.
 MARGIN = 2
+HALF_SLICE = 0.51
 # Larger surroundings get coarser voxels, however fine the rays are.
 MOST_SURROUNDINGS = 3e7
 
@@ -60,34 +58,32 @@ class Region:
         margins = margin * factors * (np.arange(3) < len(self.base.shape))
         return Region(self.base, self.first // factors * factors - margins, -(-self.end // factors) * factors + margins)
 
+    def with_slices(self, first: int, end: int) -> Region:
+        return Region(self.base, np.append(self.first[:2], first), np.append(self.end[:2], end))
 
-def part_windows(beams: Sequence[Beam], grid: Grid) -> list[Window]:
-    """For each 3D beam, the views and rows whose rays come near the grid's slices."""
-    (x, y, z), windows = grid.coordinates(), []
-    corner = math.hypot(np.abs(x).max(), np.abs(y).max())
-    for beam in beams:
-        reach = (OVERLAP + 0.5) * max(grid.slice_thickness, row_spacing(beam))
-        low, high = ray_heights(beam, min(corner, beam.field_radius))
-        near = (high > z[0] - reach) & (low < z[-1] + reach)
-        if not near.any():
-            raise InputError("No ray meets the grid. Check the offsets, and that all lengths are in cm.")
-        views, rows = np.flatnonzero(near.any(axis=1)), np.flatnonzero(near.any(axis=0))
-        windows.append(Window(slice(int(views[0]), int(views[-1]) + 1), slice(int(rows[0]), int(rows[-1]) + 1)))
-    return windows
+    def taken_from(self, images: Array) -> Array:
+        """From images on the base grid, whose borders are repeated."""
+        if not self.first.any() and tuple(self.end) == self.base.extent:
+            return images
+        indices = [
+            np.arange(*ends).clip(0, size - 1)
+            for *ends, size in zip(self.first, self.end, self.base.extent, strict=True)
+        ]
+        index: Any = (..., *np.ix_(*indices[: len(self.base.shape)][::-1]))
+        return to_host(images)[index]
 
+    def inlaid(self, images: Array, others: Array) -> Array:
+        """Sets `images` to `others` where this box lies on the base grid."""
+        inside = Region(self.base, np.maximum(self.first, 0), np.minimum(self.end, self.base.extent)).within(self)
+        images[inside] = others[inside]
+        return images
 
-def _object_heights(outline: Outline, radius: float) -> tuple[float, float] | None:
-    """How low and how high the measured rays may meet the object."""
-    ends = []
-    for shadows in outline.shadows:
-        beam, dark = shadows.beam, np.flatnonzero(shadows.rows)
-        if not dark.size:
-            continue
-        # An end that is in view looks furthest out when it is nearest to the source, so the axis bounds it.
-        low = ray_heights(beam, radius * (dark[0] == 0))[0][:, dark[0]].min()
-        high = ray_heights(beam, radius * (dark[-1] + 1 == beam.rows))[1][:, dark[-1]].max()
-        ends += [low - row_spacing(beam) / 2, high + row_spacing(beam) / 2]
-    return (min(ends), max(ends)) if ends else None
+    def grown_to(self, box: Floats, slack: Floats) -> Region:
+        """To hold (x, y and z, 2) in cm, where that reaches over `slack` pixels beyond it."""
+        low, high = (box.T - self.base.center) / self.base.steps + np.array(self.base.extent) / 2
+        first = np.where(low < self.first - slack, np.floor(low) - [MARGIN, MARGIN, 0], self.first)
+        end = np.where(high > self.end + slack, np.ceil(high) + [MARGIN, MARGIN, 0], self.end)
+        return Region(self.base, first.astype(np.int64), end.astype(np.int64))
 
 
 @dataclass(frozen=True)
@@ -102,39 +98,49 @@ class Domain:
     factors: NDArray[np.int64] | int = 1
 
     @classmethod
-    def only(cls, grid: Grid) -> Domain:
-        return cls(Region.of(grid), Region.of(grid))
+    def only(cls, grid: Grid, slices: range | None = None) -> Domain:
+        asked = Region.of(grid) if slices is None else Region.of(grid).with_slices(slices.start, slices.stop)
+        return cls(asked, asked)
 
-    @classmethod
-    def around(cls, grid: Grid, outline: Outline) -> Domain:
+    def around(self, outline: Outline, heights: tuple[float, float] | None) -> Domain:
+        """Widened to the outline, and to the heights at which the rays may meet the object."""
         if outline.is_empty:
-            return cls.only(grid)
-        asked, beams = Region.of(grid), [shadows.beam for shadows in outline.shadows]
-        spacing = min(beam.ray_spacing for beam in beams)
-        heights = _object_heights(outline, outline.radius) if beams[0].rows else None
-        x, y = outline.corners.real, outline.corners.imag
-        box = np.array([(x.min(), x.max()), (y.max(), y.min()), heights or (grid.center[2],) * 2])
-        low, high = (box.T - grid.center) / grid.steps + np.array(grid.extent) / 2
+            return self
+        asked, grid, beams = self.asked, self.asked.base, [shadows.beam for shadows in outline.shadows]
+        spacing, x, y = min(beam.ray_spacing for beam in beams), outline.corners.real, outline.corners.imag
+        box = np.array([(x.min(), x.max()), (y.max(), y.min()), heights or (asked.grid().center[2],) * 2])
         # The outline runs along the first clear rays, which lie up to one spacing outside the object.
-        slack = np.array([1.2 * spacing / grid.pixel_size] * 2 + [0.51])
-        first = np.where(low < -slack, np.floor(low) - [MARGIN, MARGIN, 0], 0).astype(np.int64)
-        end = np.where(high > asked.end + slack, np.ceil(high) + [MARGIN, MARGIN, 0], asked.end).astype(np.int64)
-        whole = Region(grid, first, end)
+        whole = asked.grown_to(box, np.array([1.2 * spacing / grid.pixel_size] * 2 + [HALF_SLICE]))
+        first, end = whole.first, whole.end
         least = math.ceil((np.prod(end - first, dtype=float) / MOST_SURROUNDINGS) ** (1 / 3))
         across = max(least, int(spacing / grid.pixel_size + 0.25))
         if across < 2 or np.prod((end - first)[:2]) < 3 * np.prod(grid.extent[:2]):
-            return cls(asked, whole)
+            return Domain(asked, whole)
         along = max(least, int(min(map(row_spacing, beams)) / grid.slice_thickness)) if beams[0].rows else 1
         factors = np.array([across, across, along])
-        return cls(asked, asked.aligned(factors, MARGIN), whole.aligned(factors, MARGIN), factors)
+        return Domain(asked, asked.aligned(factors, MARGIN), whole.aligned(factors, MARGIN), factors)
 
-    def within_reach_of(self, beams: Sequence[Beam]) -> Domain:
-        """A grid cannot be widened over the source."""
-        return Domain(self.asked, self.asked) if any(source_is_inside(b, self.widest) for b in beams) else self
+    def slab(self, slices: range, heights: tuple[float, float] | None, overlap: int) -> Domain:
+        """Some slices of a volume, with as much of the rest as their rays may meet."""
+        asked, widest = self.asked.with_slices(slices.start, slices.stop), self.surroundings or self.solved
 
-    def for_traced_lines(self) -> Domain:
-        """They take one grid, and no coarse one round it."""
-        return Domain(self.asked, self.asked) if self.surroundings else self
+        def cut(region: Region, first: int, end: int) -> Region:
+            step = np.broadcast_to(self.factors, 3)[2]
+            first, end = min(first, slices.start - overlap), max(end, slices.stop + overlap)
+            return region.with_slices(
+                max(first // step * step, region.first[2]), min(-(-end // step) * step, region.end[2])
+            )
+
+        middle = asked.grid().center
+        box = np.array([middle[:1] * 2, middle[1:2] * 2, heights or middle[2:] * 2])
+        reached = asked.grown_to(box, np.full(3, HALF_SLICE))
+        around = cut(widest, reached.first[2], reached.end[2])
+        if self.surroundings is None:
+            return Domain(asked, around)
+        return Domain(asked, cut(self.solved, slices.start, slices.stop), around, self.factors)
+
+    def holds_source_of(self, beams: Sequence[Beam]) -> bool:
+        return any(source_is_inside(beam, self.widest) for beam in beams)
 
     @property
     def widest(self) -> Grid:
@@ -143,15 +149,3 @@ class Domain:
     def cut_out(self, images: Array) -> Array:
         part = images[self.asked.within(self.solved)]
         return images if part.shape == images.shape else part.copy()
-
-    def widened(self, images: NDArray[np.generic]) -> NDArray[np.generic]:
-        """From the grid asked for to the one solved on, by repeating its borders."""
-        widths = np.stack([self.asked.first - self.solved.first, self.solved.end - self.asked.end], axis=1)
-        axes = len(self.asked.base.shape)
-        return np.pad(images, [(0, 0)] * (images.ndim - axes) + widths[:axes][::-1].tolist(), "edge")
-
-
-def slab(grid: Grid, slices: slice) -> Grid:
-    """Some slices of a volume's grid, in their place."""
-    width, height, _ = grid.extent
-    return Region(grid, np.array([0, 0, slices.start]), np.array([width, height, slices.stop])).grid()

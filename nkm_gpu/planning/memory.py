@@ -1,21 +1,26 @@
-"""What a job will need, worked out before anything is allocated."""
+"""What a job will need, worked out before anything is allocated, and the room that there is for it."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from nkm_gpu.backends.memory import free_host_bytes, require_memory
+from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.data.scan import SAMPLED_ROWS, view_sample
+from nkm_gpu.data.settings import Settings
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.planning.method import Method
 from nkm_gpu.projection.images import layout_of
 
+SMALLER = "Use a coarser grid, binned data, float32, or on a small GPU device='cpu'."
 # Kernels index the rays of a slice, and its pixels, with 32 bits.
 MOST_INDICES = 2**31 - 2**16
 # Entries in a row for each pixel of the grid's width, averaged over the rays of a field of view as wide as the grid.
@@ -24,125 +29,153 @@ ENTRIES = {"exact": 1.3, "astra-line": 1.3, "astra-linear": 1.8, "astra-strip": 
 MARGIN = 1.05
 
 
-class MemoryNeed(NamedTuple):
-    shared: float
-    per_slice: float
+class Room(NamedTuple):
+    """Free bytes. `device` is None where the host does the work. `result_on` is where a result in parts is kept."""
 
-    def of(self, slices: int) -> float:
-        return self.shared + slices * self.per_slice
+    name: str
+    host: float
+    device: float | None
+    result_on: str = "host"
+    copies_data: bool = False
+
+    @classmethod
+    def of(cls, backend: Backend, most: float = math.inf, *, result_on: str) -> Room:
+        own = min(backend.free_bytes(), most)
+        host, device = (own, None) if backend.name == "cpu" else (min(free_host_bytes(), most), own)
+        return cls(backend.name, host, device, result_on)
+
+    def beside_result(self, size: float) -> Room:
+        remedy = "Use reconstruct_file, which streams by slices."
+        if self.result_on == "device" and self.device is not None:
+            require_memory("The result", size, remedy, self.device)
+            return self._replace(device=self.device - size)
+        require_memory("The result", size * (self.result_on == "host"), remedy, self.host)
+        return self._replace(host=self.host - size * (self.result_on == "host"))
 
 
-class Method(NamedTuple):
-    """`limited` is for bounds, and `transposed` for the exact residual rules."""
+class Peak(NamedTuple):
+    host: float
+    device: float
 
-    two_step: bool = False
-    by_fbp: bool = False
-    has_prior: bool = True
-    limited: bool = False
-    transposed: bool = False
+    def fits(self, room: Room) -> bool:
+        return self.host <= room.host and (room.device is None or self.device <= room.device)
 
-
-DEFAULT_METHOD = Method()
+    def require(self, what: str, room: Room) -> None:
+        if room.device is not None:
+            require_memory(f"{what} on {room.name}", self.device, SMALLER, room.device)
+        require_memory(what, self.host, SMALLER, room.host)
 
 
 @dataclass(frozen=True)
-class _Counts:
-    """For one slice. Two steps solve one equation for each of the rays that all channels share."""
+class Job:
+    """A part of a reconstruction, as far as its memory goes. `shapes` are its beams'. Counts are for one slice."""
 
-    beams: Sequence[Beam]
+    shapes: Sequence[tuple[int, ...]]
     grid: Grid
     materials: int
-    size: int
+    real: DTypeLike
+    projector: str
     method: Method
 
     @property
+    def size(self) -> int:
+        return np.dtype(self.real).itemsize
+
+    @property
     def rays(self) -> int:
-        return sum(math.prod(beam.shape) for beam in self.beams)
+        return sum(map(math.prod, self.shapes))
 
     @property
     def paths(self) -> int:
         """Basis line integrals on one channel's rays."""
-        return self.materials * max(math.prod(beam.shape) for beam in self.beams)
+        return self.materials * max(map(math.prod, self.shapes))
 
     @property
     def equations(self) -> int:
-        return self.rays // len(self.beams) if self.method.two_step else self.rays
-
-    @property
-    def is_volume(self) -> bool:
-        return len(self.grid.shape) == 3
+        """Two steps solve one for each of the rays that all channels share."""
+        return self.rays // len(self.shapes) if self.method.two_step else self.rays
 
     @property
     def images(self) -> int:
         return self.materials * math.prod(self.grid.shape)
 
-    @property
-    def copies_under_prior(self) -> int:
-        """The image, its center, the pull, a flux along each axis, and in a plane two earlier images."""
-        return (6 if self.is_volume else 7) + self.method.limited
-
-    def row_bytes(self, projector: str) -> float:
-        entries = self.equations * max(self.grid.shape) * ENTRIES[projector] * (4 + self.size)
+    def _row_bytes(self) -> float:
+        entries = self.equations * max(self.grid.shape) * ENTRIES[self.projector] * (4 + self.size)
         lines = self.equations * ((3 * len(self.grid.shape) - 2) * self.size + 12)
-        return (lines if projector == "exact" else entries) + self.method.transposed * entries
+        return (lines if self.projector == "exact" else entries) + self.method.stores_columns * entries
 
-
-def host_need(
-    beams: Sequence[Beam], grid: Grid, materials: int, real: DTypeLike, projector: str, method: Method
-) -> MemoryNeed:
-    """Peak bytes on the host beside the scan, when a GPU does the work: the result, samples, and any planning."""
-    counts = _Counts(beams, grid, materials, np.dtype(real).itemsize, method)
-    sampled = 4 * sum(len(range(beam.views)[view_sample(beam.views)]) * math.prod(beam.shape[1:]) for beam in beams)
-    inspected = 16 * materials * math.prod(grid.shape[-2:]) * (SAMPLED_ROWS if counts.is_volume else 0.7)
-    per_slice = max(counts.size * counts.images + inspected + 2 * sampled, 5 * sampled)
-    if projector == "footprint":
-        return MemoryNeed(0, per_slice)
-    copies = 1 + (projector != "exact") + 2 * method.transposed
-    return MemoryNeed(
-        copies * counts.row_bytes(projector) + counts.equations * (21 if method.has_prior else 12), per_slice
-    )
-
-
-def footprint_need(
-    beams: Sequence[Beam], grid: Grid, materials: int, real: DTypeLike, method: Method = DEFAULT_METHOD
-) -> MemoryNeed:
-    """Peak bytes of arrays with footprints, beside the scan itself: those of the largest stage."""
-    if max(grid.shape) > MOST_INDICES or max(math.prod(beam.shape[1:]) for beam in beams) * materials**2 > MOST_INDICES:
-        raise InputError("A single view, or a side of the grid, is too large. Bin the data or use a coarser grid.")
-    counts = _Counts(beams, grid, materials, np.dtype(real).itemsize, method)
-    rays, paths, images = counts.rays, counts.paths, counts.images
-    # The paths, their filtered lines, and those packed for the kernel with rows to spare.
-    filtering = (3.45 if counts.is_volume else 2 if method.by_fbp else 4) * paths + images
-    # Data, their variance or covariance, and duals.
-    equations = (2 + materials) * (paths if method.two_step else rays)
-    if method.by_fbp:
-        stages = [2 * rays + 1.15 * paths, filtering, paths + 2 * images]
-    elif method.has_prior:
-        covariances = method.two_step * (rays + (1 + 2 * materials) * paths)
-        stages = [2 * rays + filtering, covariances + images, equations + counts.copies_under_prior * images]
-    else:
-        stages = [equations + method.two_step * paths + images, equations + 2 * images]
-    return MemoryNeed(0, MARGIN * counts.size * max(stages))
-
-
-def memory_need(
-    beams: Sequence[Beam], grid: Grid, materials: int, real: DTypeLike, projector: str, method: Method = DEFAULT_METHOD
-) -> MemoryNeed:
-    """Peak bytes of arrays with any projector, beside the scan itself."""
-    if projector in ("auto", "footprint"):
-        return footprint_need(beams, grid, materials, real, method)
-    counts, pixels = _Counts(beams, grid, materials, np.dtype(real).itemsize, method), layout_of(grid).pixels
-    rays, paths = counts.rays, counts.paths
-    if method.two_step:
-        equations = rays + counts.equations + ((3 + materials) if method.has_prior else 1.7) * paths
-    else:
-        equations = rays * ((4 + materials) if method.has_prior else 3)
-    copies = 7.5 + method.limited if method.has_prior else 3.5
-    shared = counts.row_bytes(projector) + counts.equations * (4 if method.two_step else 8)
-    need = MemoryNeed(MARGIN * shared, MARGIN * counts.size * (equations + copies * pixels * materials))
-    if max(rays, pixels) > MOST_INDICES:
-        raise InputError(
-            f"{rays:,} rays on {pixels:,} pixels would need about {need.of(1) / 1e9:,.0f} GB of memory, and the limit "
-            f"for either is {MOST_INDICES:,}. Bin the data or use a coarser grid."
+    def _with_footprints(self) -> float:
+        """The numbers that the largest stage holds."""
+        method, is_volume, rays, paths, images = (
+            self.method,
+            len(self.grid.shape) == 3,
+            self.rays,
+            self.paths,
+            self.images,
         )
-    return need
+        # The paths, their filtered lines, and those packed for the kernel with rows to spare.
+        filtering = (3.45 if is_volume else 2 if method.by_fbp else 4) * paths + images
+        # Data, their variance or covariance, and duals.
+        equations = (2 + self.materials) * (paths if method.two_step else rays)
+        if method.by_fbp:
+            return max(rays + 1.15 * paths, filtering, paths + 2 * images)
+        if not method.has_prior:
+            return max(equations + method.two_step * paths + images, equations + 2 * images)
+        # The image, the proximal step's input, the summed duals, a flux for each axis, and in a plane two copies.
+        copies = (6 if is_volume else 7) + method.has_bounds
+        covariances = method.two_step * (1 + 2 * self.materials) * paths
+        return max(filtering, covariances + images, equations + copies * images)
+
+    def arrays(self, slices: int = 1) -> float:
+        """Peak bytes on the device that does the work, beside the scan itself. Refuses what cannot be indexed."""
+        method, rays, materials = self.method, self.rays, self.materials
+        if self.projector == "footprint":
+            if max(*self.grid.shape, *(math.prod(shape[1:]) * materials**2 for shape in self.shapes)) > MOST_INDICES:
+                raise InputError(
+                    "A single view, or a side of the grid, is too large. Bin the data or use a coarser grid."
+                )
+            return MARGIN * self.size * self._with_footprints() * slices
+        if method.two_step:
+            equations: float = self.equations + ((3 + materials) if method.has_prior else 2) * self.paths
+        else:
+            equations = rays * ((3 + materials) if method.has_prior else 2.5)
+        pixels, copies = layout_of(self.grid).pixels, 7.5 + method.has_bounds if method.has_prior else 3.5
+        shared = self._row_bytes() + self.equations * (4 if method.two_step else 8)
+        need = MARGIN * (shared + slices * self.size * (equations + copies * pixels * materials))
+        if max(rays, pixels) > MOST_INDICES:
+            raise InputError(
+                f"{rays:,} rays on {pixels:,} pixels would need about {need / 1e9:,.0f} GB of memory, and the limit "
+                f"for either is {MOST_INDICES:,}. Bin the data or use a coarser grid."
+            )
+        return need
+
+    def _on_host(self, slices: int) -> float:
+        """Peak bytes there beside the scan, when a GPU does the work: the result, samples, and any planning."""
+        sampled = 4 * sum(len(range(views)[view_sample(views)]) * math.prod(cells) for views, *cells in self.shapes)
+        inspected = (
+            16 * self.materials * math.prod(self.grid.shape[-2:]) * (SAMPLED_ROWS if len(self.grid.shape) == 3 else 0.7)
+        )
+        need = slices * max(self.size * self.images + inspected + 4 * sampled, 5 * sampled)
+        if self.projector == "footprint":
+            return need
+        copies = 1 + (self.projector != "exact") + 2 * self.method.stores_columns
+        return need + copies * self._row_bytes() + self.equations * (21 if self.method.has_prior else 12)
+
+    def peak(self, slices: int, room: Room, surroundings: Grid | None, *, is_part: bool) -> Peak:
+        """On a GPU, each part's data wait there beside the next one's."""
+        arrays, data = self.arrays(slices), self.rays * slices * self.size
+        if surroundings:
+            # Their images stay, and so do their line integrals along every ray.
+            coarse = replace(self, grid=surroundings)
+            arrays = max(coarse.arrays(slices), arrays + self.materials * data + 2 * slices * self.size * coarse.images)
+        host = self._on_host(slices) + room.copies_data * data
+        return (
+            Peak(max(arrays + room.copies_data * data, host), 0)
+            if room.device is None
+            else Peak(host, arrays + 2 * is_part * data)
+        )
+
+
+def require_indexable(beams: Sequence[Beam], grid: Grid, materials: int, settings: Settings) -> None:
+    shapes = [beam.shape for beam in beams]
+    Job(shapes, grid, materials, settings["precision"], settings["projector"], Method.of(settings)).arrays()

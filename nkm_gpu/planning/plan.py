@@ -1,153 +1,189 @@
-"""How many slices of a stack or a volume are solved together, so that they fit in memory."""
+"""The plan stage: the method, the projector, the domain, and parts that fit in memory. It is made once."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from nkm_gpu.backends.cuda_launches import QUAD
-from nkm_gpu.backends.memory import free_host_bytes, require_memory
-from nkm_gpu.backends.protocol import Backend, pieces
+from nkm_gpu.backends.protocol import pieces
+from nkm_gpu.data.finding import Finding
 from nkm_gpu.data.scan import PART_SLICES
+from nkm_gpu.data.scan_parts import Window
+from nkm_gpu.data.scan_source import InMemory
 from nkm_gpu.data.settings import Settings
+from nkm_gpu.evidence.scan_evidence import ScanEvidence
 from nkm_gpu.geometry.beams import Beam
-from nkm_gpu.geometry.field_of_view import row_heights
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.geometry.resampling import some_rows, some_views
-from nkm_gpu.planning.domain import part_windows, slab
-from nkm_gpu.planning.memory import MemoryNeed, Method, host_need, memory_need
+from nkm_gpu.planning.domain import Domain
+from nkm_gpu.planning.memory import Job, Peak, Room
+from nkm_gpu.planning.method import Method
+from nkm_gpu.planning.slabs import OVERLAP, Slabs
 from nkm_gpu.projection.line_integrals import footprint_obstacles
-from nkm_gpu.solvers.row_action.strategies import BLIND, EXACT_RULES
 
-SMALLER = "Use a coarser grid, binned data, float32, or on a small GPU device='cpu'."
-# Thinner parts would be mostly overlap.
+# Thinner slabs would be mostly overlap.
 THINNEST_SLAB = 4
 
 
-def _projector(beams: Sequence[Beam], grid: Grid, settings: Settings) -> str:
-    takes_footprints = settings["projector"] == "footprint" and not footprint_obstacles(beams, grid)
-    return "footprint" if takes_footprints else row_projector(settings)
-
-
-def _method(settings: Settings) -> Method:
-    return Method(
-        two_step=settings["method"] == "two-step",
-        by_fbp=settings["inversion"] == "fbp",
-        has_prior=bool(settings["regularization"]),
-        limited=settings["bounds"] is not None,
-        transposed=settings["method"] == "one-step" and settings["strategy"] in EXACT_RULES,
-    )
-
-
-def need_of(beams: Sequence[Beam], grid: Grid, materials: int, settings: Settings) -> MemoryNeed:
-    """For the arrays on the device that does the work."""
-    return memory_need(
-        beams, grid, materials, settings["precision"], _projector(beams, grid, settings), _method(settings)
-    )
-
-
-def row_projector(settings: Settings) -> str:
-    return "exact" if settings["projector"] == "footprint" else settings["projector"]
-
-
-class Room(NamedTuple):
-    """Free bytes. `device` is None where the host does the work."""
-
-    name: str
-    host: float
-    device: float | None
-
-    @classmethod
-    def of(cls, backend: Backend, most: float = math.inf) -> Room:
-        own = min(backend.free_bytes(), most)
-        return cls("cpu", own, None) if backend.name == "cpu" else cls(backend.name, min(free_host_bytes(), most), own)
-
-    def less(self, taken: float, *, on_device: bool) -> Room:
-        if on_device and self.device is not None:
-            return self._replace(device=self.device - taken)
-        return self._replace(host=self.host - taken)
-
-
-class Peak(NamedTuple):
-    host: float
-    device: float
-
-    def fits(self, room: Room) -> bool:
-        return self.host <= room.host and (room.device is None or self.device <= room.device)
-
-    def require(self, what: str, room: Room) -> None:
-        if room.device is not None:
-            require_memory(f"{what} on {room.name}", self.device, SMALLER, room.device)
-        require_memory(what, self.host, SMALLER, room.host)
-
-
 @dataclass(frozen=True)
-class Sizes:
-    """A reconstruction, as far as its memory goes."""
+class Part:
+    """Some slices of a stack or a volume, or the only one, with the rays that they need."""
 
-    beams: Sequence[Beam]
-    grid: Grid
-    materials: int
+    slices: range
+    windows: tuple[Window, ...]
+    domain: Domain
+    peak: Peak
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """`whole` is the part that would hold everything. Slices of a volume that lie beyond it are zero."""
+
     settings: Settings
+    device: str
+    projector: str
+    beams: Sequence[Beam]
+    materials: int
+    grid: Grid
+    stack: int | None
+    whole: Part
+    parts: tuple[Part, ...] = ()
+    holds_object: bool
+    """Whether the grid that was asked for does."""
+    findings: tuple[Finding, ...]
 
-    def require_indexable(self) -> None:
-        need_of(self.beams, self.grid, self.materials, self.settings)
+    @property
+    def method(self) -> Method:
+        return Method.of(self.settings)
 
-    def peak(self, slices: int, *, on_gpu: bool, unread: bool = False, is_part: bool = False) -> Peak:
-        """`unread` data have yet to come from a file. On a GPU, each part's data wait there beside the next one's."""
-        real, projector = self.settings["precision"], _projector(self.beams, self.grid, self.settings)
-        job = self.beams, self.grid, self.materials, real, projector, _method(self.settings)
-        arrays, host = memory_need(*job).of(slices), host_need(*job).of(slices)
-        data = sum(math.prod(beam.shape) for beam in self.beams) * slices * np.dtype(real).itemsize
-        if on_gpu:
-            return Peak(host + unread * data, arrays + 2 * is_part * data)
-        return Peak(max(arrays, host) + unread * data, 0)
+    @property
+    def depth(self) -> int:
+        return self.stack or self.grid.extent[2]
 
-    def part_size(self, room: Room, slices: int | None, *, unread: bool = False) -> int:
-        """How many slices of a stack, or of the volume, go together. Refuses what cannot fit."""
-        if len(self.grid.shape) == 3:
-            return self._slab_size(room, unread)
-        takes_many = self.settings["method"] != "one-step" or self.settings["strategy"] in BLIND
-        total, on_gpu = slices or 1, room.device is not None
-        # Parts are padded to whole vectors, so sizes in between would save nothing.
-        for size in (PART_SLICES, 8, QUAD, 1) if on_gpu else (PART_SLICES, 1):
-            padded = 1 if total == 1 or size == 1 else min(size, -(-total // QUAD) * QUAD) if on_gpu else size
-            peak = self.peak(padded, on_gpu=on_gpu, unread=unread, is_part=size < total)
-            if size == 1 or (takes_many and peak.fits(room)):
-                break
-        peak.require("This reconstruction", room)
-        return size
+    @property
+    def is_whole(self) -> bool:
+        return len(self.parts[0].slices) == self.depth
 
-    def _slab(self, first: int, end: int) -> Sizes:
-        """If the object is as wide as the field and longer than it."""
-        grid = slab(self.grid, slice(first, end))
-        beams = [
-            some_rows(some_views(beam, views), rows or slice(None))
-            for beam, (views, rows) in zip(self.beams, part_windows(self.beams, grid), strict=True)
-        ]
-        if self.settings["inversion"] != "fbp":
-            heights = np.concatenate([row_heights(beam, beam.field_radius) for beam in beams])
-            grid = grid.with_slices(max(grid.shape[0], math.ceil(np.ptp(heights) / grid.slice_thickness)))
-        return replace(self, beams=beams, grid=grid)
+    @property
+    def pixel_sizes(self) -> tuple[float, float]:
+        return self.grid.pixel_size, self.whole.domain.widest.pixel_size
 
-    def _slab_size(self, room: Room, unread: bool) -> int:
-        depth, settings, on_gpu, count = self.grid.shape[0], self.settings, room.device is not None, 1
-        if settings["projector"] != "footprint" or not (settings["regularization"] or settings["inversion"] == "fbp"):
-            self.peak(1, on_gpu=on_gpu, unread=unread).require("This reconstruction", room)
-            return depth
-        while True:
-            size = math.ceil(depth / count)
-            # Rays climb most in the outer slabs, but those may also end at the detector's edge.
-            slabs = list(pieces(0, depth, size))
-            tried = [self._slab(*ends) for ends in {*slabs[:: 1 + len(slabs) // 8], *slabs[-2:]}]
-            peak = Peak(
-                *np.max([each.peak(1, on_gpu=on_gpu, unread=unread, is_part=count > 1) for each in tried], axis=0)
-            )
-            if peak.fits(room) or size <= THINNEST_SLAB:
-                peak.require("This reconstruction" if count == 1 else "Even a thin slab of this reconstruction", room)
-                return size
-            count = math.ceil(1.2 * count)
+    def __str__(self) -> str:
+        def told(grid: Grid) -> str:
+            return f"{' x '.join(map(str, grid.shape))}, with pixels of {grid.pixel_size:.4g} cm"
+
+        domain, peak = self.whole.domain, Peak(*np.max([part.peak for part in self.parts], axis=0))
+        second = (
+            "FBP" if self.method.by_fbp else f"prior {self.settings['prior']}" if self.method.has_prior else "no prior"
+        )
+        lines = {
+            "method": f"{self.settings['method']}, {second}, {self.settings['precision']}",
+            "projector": self.projector,
+            "device": self.device,
+            "grid": told(self.grid) + (f"; a stack of {self.stack}" if self.stack else ""),
+            "solved on": told(domain.solved.grid()),
+            "surroundings": told(domain.widest) if domain.surroundings else "none",
+            "parts": f"{len(self.parts)}, of up to {len(self.parts[0].slices)} of {self.depth} slices",
+            "memory": f"{peak.host / 1e9:.3g} GB"
+            + (f", and {peak.device / 1e9:.3g} GB on the GPU" if peak.device else ""),
+        }
+        return "\n".join(f"{name:<14}{value}" for name, value in lines.items())
+
+
+def _part(plan: Plan, slabs: Slabs | None, slices: range, room: Room) -> Part:
+    windows, domain, count = plan.whole.windows, plan.whole.domain, 1
+    if slabs and slices != plan.whole.slices:
+        windows = slabs.windows(slices)
+        domain = (
+            Domain.only(plan.grid, slices)
+            if plan.method.by_fbp
+            else domain.slab(slices, slabs.object_heights(windows), OVERLAP)
+        )
+    elif plan.stack:
+        windows = tuple(Window(slice(None), slice(slices.start, slices.stop)) for _ in windows)
+        # Lines are padded to whole vectors.
+        count = 1 if len(slices) == 1 else -(-len(slices) // QUAD) * QUAD if room.device is not None else PART_SLICES
+    shapes = [
+        (
+            len(range(beam.views)[views]),
+            len(range(beam.rows or 1)[rows if beam.rows and rows else slice(None)]),
+            beam.columns,
+        )
+        for beam, (views, rows) in zip(plan.beams, windows, strict=True)
+    ]
+    job = Job(shapes, domain.solved.grid(), plan.materials, plan.settings["precision"], plan.projector, plan.method)
+    peak = job.peak(count, room, domain.widest if domain.surroundings else None, is_part=len(slices) < plan.depth)
+    return Part(slices, windows, domain, peak)
+
+
+def _part_sizes(plan: Plan, room: Room) -> Iterator[int]:
+    """From the largest down."""
+    if plan.stack and not plan.method.one_slice_at_a_time:
+        yield from (PART_SLICES,) if room.device is None else (PART_SLICES, 8, QUAD)
+    size, count = 1 if plan.stack else len(plan.whole.slices), 1
+    yield size
+    while plan.method.adapts and size > THINNEST_SLAB:
+        count = math.ceil(1.2 * count)
+        yield (size := math.ceil(len(plan.whole.slices) / count))
+
+
+def _with_parts(plan: Plan, slabs: Slabs | None, room: Room, part_size: int | None) -> Plan:
+    for size in [part_size] if part_size else _part_sizes(plan, room):
+        ranges = [range(*ends) for ends in pieces(plan.whole.slices.start, plan.whole.slices.stop, size)]
+        plan = replace(plan, parts=tuple(_part(plan, slabs, slices, room) for slices in ranges))
+        result = (
+            plan.materials
+            * plan.depth
+            * math.prod(plan.grid.shape[-2:])
+            * np.dtype(plan.settings["precision"]).itemsize
+        )
+        left = room if plan.is_whole else room.beside_result(result)
+        peak = Peak(*np.max([part.peak for part in plan.parts], axis=0))
+        if peak.fits(left):
+            return plan
+    peak.require(
+        "Even a thin slab of this reconstruction" if slabs and len(ranges) > 1 else "This reconstruction", left
+    )
+    return plan
+
+
+def make_plan(evidence: ScanEvidence, grid: Grid, settings: Settings, room: Room, part_size: int | None = None) -> Plan:
+    """For the corrected scan. A `part_size` is that of a run to be resumed. Refuses what cannot fit."""
+    method, beams, findings = Method.of(settings), evidence.beams, []
+    slices, windows = range(evidence.source.slices or grid.extent[2]), (Window(slice(None)),) * len(beams)
+    slabs = Slabs(grid, evidence.outline) if method.adapts and beams[0].rows else None
+    if slabs:
+        slices, windows = slabs.measured, slabs.windows(slabs.measured)
+        if unmeasured := grid.shape[0] - len(slices):
+            cause = f"{unmeasured} of the grid's {grid.shape[0]} slices lie beyond all rays, and are zero."
+            findings.append(Finding(code="incomplete", cause=cause, size=unmeasured, unit="slices"))
+    domain = as_asked = Domain.only(grid, slices if slabs else None)
+    if method.adapts:
+        domain = as_asked.around(evidence.outline, slabs.object_heights(windows) if slabs else None)
+    holds_object = domain.widest.shape == as_asked.widest.shape and not domain.surroundings
+    if method.by_fbp or domain.holds_source_of(beams):
+        domain = as_asked
+
+    projector = settings["projector"]
+    if method.wants_footprints and (obstacle := footprint_obstacles(beams, domain.widest)):
+        # Traced lines take one grid, and no coarse one round it.
+        projector, domain = "exact", as_asked if domain.surroundings else domain
+        cause = f"Footprints cannot take this geometry, since {obstacle}. Single lines were traced, which is slower."
+        findings += [] if method.by_fbp else [Finding(code="traced", cause=cause, size=1, unit="geometry")]
+    plan = Plan(
+        settings=settings,
+        device=room.name,
+        projector=projector,
+        beams=beams,
+        materials=len(evidence.materials),
+        grid=grid,
+        stack=evidence.source.slices,
+        whole=Part(slices, windows, domain, Peak(0, 0)),
+        holds_object=holds_object,
+        findings=tuple(findings),
+    )
+    copies_data = room.copies_data or not isinstance(evidence.source, InMemory)
+    return _with_parts(plan, slabs, room._replace(copies_data=copies_data), part_size)

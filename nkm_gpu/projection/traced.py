@@ -64,11 +64,16 @@ def by_ray(space: TracedSpace, parts: Sequence[Array], per_ray: int = 1) -> Arra
     return joined
 
 
-def project(space: TracedSpace, rows: RowSet, images: Array) -> Array:
-    """Line integrals (materials, views, count, cells) of (materials, count, *grid.shape), for one beam."""
+def project_rays(space: TracedSpace, rows: RowSet, images: Array) -> Array:
+    """Line integrals (rays, materials, count) of (materials, count, *grid.shape)."""
     paths = space.backend.zeros((rows.count, space.materials, space.slices), space.real)
     space.run(Project(sweep=every_ray(space, rows), image=space.pack(images), paths=paths))
-    by_view = paths.reshape(rows.views, -1, space.materials, space.slices)[..., : space.count]
+    return paths[..., : space.count]
+
+
+def project(space: TracedSpace, rows: RowSet, images: Array) -> Array:
+    """The same as (materials, views, count, cells), for one beam."""
+    by_view = project_rays(space, rows, images).reshape(rows.views, -1, space.materials, space.count)
     return by_view.transpose(2, 0, 3, 1).copy()
 
 

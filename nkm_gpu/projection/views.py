@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -185,10 +185,12 @@ class ViewSet:
         ordered = views.transpose(2, 0, 1, 3) if self.space.depth == Depth.SLICE else views.transpose(2, 0, 3, 1)
         return ordered[:, :, : beam.rows or self.space.count, : beam.columns]
 
-    def pack(self, parts: Sequence[Array], padding: float = 0.0) -> Array:
+    def pack(self, parts: Iterable[Array], padding: float = 0.0) -> Array:
         """Joins the channels' arrays, which are shaped as by `of_channel` but for their last two axes being one."""
-        space, packed = self.space, self.zeros(len(parts[0]))
+        space = self.space
         for channel, part in enumerate(parts):
+            if not channel:
+                packed = self.zeros(len(part))
             target, views = self.of_channel(packed, channel), packed[self.starts[channel] : self.starts[channel + 1]]
             if padding and target.size < views.size:
                 views[...] = padding

@@ -23,7 +23,8 @@ from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.physics.material import MaterialLike
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.physics.spectrum import Spectrum, as_spectra
-from nkm_gpu.planning.memory import memory_need
+from nkm_gpu.planning.memory import Job
+from nkm_gpu.planning.method import Method
 from nkm_gpu.projection.line_integrals import PROJECTORS, LineIntegrals, footprint_obstacles
 from nkm_gpu.simulation.scanner_effects import sampling_beams, with_gains, with_noise, with_scatter
 from nkm_gpu.solvers.per_ray.ray_model import RayModel
@@ -103,7 +104,7 @@ def simulate(
     real = np.dtype(one_of("precision", precision, PRECISIONS))
     if projector == "footprint" and (obstacle := footprint_obstacles(beams, plane)):
         warn_idle("projector='footprint'", f"{obstacle}, so lines are traced")
-    size = max(memory_need([beam], plane, count, real, projector).shared for beam in beams)
+    size = max(Job([beam.shape], plane, count, real, projector, Method()).arrays(slices=0) for beam in beams)
     size += (
         sum(math.prod(beam.shape) for beam in beams)
         * real.itemsize

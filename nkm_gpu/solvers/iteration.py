@@ -79,9 +79,9 @@ class Iteration(ABC):
         self.space.assign(self._finished, self.image, self.running)
         return self._finished
 
-    def overshoots_corrected(self, packed: Array) -> Array:
-        """Makes packed images ready for the user, in place. The iteration must not go on from them."""
-        return packed
+    def finished_images(self, *, last: bool) -> Array:
+        """Packed, and ready for the user. After the `last` call the iteration must not go on."""
+        return self.packed_images()
 
     def state(self) -> dict[str, NDArray[Any]]:
         saved = {name: self.backend.download(array) for name, array in self.arrays.items()}

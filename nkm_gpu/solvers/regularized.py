@@ -24,7 +24,7 @@ from nkm_gpu.physics.model import whitening
 from nkm_gpu.projection.images import ImageSpace
 from nkm_gpu.solvers.iteration import Iteration, Report
 from nkm_gpu.solvers.priors.constraints import Constraints, WhitenedProjection
-from nkm_gpu.solvers.priors.overshoots import trim_overshoots
+from nkm_gpu.solvers.priors.overshoots import correct_overshoots
 from nkm_gpu.solvers.priors.protocol import Prior, PriorContext
 from nkm_gpu.values import Floats
 
@@ -75,12 +75,12 @@ class Misfit(Protocol):
 class PriorOptions:
     prior: type[Prior]
     background: int
+    attenuations: Floats
+    """Each material's, on a typical ray."""
     scale: float = 1.0
     tolerance: float | None = None
     relaxation: float | None = None
     seed: int = 0
-    attenuations: Floats | None = None
-    """Each material's, on a typical ray. With them, overshoots are trimmed from the finished images."""
 
 
 class Regularized(Iteration):
@@ -169,10 +169,12 @@ class Regularized(Iteration):
         sound = was_running & ~broken
         return float(residual[sound].max(initial=0)), float(change[sound].max(initial=0))
 
-    def overshoots_corrected(self, packed: Array) -> Array:
-        if self._options.attenuations is not None:
-            trim_overshoots(self.space, packed, self._options.attenuations, self._options.background)
-            self._constraints.clip(self.space, packed)
+    def finished_images(self, *, last: bool) -> Array:
+        if not getattr(self.prior, "corrects_overshoots", False):
+            return self.packed_images()
+        packed = self.packed_images() if last else self.packed_images().copy()
+        correct_overshoots(self.space, packed, self._options.attenuations, self._options.background)
+        self._constraints.clip(self.space, packed)
         return packed
 
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import itertools
+import threading
+from typing import Any
 
 import numpy as np
 
 from nkm_gpu.backends.arrays import Array
-from nkm_gpu.data.scan import view_sample
-from nkm_gpu.evidence.scan_evidence import Residuals
+from nkm_gpu.planning.problem import Problem
 from nkm_gpu.projection.images import TracedSpace
 from nkm_gpu.projection.rows import RowSet
 from nkm_gpu.projection.traced import by_ray
@@ -16,45 +16,54 @@ from nkm_gpu.solvers.iteration import Iteration
 from nkm_gpu.solvers.row_action.equations import Equations, LinearEquations, SpectralEquations
 from nkm_gpu.solvers.row_action.kaczmarz import Kaczmarz
 from nkm_gpu.solvers.row_action.ray_misfit import RayMisfit
-from nkm_gpu.solving.problem import Problem
+from nkm_gpu.solving.options import constraints, kaczmarz_options, regularized
+from nkm_gpu.solving.two_step import NONE_DECOMPOSED, Statuses, covariance, decomposed
+from nkm_gpu.starts.first_image import Start
+from nkm_gpu.values import digest
 
 
-def ray_solver(problem: Problem, rows: RowSet, initial: Array | None, support: Array | None) -> Iteration:
-    space = TracedSpace(problem.backend, problem.real, rows.grid, len(problem.model.materials), problem.slices)
-    has_prior = bool(problem.settings["regularization"])
-    if problem.two_step:
-        paths = problem.decompose()
-        variance = by_ray(space, [problem.covariance(paths)], space.materials**2) if has_prior else None
-        equations: Equations = LinearEquations(space, rows, by_ray(space, [paths], space.materials), variance)
-    else:
-        variance = by_ray(space, [part[None] for part in problem.variances]) if has_prior else None
-        data = by_ray(space, [part[None] for part in problem.data])
-        equations = SpectralEquations(space, rows, data, problem.model, variance)
-    problem.variances.clear()
-    image = space.zeros() if initial is None else space.pack(initial)
-    if has_prior:
-        coverage = np.add.reduceat(rows.tracing.squared_norms, rows.channel_starts[:-1], dtype=np.float64)
-        coverage /= np.prod(rows.grid.shape)
-        return problem.regularized(RayMisfit(equations), image, coverage, support, cold=initial is None)
-    constraints = problem.constraints(space, support)
-    return Kaczmarz(equations, image, problem.jacobians(space), problem.kaczmarz_options(), constraints)
+class KeptRows:
+    """Keeps the matrix rows of the last geometry for the next scan or part. Safe to share between threads."""
+
+    def __init__(self) -> None:
+        self._lock, self._kept = threading.Lock(), dict[str, RowSet]()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return KeptRows, ()
+
+    def clear(self) -> None:
+        self._kept = {}
+
+    def of(self, problem: Problem) -> RowSet:
+        beams = problem.beams[: 1 if problem.plan.method.two_step else None]
+        arguments = beams, problem.grid, problem.plan.projector, problem.real.name
+        with self._lock:
+            if (rows := self._kept.get(key := digest(*arguments))) is None:
+                self.clear()
+                rows = self._kept[key] = RowSet(*arguments, problem.backend.threads)
+            return rows
 
 
-def traced_residuals(problem: Problem, rows: RowSet, images: Array) -> Residuals:
-    """Over every ray."""
-    model = problem.model
-    space = TracedSpace(problem.backend, problem.real, rows.grid, len(model.materials), problem.slices)
-    packed, data = space.pack(images), problem.data
-    data = data or [part.weigh(problem.backend, problem.real, variances=False)[0] for part in problem.readings]
-    groups = [([part], model.channel(p)) for p, part in enumerate(data)] if problem.two_step else [(data, model)]
-    misfit, size, lines = np.zeros(space.slices), np.zeros(space.slices), []
-    for parts, spectra in groups:
-        equations = SpectralEquations(space, rows, by_ray(space, [part[None] for part in parts]), spectra)
-        equations.measure(packed)
-        misfit += equations.residual_norm() ** 2
-        size += equations.data_norm() ** 2
-        for beam, (start, end) in zip(rows.beams, itertools.pairwise(rows.channel_starts), strict=True):
-            views = equations.residuals[start:end].reshape(beam.views, -1, space.slices)[view_sample(beam.views)]
-            lines.append(problem.backend.download(views)[..., : space.count].swapaxes(1, 2).astype(np.float64))
-    misses = [rows.misses(0 if problem.two_step else index) for index in range(model.channels)]
-    return Residuals(lines, misfit[: space.count], size[: space.count], [m[view_sample(len(m))] for m in misses])
+def _equations(problem: Problem, space: TracedSpace, rows: RowSet) -> tuple[Equations, Statuses]:
+    has_prior, channels = problem.plan.method.has_prior, range(problem.model.channels)
+
+    def variance_of(channel: int) -> Array:
+        return problem.weighed(channel, readings=False).variances
+
+    if not problem.plan.method.two_step:
+        variance = by_ray(space, [variance_of(index)[None] for index in channels]) if has_prior else None
+        data = by_ray(space, [problem.readings(index)[None] for index in channels])
+        return SpectralEquations(space, rows, data, problem.model, variance), NONE_DECOMPOSED
+    paths, statuses = decomposed(problem)
+    variance = by_ray(space, [covariance(problem, paths, variance_of)], space.materials**2) if has_prior else None
+    return LinearEquations(space, rows, by_ray(space, [paths], space.materials), variance), statuses
+
+
+def ray_solver(problem: Problem, start: Start, rows: RowSet, support: Array | None) -> tuple[Iteration, Statuses]:
+    space = start.space
+    assert isinstance(space, TracedSpace)
+    (equations, statuses), limits = _equations(problem, space, rows), constraints(problem, space, support)
+    if not problem.plan.method.has_prior:
+        return Kaczmarz(equations, start.image, problem.jacobians(space), kaczmarz_options(problem), limits), statuses
+    coverage = np.add.reduceat(rows.tracing.squared_norms, rows.channel_starts[:-1], dtype=np.float64)
+    return regularized(problem, RayMisfit(equations), start, coverage / np.prod(rows.grid.shape), limits), statuses

@@ -49,12 +49,18 @@ class Checkpoint(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class Run:
+    """`initial` and `support` are (materials or 1, slices of a stack or 1, *grid.shape)."""
+
     initial: Any = None
     support: Any = None
     progress: bool = False
     callback: Callback | None = None
     checkpoint: Checkpoint | None = None
-    check: bool = True
+    keeps_on_device: bool = False
+
+    def of_slices(self, slices: slice) -> Run:
+        initial, support = (None if array is None else array[:, slices] for array in (self.initial, self.support))
+        return dataclasses.replace(self, initial=initial, support=support)
 
 
 def _says_stop(answer: object) -> bool:

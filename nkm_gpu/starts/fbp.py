@@ -9,20 +9,22 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from nkm_gpu.backends.arrays import Array
+from nkm_gpu.backends.arrays import Array, to_host
 from nkm_gpu.backends.protocol import Backend, copy_into
+from nkm_gpu.corrections.metal import FAINTEST_TRACE, find_metal, metal_paths
+from nkm_gpu.data.scan import as_frames
 from nkm_gpu.errors import InputError
 from nkm_gpu.evidence.outline import Outline, outer_edges, plane_rays
 from nkm_gpu.geometry.beams import Beam, CircularBeam, ConeBeam, FanBeam
 from nkm_gpu.geometry.resampling import with_cells
 from nkm_gpu.physics.model import background_first, whitening
 from nkm_gpu.physics.quantities import combined
+from nkm_gpu.planning.problem import Problem
 from nkm_gpu.projection.fbp import MISSING_ARC, Filtered, fbp_obstacle
 from nkm_gpu.projection.images import FootprintSpace
 from nkm_gpu.projection.inpainting import inpainted
 from nkm_gpu.solvers.per_ray.inverse_fit import fit_if_worthwhile, suits_a_fit
 from nkm_gpu.solvers.per_ray.ray_model import RayModel, RayOptions
-from nkm_gpu.solving.problem import Problem
 from nkm_gpu.values import Floats
 
 # Gaussian blurs in ray spacings: of the best measured mixture of materials, and of the others.
@@ -72,10 +74,13 @@ def _on_one_detector(problem: Problem, widest: int) -> Array:
     backend, beams = problem.backend, problem.beams
     reference = beams[widest]
     assert isinstance(reference, CircularBeam)
-    frames = [data.reshape(beam.views, -1, beam.columns) for data, beam in zip(problem.data, beams, strict=True)]
-    readings, wanted = backend.zeros((len(beams), *frames[widest].shape), problem.real), _ray_distances(reference)
-    for index, (data, beam) in enumerate(zip(frames, beams, strict=True)):
+    readings = backend.zeros((len(beams), *as_frames(problem.scan.channels[widest].sinogram).shape), problem.real)
+    wanted = _ray_distances(reference)
+    # The widest comes first, since the others may need it.
+    for index in sorted(range(len(beams)), key=lambda index: index != widest):
+        beam = beams[index]
         assert isinstance(beam, CircularBeam)
+        data = problem.readings(index).reshape(beam.views, -1, beam.columns)
         distances = _ray_distances(beam)
         if beam is reference or beam.same_rays(reference):
             copy_into(backend, readings[index], data)
@@ -88,13 +93,13 @@ def _on_one_detector(problem: Problem, widest: int) -> Array:
             low = np.minimum(places.astype(int), beam.columns - 2)
             inside = turned[..., low] + (places - low) * (turned[..., low + 1] - turned[..., low])
             curves = problem.model.background_curve(40)[1]
-            guess = np.interp(backend.download(frames[widest]), curves[widest], curves[index])
+            guess = np.interp(backend.download(readings[widest]), curves[widest], curves[index])
             is_seen = (wanted > distances[0] - beam.ray_spacing) & (wanted < distances[-1] + beam.ray_spacing)
             readings[index] = backend.upload(np.where(is_seen, inside, guess), problem.real)
     return readings
 
 
-def rough_paths(problem: Problem, widest: int) -> Array:
+def _rough_paths(problem: Problem, widest: int) -> Array:
     """Basis line integrals (materials, views, rows, columns) on the widest channel's rays; NaN where there are none."""
     readings, model = _on_one_detector(problem, widest), problem.model
     if any(len(weights) not in (1, readings.shape[-1]) for weights in model.weights):
@@ -139,9 +144,12 @@ def _mixed(backend: Backend, matrix: NDArray[np.floating], source: Array, target
     backend.share(mix, target, axis=2)
 
 
-def fbp_start(problem: Problem, space: FootprintSpace, paths: Array, outline: Outline) -> Array | None:
-    """A packed image, or None if too many rays are missing."""
-    backend, beam, model = problem.backend, problem.beams[outline.widest], problem.model
+def _blurred_fbp(problem: Problem, space: FootprintSpace, without: Array | None = None) -> Array | None:
+    """A packed image, or None if too many rays are missing. The rays that `without` marks are inpainted."""
+    backend, model, outline = problem.backend, problem.model, problem.outline
+    beam, paths = problem.beams[outline.widest], _rough_paths(problem, outline.widest)
+    if without is not None:
+        paths = backend.upload(np.where(to_host(without), np.nan, to_host(paths)), space.real)
     assert isinstance(beam, CircularBeam)
     if not math.isfinite(float(paths[0].sum())):
         try:
@@ -157,13 +165,23 @@ def fbp_start(problem: Problem, space: FootprintSpace, paths: Array, outline: Ou
         return None
     jacobian = model.usual_jacobian
     whiten = background_first(whitening(jacobian.T @ jacobian)[0], model.background)
-    mixtures = backend.zeros(paths.shape, space.real)
-    _mixed(backend, whiten, paths, mixtures)
+    _mixed(backend, whiten, paths, paths)
     unit = beam.ray_spacing
     blurs = [STRONG_BLUR * unit] + [WEAK_BLUR * unit] * (space.materials - 1)
-    filtered = Filtered(backend, space.real, mixtures, extended, blurs)
-    del paths, mixtures
+    filtered = Filtered(backend, space.real, paths, extended, blurs)
+    del paths
     image = space.zeros()
     _mixed(backend, np.linalg.inv(whiten), filtered.backprojected(space.grid, rough=True), space.as_images(image))
     space.fill_spare(image)
     return image
+
+
+def fbp_start(problem: Problem, space: FootprintSpace) -> tuple[Array | None, Array | None]:
+    """A packed image, and any metal that it shows."""
+    image = _blurred_fbp(problem, space)
+    if image is None or (metal := find_metal(problem.model, space, image)) is None:
+        return image, None
+    (paths,) = metal_paths(space, [problem.beams[problem.outline.widest]], metal)
+    # Inpainting the metal's trace leaves the metal out, and its streaks with it.
+    around = _blurred_fbp(problem, space, paths > FAINTEST_TRACE)
+    return image if around is None else around + (image - around) * space.pack(metal > 0), metal

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import logging
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -15,6 +14,7 @@ from nkm_gpu import units
 from nkm_gpu.backends.arrays import to_host
 from nkm_gpu.data.scan import Channel, Scan, check_photon_shape, check_shape, sampled_rows, stack_size
 from nkm_gpu.data.scan_parts import Window
+from nkm_gpu.data.scan_source import view_blocks
 from nkm_gpu.errors import InputError, one_of
 from nkm_gpu.geometry.beams import Beam, ConeBeam, FanBeam, ParallelBeam, VectorBeam, stated_radians
 from nkm_gpu.geometry.resampling import some_rows, some_views
@@ -36,9 +36,6 @@ BEAM_ATTRIBUTES = {
     "vector": {"divergent"},
 }
 BEAMS = {"parallel": ParallelBeam, "fan": FanBeam, "cone": ConeBeam, "vector": VectorBeam}
-
-# Rays that are read at a time, where a scan need not be in memory whole.
-BLOCK_RAYS = 2**25
 
 
 def write_description(group: Any, channel: Channel, beam: Beam) -> None:
@@ -204,23 +201,14 @@ class StoredScan:
             ]
             return Scan(channels, slice_spacing=self.slice_spacing, calibration=self.calibration)
 
-    def view_blocks(self) -> list[list[Window]]:
-        """Short runs of whole views that together are the scan."""
-        rays = sum(channel.sinogram.size for channel in self._channels)
-        count = min(math.ceil(rays / BLOCK_RAYS), *(beam.views for beam in self.beams))
-        return [
-            [Window(slice(k * beam.views // count, (k + 1) * beam.views // count)) for beam in self.beams]
-            for k in range(count)
-        ]
-
     def sample(self) -> Scan:
         """A few rows from across a stack or a large volume's detector; anything else whole."""
-        if self.slices or len(self.view_blocks()) == 1 or not self.beams[0].rows:
+        if self.slices or len(view_blocks(self)) == 1 or not self.beams[0].rows:
             return self.read(sampled_rows(self.slices) if self.slices else None)
         return self.read_windows([Window(slice(None), sampled_rows(beam.rows or 1)) for beam in self.beams])
 
     def digest(self) -> str:
-        return digest([digest(self.read_windows(block)) for block in self.view_blocks()])
+        return digest([digest(self.read_windows(block)) for block in view_blocks(self)])
 
 
 @contextlib.contextmanager

@@ -9,9 +9,10 @@ import nkm_gpu as nkm
 from nkm_gpu.backends import cuda, cuda_memory, memory
 from nkm_gpu.backends.selection import open_backend
 from nkm_gpu.cli.parity import bell_spectra
-from nkm_gpu.planning.plan import Room
+from nkm_gpu.planning.memory import Room
 from tests.backends.sized import device_peak, peaks, sized_grid, sized_scan, without_kernels
 from tests.helpers import NAMES, error, small_scan
+from tests.planning.plans import plan_of
 
 METHODS = {
     "one-step": {"max_epochs": 1},
@@ -40,7 +41,7 @@ def test_the_estimates_are_within_a_fifth(mock, method, kind, columns, views, si
     # Modules that are imported on first use would count toward the host's peak.
     small = sized_scan(kind, 24, 24, matched="two" in method)
     nkm.reconstruct(small, NAMES, sized_grid(kind, 16), device="cuda", **METHODS[method])
-    estimate = reconstructor()._sizes().peak(scan.slices or 1, on_gpu=True)
+    estimate = plan_of(scan, sized_grid(kind, size), Room("cuda:0", 1e12, 1e12), **METHODS[method]).parts[0].peak
     assert estimate == pytest.approx(peaks(mock, lambda: reconstructor()(scan)), rel=0.2)
 
 
@@ -61,8 +62,7 @@ def test_512_cubed_fits_16_gb_whole_and_leaves_nothing(mock, monkeypatch):
 def test_larger_volumes_go_in_parts_and_fdk_needs_less():
     scan, grid, card = sized_scan("cone", 768, 720, matched=True), sized_grid("cone", 768), Room("cuda:0", 64e9, 24e9)
     iterated, filtered = (
-        nkm.Reconstructor(scan, NAMES, grid, inversion=inversion)._sizes().part_size(card, None)
-        for inversion in ("kaczmarz", "fbp")
+        len(plan_of(scan, grid, card, inversion=inversion).parts[0].slices) for inversion in ("kaczmarz", "fbp")
     )
     assert 100 < iterated < 400 and filtered == 768
 

@@ -5,9 +5,9 @@ import pytest
 
 import nkm_gpu as nkm
 from nkm_gpu.backends.cpu import CpuBackend
+from nkm_gpu.data import scan_source
 from nkm_gpu.geometry.beams import VectorBeam
 from nkm_gpu.jobs.checkpoint import FileCheckpoint
-from nkm_gpu.storage import scan_file
 from tests.shapes import BODY, ball, hu_errors, light_tubes, scan_of, turn, water_rms
 
 SHAPES = [*BODY, ball(0, 3.5, 1, 1.5, bone=0.5)]
@@ -52,7 +52,7 @@ def test_threads_change_no_bit(long_scan):
 
 @pytest.mark.slow
 def test_parts_leave_no_seams(long_scan, monkeypatch, caplog):
-    monkeypatch.setattr(scan_file, "BLOCK_RAYS", 100_000)
+    monkeypatch.setattr(scan_source, "BLOCK_RAYS", 100_000)
     long_scan.save("scan.h5")
     whole = nkm.reconstruct(long_scan, NAMES, GRID)
     with caplog.at_level("INFO", "nkm_gpu"):

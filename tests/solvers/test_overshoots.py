@@ -4,8 +4,8 @@ import pytest
 import nkm_gpu as nkm
 from nkm_gpu.backends.selection import open_backend
 from nkm_gpu.projection.images import FootprintSpace, TracedSpace
-from nkm_gpu.solvers.priors.overshoots import trim_overshoots
-from nkm_gpu.solvers.regularized import Regularized
+from nkm_gpu.solvers.priors.joint_huber import ContrastHuber
+from nkm_gpu.solvers.priors.overshoots import correct_overshoots
 from tests import reference
 from tests.shapes import light_tubes, rod, scan_of, turn
 
@@ -17,7 +17,7 @@ def trimmed(images, space_type=FootprintSpace, device="cpu"):
     with open_backend(device) as backend:
         space = space_type(backend, np.float64, nkm.Grid(images.shape[2:], 1), *images.shape[:2])
         packed = space.pack(images)
-        trim_overshoots(space, packed, ATTENUATIONS, 1)
+        correct_overshoots(space, packed, ATTENUATIONS, 1)
         return backend.download(space.unpack(packed))
 
 
@@ -70,7 +70,7 @@ def test_it_removes_the_dark_dots_round_bone(bone_scan, monkeypatch):
         return np.count_nonzero(result.vmi(70, unit="HU")[np.hypot(x, y[:, None]) < 7] < -50)
 
     assert dots() <= 4
-    monkeypatch.setattr(Regularized, "overshoots_corrected", lambda self, packed: packed)
+    monkeypatch.setattr(ContrastHuber, "corrects_overshoots", False)
     assert dots() > 30
 
 

@@ -51,7 +51,7 @@ def test_it_finds_the_minimum_of_the_documented_objective(monkeypatch, case, pro
         scan = nkm.simulate(stacked(truth, 2), grid, NAMES, bell_spectra(), beams, photons=2e4)
     scan.channels[0].sinogram[3, ..., 8] += case == "outlier"
     bounds = (0, 0.8) if case == "bounds" else None
-    monkeypatch.setattr(Domain, "around", lambda grid, outline: Domain.only(grid))
+    monkeypatch.setattr(Domain, "around", lambda domain, outline, heights: domain)
     options = {"projector": projector, "prior": prior, "precision": "float64", "tolerance": 1e-10, "max_epochs": 4000}
     found = solve(scan, grid, noise=0.03, bounds=bounds, **options).images
     if projector == "footprint":
@@ -110,7 +110,7 @@ def test_defaults_beat_fbp_at_any_dose(head, photons, shift):
 @pytest.mark.slow
 def test_more_epochs_do_not_spoil_it_and_a_number_scales_it(head, monkeypatch):
     # The iteration's own images: trimming helps an early stop more than it helps the minimum.
-    monkeypatch.setattr(regularized.Regularized, "overshoots_corrected", lambda self, packed: packed)
+    monkeypatch.setattr(joint_huber.ContrastHuber, "corrects_overshoots", False)
     scan, truth, grid = head
     usual, long = solve(scan(1e5, 0.02), grid), solve(scan(1e5, 0.02), grid, tolerance=0, max_epochs=80)
     assert (

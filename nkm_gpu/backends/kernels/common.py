@@ -176,7 +176,7 @@ class Weigh(Kernel):
     noise: Array = reads("rows", 3)
     sinogram: Array = reads("count")
     removed_scatter: Array | None = reads("count")
-    data: Array = writes("count")
+    data: Array | None = writes("count")
     variance: Array | None = writes("count")
     tally: Array = writes("items", 2, element="int")
 

@@ -82,5 +82,5 @@ class ContrastHuber(JointHuber):
     This term levels off at jumps past EDGE, as EDGE atan(jump / EDGE), so that small vessels keep their contrast.
     """
 
-    emphasis = 2.1
+    emphasis, corrects_overshoots = 2.1, True
     strength, contrast_strength = 0.62, 0.44

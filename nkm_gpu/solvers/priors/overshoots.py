@@ -17,7 +17,7 @@ from nkm_gpu.values import Floats
 LARGEST, FADING = 0.1, 0.25
 
 
-def trim_overshoots(space: ImageSpace, image: Array, attenuations: Floats, background: int) -> None:
+def correct_overshoots(space: ImageSpace, image: Array, attenuations: Floats, background: int) -> None:
     """In place, along each axis in turn. Only the `background` material moves, so the other maps stay as they are."""
     lattice = space.lattice
     shares = space.backend.upload(attenuations / attenuations[background], space.real)

@@ -33,6 +33,8 @@ class PriorContext:
 
 
 class Prior(Protocol):
+    """A prior whose class sets `corrects_overshoots` has them corrected in its finished images."""
+
     emphasis: ClassVar[float]
     """Mixtures that the spectra hardly tell apart get this much more of the prior than their noise alone asks for.
     Otherwise the grid's error at sharp edges ends up in them, as opposite rims in two basis images.

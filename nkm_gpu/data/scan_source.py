@@ -1,0 +1,94 @@
+"""A scan that is read a window at a time, so that the same code serves memory and files of any size."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from nkm_gpu.data.scan import Scan
+from nkm_gpu.data.scan_parts import Window, copied, joined_views, scan_windows
+from nkm_gpu.geometry.beams import Beam
+from nkm_gpu.geometry.resampling import some_rows, some_views
+
+# Rays that are read at a time, where a scan need not be in memory whole.
+BLOCK_RAYS = 2**23
+
+
+class ScanSource(Protocol):
+    @property
+    def beams(self) -> Sequence[Beam]: ...
+
+    @property
+    def slices(self) -> int | None: ...
+
+    def read_windows(self, windows: Sequence[Window]) -> Scan: ...
+
+
+@dataclass(frozen=True)
+class InMemory:
+    scan: Scan
+
+    @property
+    def beams(self) -> list[Beam]:
+        return [channel.geometry for channel in self.scan.channels]
+
+    @property
+    def slices(self) -> int | None:
+        return self.scan.slices
+
+    def read_windows(self, windows: Sequence[Window]) -> Scan:
+        return scan_windows(self.scan, windows)
+
+
+@dataclass(frozen=True)
+class ByWholeViews:
+    """A source after a change that mixes a detector's rows, such as removing scatter. `beams` are the changed ones."""
+
+    source: ScanSource
+    change: Callable[[Scan], Scan]
+    beams: Sequence[Beam]
+
+    @property
+    def slices(self) -> int | None:
+        return self.source.slices
+
+    def read_windows(self, windows: Sequence[Window]) -> Scan:
+        if not self.beams[0].rows:
+            return self.change(self.source.read_windows(windows))
+        rows = [Window(slice(None), window.rows) for window in windows]
+        blocks = [
+            copied(scan_windows(self.change(self.source.read_windows(block)), rows))
+            for block in view_blocks(self.source, [window.views for window in windows])
+        ]
+        beams = [
+            some_rows(some_views(beam, views), rows or slice(None))
+            for beam, (views, rows) in zip(self.beams, windows, strict=True)
+        ]
+        return joined_views(blocks, beams)
+
+
+def everything(source: ScanSource) -> list[Window]:
+    return [Window(slice(None))] * len(source.beams)
+
+
+def ray_count(source: ScanSource) -> int:
+    return sum(math.prod(beam.shape) for beam in source.beams) * (source.slices or 1)
+
+
+def view_blocks(source: ScanSource, views: Sequence[slice] | None = None) -> list[list[Window]]:
+    """Short runs of whole views that together are these views of each channel, or all."""
+    ranges = [range(beam.views)[views[index] if views else slice(None)] for index, beam in enumerate(source.beams)]
+    rays = ray_count(source) * sum(map(len, ranges)) / sum(beam.views for beam in source.beams)
+    count = min(math.ceil(rays / BLOCK_RAYS), *map(len, ranges))
+    blocks = [[each[k * len(each) // count : (k + 1) * len(each) // count] for each in ranges] for k in range(count)]
+    return [[Window(slice(run.start, run.stop, run.step)) for run in block] for block in blocks]
+
+
+def row_blocks(source: ScanSource) -> list[list[Window]]:
+    """Runs of rows, with all their views, that together are the scan. Each may cost a pass over a file."""
+    rows = [beam.rows or source.slices or 0 for beam in source.beams]
+    count = min(math.ceil(ray_count(source) / (8 * BLOCK_RAYS)), *rows)
+    blocks = [[Window(slice(None), slice(k * n // count, (k + 1) * n // count)) for n in rows] for k in range(count)]
+    return blocks or [everything(source)]

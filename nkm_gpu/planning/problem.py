@@ -1,0 +1,91 @@
+"""One part's rays on a device, with all that was decided for them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nkm_gpu.backends.arrays import Array
+from nkm_gpu.backends.protocol import Backend
+from nkm_gpu.data.scan import Scan
+from nkm_gpu.evidence.noise import Noise
+from nkm_gpu.evidence.outline import Outline
+from nkm_gpu.evidence.weights import Weighed, Weights, weighed_channel
+from nkm_gpu.geometry.beams import Beam
+from nkm_gpu.geometry.field_of_view import ray_heights
+from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.physics.model import SpectralModel
+from nkm_gpu.planning.domain import Domain
+from nkm_gpu.planning.plan import Part, Plan
+from nkm_gpu.projection.images import FootprintSpace, ImageSpace, TracedSpace
+
+
+@dataclass(frozen=True)
+class Problem:
+    """It holds no array of its own: each stage asks for the readings, and lets them go when it returns."""
+
+    backend: Backend
+    scan: Scan
+    model: SpectralModel
+    outline: Outline
+    plan: Plan
+    part: Part
+    weights: Weights
+
+    @property
+    def real(self) -> np.dtype[Any]:
+        return np.dtype(self.plan.settings["precision"])
+
+    @property
+    def beams(self) -> Sequence[Beam]:
+        return [channel.geometry for channel in self.scan.channels]
+
+    @property
+    def slices(self) -> int:
+        return self.scan.slices or 1
+
+    @property
+    def grid(self) -> Grid:
+        """The one that is solved on."""
+        return self.part.domain.solved.grid()
+
+    def space(self) -> ImageSpace:
+        kind = FootprintSpace if self.plan.projector == "footprint" else TracedSpace
+        return kind(self.backend, self.real, self.grid, len(self.model.materials), self.slices)
+
+    def surroundings(self) -> Problem | None:
+        """The whole object on coarse pixels, if the grid is a zoom."""
+        domain = self.part.domain
+        coarse = replace(self.part, domain=Domain.only(domain.widest))
+        return replace(self, part=coarse) if domain.surroundings else None
+
+    def noise(self, channel: int) -> Noise:
+        noise = self.weights.noise[self.part.domain.solved.base.pixel_size][channel]
+        return noise.of_slices(self.part.slices) if self.plan.stack else noise
+
+    def weighed(self, channel: int, *, readings: bool = True, variances: bool = True) -> Weighed:
+        chosen = self.scan.channels[channel], self.noise(channel)
+        return weighed_channel(self.backend, self.real, *chosen, readings=readings, variances=variances)
+
+    def readings(self, channel: int) -> Array:
+        """(views, slices, cells), with NaN for masked rays."""
+        return self.weighed(channel, variances=False).readings
+
+    def own_rays(self, beam: Beam) -> NDArray[np.bool_]:
+        """(views, rows): the rays that pass the axis within this part. Each ray of a scan is one part's own."""
+        slices, whole, grid = self.part.slices, self.plan.whole.slices, self.plan.grid
+        if not beam.rows or slices == whole:
+            return np.ones((beam.views, beam.rows or self.slices), bool)
+        # A little off the slices' borders, so that rounding cannot give a ray to two parts.
+        place = (ray_heights(beam, 0)[0] - grid.center[2]) / grid.slice_thickness + grid.shape[0] / 2 + 1e-6
+        place = np.clip(np.floor(place), whole[0], whole[-1])
+        return (place >= slices[0]) & (place <= slices[-1])
+
+    def jacobians(self, space: ImageSpace) -> NDArray[Any]:
+        """(slices, channels, materials) on a typical ray of each slice."""
+        level = space.pad(np.mean([self.noise(index).level for index in range(self.model.channels)], axis=0))
+        return self.model.jacobian(self.model.typical_paths(level))

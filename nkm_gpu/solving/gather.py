@@ -1,0 +1,80 @@
+"""The parts' solutions as one: the evidence for the review, and the history."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from nkm_gpu.backends.arrays import to_host
+from nkm_gpu.backends.kernels.per_ray import Status
+from nkm_gpu.backends.protocol import Backend
+from nkm_gpu.data.scan import as_frames
+from nkm_gpu.data.scan_source import ScanSource
+from nkm_gpu.errors import InputError
+from nkm_gpu.evidence.outline import Outline
+from nkm_gpu.evidence.result_evidence import ResultEvidence
+from nkm_gpu.evidence.weights import Weights, weighed_channel
+from nkm_gpu.physics.model import SpectralModel
+from nkm_gpu.planning.plan import Plan
+from nkm_gpu.solvers.iteration import Epoch
+from nkm_gpu.solvers.per_ray.ray_model import RayModel
+from nkm_gpu.solving.sample import places, reviewed_windows
+from nkm_gpu.solving.solve import OVERFLOW, Solution
+
+
+def joined_history(solutions: Sequence[Solution]) -> tuple[Epoch, ...]:
+    """Each epoch's worst values, and its time in all parts."""
+    history = []
+    for lines in itertools.zip_longest(*(solution.history for solution in solutions)):
+        epochs, residuals, changes, seconds = zip(*filter(None, lines), strict=True)
+        history.append(Epoch(epochs[0], max(residuals), max(changes), sum(seconds)))
+    return tuple(history)
+
+
+def gathered(
+    backend: Backend,
+    source: ScanSource,
+    model: SpectralModel,
+    outline: Outline,
+    plan: Plan,
+    weights: Weights,
+    solutions: Sequence[Solution],
+) -> ResultEvidence:
+    channels, samples = source.read_windows(reviewed_windows(plan)).channels, [each.sample for each in solutions]
+    noise, real, readings, residuals = weights.noise[plan.grid.pixel_size], plan.settings["precision"], [], []
+    for index, channel in enumerate(channels):
+        shape, own = as_frames(channel.sinogram).shape, min(index, len(samples[0].paths) - 1)
+        paths = np.zeros((plan.materials, *shape), real)
+        for part, sample in zip(plan.parts, samples, strict=True):
+            views, rows = places(plan, part, index)[1]
+            paths[:, views, rows] += sample.paths[own][:, : views.stop - views.start]
+        predicted = RayModel(backend, model.channel(index), real).values(
+            backend.upload(paths.reshape(len(paths), -1), real)
+        )
+        data = weighed_channel(backend, real, channel, noise[index], readings=True, variances=False).readings
+        readings.append(to_host(data).reshape(shape))
+        residuals.append(np.where(np.isnan(readings[-1]), 0, readings[-1] - to_host(predicted).reshape(shape)))
+        if not np.isfinite(residuals[-1]).all():
+            raise InputError(OVERFLOW)
+    misses = [each.reshape(len(each), -1, each.shape[-1]) for each in samples[0].misses]
+    for lines, missed in zip(residuals, itertools.cycle(misses)):
+        lines *= ~missed
+    statuses = sum(sample.statuses for sample in samples)
+    return ResultEvidence(
+        beams=[channel.geometry for channel in channels],
+        model=model,
+        outline=outline,
+        noise=noise,
+        readings=readings,
+        residuals=residuals,
+        misses=misses,
+        images=np.concatenate([sample.planes for sample in samples], axis=1),
+        grid=plan.whole.domain.solved.grid(),
+        explains_data=plan.holds_object or not plan.method.by_fbp,
+        statuses=dict(zip(Status, np.ravel(statuses).tolist(), strict=True)),
+        metal_share=sum(sample.metal_rays for sample in samples)
+        / sum(r.size for r in readings[: len(samples[0].paths)]),
+        diverged_after=max(len(each.history) * (each.stop_reason == "divergence") for each in solutions),
+    )

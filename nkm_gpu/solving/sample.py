@@ -1,0 +1,129 @@
+"""What each part hands to the review, and the evidence that all parts make together.
+
+Line integrals add up over the parts: a slab of FBP gives its share of every ray, and any other all of its own rays.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nkm_gpu.backends.arrays import Array, to_host
+from nkm_gpu.corrections.metal import FAINTEST_TRACE, metal_paths
+from nkm_gpu.data.scan import SAMPLED_ROWS, view_sample
+from nkm_gpu.data.scan_parts import Window
+from nkm_gpu.geometry.beams import Beam
+from nkm_gpu.geometry.resampling import some_views
+from nkm_gpu.planning.plan import Part, Plan
+from nkm_gpu.planning.problem import Problem
+from nkm_gpu.projection.images import FootprintSpace, TracedSpace
+from nkm_gpu.projection.rows import RowSet
+from nkm_gpu.projection.traced import project_rays
+from nkm_gpu.projection.views import ViewSet
+from nkm_gpu.solvers.per_ray.ray_model import RayModel
+from nkm_gpu.solving.by_rays import KeptRows
+from nkm_gpu.solving.two_step import Statuses
+
+# A stack's slices are separate objects, so more of them are looked at than of a volume's.
+SAMPLED_SLICES = 32
+
+
+@dataclass(frozen=True)
+class PartSample:
+    """Arrays of rays are (..., sampled views, rows or slices, columns) on the host, for each channel that differs."""
+
+    paths: Sequence[NDArray[Any]]
+    misses: Sequence[NDArray[np.bool_]]
+    planes: NDArray[Any]
+    statuses: Statuses
+    metal_rays: int
+    residual: float
+    """Over every ray, where single rays were stepped on; otherwise NaN."""
+
+
+def reviewed_windows(plan: Plan) -> list[Window]:
+    ranges = [range(beam.views)[window.views] for beam, window in zip(plan.beams, plan.whole.windows, strict=True)]
+    return [
+        Window(slice(views.start, views.stop, view_sample(len(views)).step), window.rows)
+        for views, window in zip(ranges, plan.whole.windows, strict=True)
+    ]
+
+
+def places(plan: Plan, part: Part, channel: int) -> tuple[slice, Window]:
+    """Which of a part's views are reviewed, and where they and its rows lie among all that are."""
+    (reviewed, all_rows), (views, rows) = reviewed_windows(plan)[channel], part.windows[channel]
+    first, end = (-((reviewed.start - at) // reviewed.step) for at in views.indices(plan.beams[channel].views)[:2])
+    own = slice(reviewed.start + first * reviewed.step - (views.start or 0), None, reviewed.step)
+    lowest = all_rows.start if all_rows else 0
+    return own, Window(slice(first, end), slice(rows.start - lowest, rows.stop - lowest) if rows else slice(None))
+
+
+def _planes(problem: Problem, images: Array) -> NDArray[Any]:
+    plan, slices = problem.plan, problem.part.slices
+    step = max(1, len(plan.whole.slices) // (SAMPLED_SLICES if plan.stack else SAMPLED_ROWS))
+    lowest = slices.start if plan.stack else problem.part.domain.solved.first[2]
+    chosen = [index - lowest for index in plan.whole.slices[step // 2 :: step] if index in slices]
+    planes = images.reshape(len(images), -1, *images.shape[-2:])
+    return to_host(planes[:, slice(chosen[0], chosen[-1] + 1, step) if chosen else slice(0)]).astype(np.float32)
+
+
+def _footprint_paths(problem: Problem, beams: Sequence[Beam], images: Array, surroundings: Array | None) -> list[Any]:
+    projected = []
+    for grid, values in ((problem.grid, images), (problem.part.domain.widest, surroundings)):
+        if values is not None:
+            view_set = ViewSet(FootprintSpace(problem.backend, problem.real, grid, len(images), problem.slices), beams)
+            projected.append(view_set.project(view_set.space.pack(values)))
+    packed = sum(projected[1:], projected[0])
+    return [to_host(view_set.unpack(packed, index)) for index in range(len(beams))]
+
+
+def _traced_paths(problem: Problem, rows: RowSet, images: Array, views: Sequence[slice]) -> tuple[list[Any], float]:
+    """And the relative residual over all rays that meet the grid, in the worst slice."""
+    space = TracedSpace(problem.backend, problem.real, rows.grid, len(images), problem.slices)
+    all_paths, ends = project_rays(space, rows, images), list(itertools.pairwise(rows.channel_starts))
+    sampled, misfit, size = [], np.zeros(problem.slices), np.zeros(problem.slices)
+    for channel, beam in enumerate(problem.beams):
+        index = min(channel, len(ends) - 1)
+        paths = (
+            all_paths[slice(*ends[index])].reshape(beam.views, -1, len(images), problem.slices).transpose(2, 0, 3, 1)
+        )
+        predicted = RayModel(problem.backend, problem.model.channel(channel), problem.real)
+        readings = to_host(problem.readings(channel))
+        residuals = readings - to_host(predicted.values(paths.reshape(len(images), -1).copy())).reshape(readings.shape)
+        residuals[np.isnan(readings) | rows.misses(index).reshape(beam.views, 1, -1)] = 0
+        misfit += np.einsum("vsc,vsc->s", residuals, residuals, dtype=float)
+        size += np.square(np.fmax(readings, 0, out=readings)).sum(axis=(0, 2), dtype=float)
+        some = to_host(paths[:, views[index]])
+        sampled.append(some.reshape(*some.shape[:2], -1, beam.columns).copy())
+    return sampled[: len(ends)], float(np.sqrt(misfit / np.maximum(size, 1e-12)).max())
+
+
+def sample_of_part(
+    problem: Problem, images: Array, surroundings: Array | None, metal: Array | None, statuses: Statuses, kept: KeptRows
+) -> PartSample:
+    plan, residual, misses, metal_rays = problem.plan, np.nan, [], 0
+    views = [places(plan, problem.part, index)[0] for index in range(1 if plan.method.two_step else len(plan.beams))]
+    # A thin slab of a long helix may hold none of the reviewed views. One then stands in, and is not handed on.
+    views = [own if own.start < beam.views else slice(1) for own, beam in zip(views, problem.beams, strict=False)]
+    beams = list(map(some_views, problem.beams, views))
+    if plan.projector == "footprint":
+        paths = _footprint_paths(problem, beams, images, surroundings)
+    else:
+        rows = kept.of(problem)
+        paths, residual = _traced_paths(problem, rows, images, views)
+        misses = [] if plan.method.adapts else [rows.misses(index)[own] for index, own in enumerate(views)]
+    own_rays = [problem.own_rays(beam)[..., None] & bool(own.step) for beam, own in zip(beams, views, strict=True)]
+    if not plan.method.by_fbp:
+        paths = [each * own for each, own in zip(paths, own_rays, strict=True)]
+    if metal is not None:
+        space = FootprintSpace(problem.backend, problem.real, problem.grid, 1, problem.slices)
+        traces = [to_host(each) > FAINTEST_TRACE for each in metal_paths(space, beams, metal)]
+        metal_rays = sum(int(np.count_nonzero(trace & own)) for trace, own in zip(traces, own_rays, strict=True))
+    return PartSample(
+        paths, misses, _planes(problem, images), statuses, metal_rays, np.nan if plan.method.adapts else residual
+    )

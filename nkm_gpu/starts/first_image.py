@@ -1,0 +1,39 @@
+"""The start stage: a first image, and any metal that it shows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from nkm_gpu.backends.arrays import Array
+from nkm_gpu.planning.problem import Problem
+from nkm_gpu.projection.images import FootprintSpace, ImageSpace
+from nkm_gpu.starts.fbp import can_start_from_fbp, fbp_start
+from nkm_gpu.starts.rough import start_round_metal
+
+
+@dataclass(frozen=True)
+class Start:
+    """The solver takes `image` over. It is packed by `space`."""
+
+    space: ImageSpace
+    image: Array
+    metal: Array | None
+    is_cold: bool
+    is_fbp: bool
+
+
+def start(problem: Problem, initial: Array | None = None) -> Start | None:
+    """`initial` is the user's, on the grid that was asked for. FBP needs no start."""
+    if problem.plan.method.by_fbp:
+        return None
+    space, solved, image, metal, is_fbp = problem.space(), problem.part.domain.solved, None, None, False
+    if problem.plan.method.adapts and isinstance(space, FootprintSpace):
+        if can_start_from_fbp(problem.beams, problem.outline.widest):
+            image, metal = fbp_start(problem, space)
+        is_fbp = image is not None and initial is None
+        if image is None:
+            image, metal = start_round_metal(problem, space)
+    if initial is not None:
+        images = problem.backend.upload(solved.taken_from(initial), space.real)
+        image = space.pack(images if image is None else solved.inlaid(space.unpack(image), images))
+    return Start(space, space.zeros() if image is None else image, metal, image is None, is_fbp)
