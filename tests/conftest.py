@@ -1,11 +1,16 @@
 import importlib.util
 import platform
 
+import numpy as np
 import pytest
 
+import nkm_gpu as nkm
 from nkm_gpu.backends import cuda
+from nkm_gpu.cli import main
+from nkm_gpu.exporters import maps
 from tests import mock_cuda
 from tests.emulator.build import sanitized
+from tests.results import GRID
 
 
 def pytest_addoption(parser):
@@ -57,3 +62,34 @@ def cuda_device(request):
 @pytest.fixture(autouse=True)
 def in_a_folder_of_its_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def run(capsys):
+    """Runs a command line in this process, and returns what it printed."""
+
+    def run(line, status=0):
+        with pytest.raises(SystemExit) as ended:
+            main(line.split())
+        out, err = capsys.readouterr()
+        assert ended.value.code == status, out + err
+        return out + err
+
+    return run
+
+
+@pytest.fixture
+def result(run, monkeypatch):
+    monkeypatch.setattr(maps, "SLAB_PIXELS", 90)
+    images = np.random.default_rng(0).random((2, *GRID.shape), np.float32) * np.float32([1, 0.02])[:, None, None, None]
+    made = nkm.Result(
+        images=images,
+        materials=tuple(map(nkm.Material.named, ["water", "iodine"])),
+        grid=GRID,
+        stop_reason="direct",
+        residual=0.0,
+        history=(),
+        settings={"method": "two-step"},
+    )
+    made.save("r.h5")
+    return made

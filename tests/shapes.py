@@ -1,6 +1,7 @@
 """Scans of ellipsoids by exact chords, which share no code with the package's projectors."""
 
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -57,6 +58,15 @@ def scan_of(shapes, beams, spectra, photons=1e6, seed=0, slices=0):
     return nkm.Scan(channels)
 
 
+def helix(angles, columns, pitch, rows, feed, distance=50):
+    """The source rises by `feed` cm in each turn, and is level with the origin in the middle view."""
+    frames = nkm.ConeBeam(angles % (2 * np.pi), columns, pitch, distance, 1.8 * distance, rows=rows).frames()[:, :4]
+    frames[:, 2] *= pitch
+    frames[:, :2, 2] += feed * (angles - angles.mean())[:, None] / (2 * np.pi)
+    sizes = {"DetectorColCount": columns, "DetectorRowCount": rows}
+    return nkm.from_astra({"type": "cone_vec", "Vectors": frames.reshape(-1, 12), **sizes})
+
+
 def told(scan, **changes):
     """The same data, described otherwise. Each change is a list with an entry for each channel."""
     return nkm.Scan(
@@ -88,6 +98,11 @@ def water_rms(result, shapes, radius=np.inf):
     return np.sqrt((errors**2 * kept).sum(axis=(-2, -1)) / np.maximum(kept.sum(axis=(-2, -1)), 1))
 
 
+@functools.cache
+def _tube(kvp, copper):
+    return nkm.Spectrum.tube(kvp, {"Al": 2.5, "Cu": copper} if copper else None, bin_width=4)
+
+
 def light_tubes():
     """80 and 140 kVp on few bins, for speed."""
-    return [nkm.Spectrum.tube(80, bin_width=4), nkm.Spectrum.tube(140, {"Al": 2.5, "Cu": 0.5}, bin_width=4)]
+    return [_tube(80, 0), _tube(140, 0.5)]

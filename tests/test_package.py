@@ -30,3 +30,9 @@ def test_a_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     subprocess.run(command, cwd=tmp_path, env=environment, check=True)
     assert error(nkm.Result.load(tmp_path / "nkm-demo" / "result.h5").images, nkm.forbild(128)) < 1e-10
     assert (tmp_path / "nkm-demo" / "demo.png").stat().st_size > 20_000
+
+
+def test_import_is_light():
+    heavy = ["cupy", "astra", "scipy", "h5py", "matplotlib", "xraydb", "spekpy", "dask", "pydantic", "typer", "tqdm"]
+    script = f"import sys, nkm_gpu; print([name for name in {heavy} if name in sys.modules])"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"

@@ -13,25 +13,10 @@ import numpy as np
 import pytest
 
 import nkm_gpu as nkm
-from nkm_gpu.cli import main
 from nkm_gpu.jobs import checkpoint
 from nkm_gpu.jobs.file_job import Job
 from tests.helpers import COMMAND, NAMES, ROOT, command, error, small_scan
 from tests.importers import test_import
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(line, status=0):
-        with pytest.raises(SystemExit) as ended:
-            main(line.split())
-        out, err = capsys.readouterr()
-        assert ended.value.code == status, out + err
-        return out + err
-
-    return run
 
 
 @pytest.fixture

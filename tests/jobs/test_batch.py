@@ -1,6 +1,9 @@
 import os
 import signal
+import subprocess
 import threading
+import time
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -9,8 +12,9 @@ import pytest
 import nkm_gpu as nkm
 from nkm_gpu.jobs import cluster
 from nkm_gpu.projection.rows import RowSet
+from nkm_gpu.solvers.row_action.kaczmarz import Kaczmarz
 from tests.cli.test_commands import wait_for
-from tests.helpers import NAMES, small_scan
+from tests.helpers import COMMAND, NAMES, small_scan
 
 GRID = small_scan()[2]
 
@@ -99,3 +103,49 @@ def test_a_cluster_is_private_and_pinned_and_survives_a_killed_worker(tmp_path):
         assert not psutil.pid_exists(min(before))
     assert outcome.status == "done" and matches(outcome, stack, **options)
     assert sorted(os.listdir(tmp_path / "out")) == ["stack.h5", "summary.json"]
+
+
+def test_a_batch_keeps_anothers_summary_and_fails_a_diverged_scan(monkeypatch):
+    monkeypatch.setattr(Kaczmarz, "_image_sizes", lambda solver: np.array([np.inf]))
+    small_scan(8)[0].save("scan.h5")
+    Path("out").mkdir()
+    Path("out/summary.json").write_text('{"my notes": 1}')
+    with pytest.raises(nkm.InputError, match="summary.json exists"):
+        nkm.reconstruct_batch(["scan.h5"], "out", workers=1)
+    for _ in range(2):
+        (outcome,) = nkm.reconstruct_batch(["scan.h5"], "new", workers=1, regularization=0)
+        assert (outcome.status, outcome.stop_reason) == ("failed", "divergence")
+
+
+@pytest.mark.slow
+def test_ctrl_c_in_a_batch_prints_no_tracebacks():
+    for name in "ab":
+        small_scan(64, photons=1e5)[0].save(f"{name}.h5")
+    options = [
+        "batch",
+        "a.h5",
+        "b.h5",
+        "-o",
+        "out",
+        "--workers",
+        "2",
+        "--tolerance",
+        "0",
+        "--max-epochs",
+        "100000",
+        "--checkpoint-seconds",
+        "0.2",
+    ]
+    process = subprocess.Popen(
+        [*COMMAND, *options],
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    deadline = time.monotonic() + 90
+    while len(list(Path("out").glob("*.partial/state*"))) < 2 and time.monotonic() < deadline:
+        time.sleep(0.2)
+    os.killpg(process.pid, signal.SIGINT)
+    said = process.communicate(timeout=60)[1]
+    assert process.returncode in (1, 130) and "Traceback" not in said and "distributed" not in said, said

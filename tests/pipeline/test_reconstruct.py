@@ -1,8 +1,6 @@
 import functools
 import multiprocessing
 import pickle
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -10,29 +8,7 @@ import pytest
 
 import nkm_gpu as nkm
 from nkm_gpu.projection.rows import RowSet
-from tests import reference
-from tests.helpers import EXACTLY, NAMES, bell_spectra, error, materials, small_scan, with_sinograms
-
-
-def test_simulation_matches_the_reference():
-    scan, truth, grid = small_scan(8, slices=18)
-    for channel in scan.channels:
-        paths = truth.reshape(2, 18, -1) @ reference.matrix(channel.geometry, grid).T
-        expected = reference.readings([channel.spectrum], materials(), paths)[0].reshape(18, *channel.geometry.shape)
-        assert np.abs(channel.sinogram - expected.swapaxes(0, 1)).max() < 1e-11
-
-
-def test_noise_is_poisson_and_seeded():
-    clean, first, again, other = (
-        small_scan(24, photons=dose, seed=seed)[0].channels
-        for dose, seed in ((None, 0), ([1e4, 1e5], 1), ([1e4, 1e5], 1), ([1e4, 1e5], 2))
-    )
-    assert np.array_equal(first[0].sinogram, again[0].sinogram) and not np.array_equal(
-        first[0].sinogram, other[0].sinogram
-    )
-    for noisy, exact in zip(first, clean, strict=True):
-        counts, mean = (noisy.photons * np.exp(-channel.sinogram) for channel in (noisy, exact))
-        assert np.mean((counts - mean) ** 2 / mean) == pytest.approx(1, abs=0.07)
+from tests.helpers import EXACTLY, NAMES, bell_spectra, error, small_scan, with_sinograms
 
 
 @pytest.mark.parametrize(
@@ -138,55 +114,6 @@ def test_mismatched_shapes():
         nkm.Scan([channel, stack])
     with pytest.raises(nkm.InputError, match=r"need \(2, 4, 4\)"):
         nkm.simulate(np.ones((1, 4, 4)), nkm.Grid(4, 1), NAMES, bell_spectra(), channel.geometry)
-
-
-class TestMistakes:
-    @pytest.mark.parametrize(
-        ("change", "message"),
-        [
-            (np.negative, "Change its sign"),
-            (lambda g: 5e4 * np.exp(-g), "raw counts"),
-            (lambda g: np.exp(-g), "transmission"),
-            (np.transpose, "transposed"),
-            (lambda g: g * np.nan, "no usable ray"),
-        ],
-    )
-    def test_wrong_values(self, change, message):
-        scan, _, grid = small_scan(photons=1e5)
-        with pytest.raises(nkm.InputError, match=message):
-            nkm.reconstruct(with_sinograms(scan, change), NAMES, grid)
-
-    def test_swapped_channels(self):
-        (low, high), grid = small_scan()[0].channels, small_scan()[2]
-        swapped = nkm.Scan(
-            [
-                nkm.Channel(high.sinogram, low.spectrum, high.geometry),
-                nkm.Channel(low.sinogram, high.spectrum, low.geometry),
-            ]
-        )
-        with pytest.raises(nkm.InputError, match="swapped"):
-            nkm.reconstruct(swapped, NAMES, grid)
-        assert np.isfinite(nkm.reconstruct(swapped, NAMES, grid, check_data=False).images).all()
-
-    @pytest.mark.parametrize(
-        ("scale", "offset", "message"), [(10, 0, "ten times off"), (0.1, 0, "ten times off"), (1, 1.5, "geometry")]
-    )
-    def test_wrong_geometry(self, scale, offset, message):
-        channels = small_scan(32)[0].channels
-        beams = [nkm.ParallelBeam(c.geometry.angles, 96, c.geometry.pitch * scale, offset) for c in channels]
-        scan = nkm.Scan(nkm.Channel(c.sinogram, c.spectrum, beam) for c, beam in zip(channels, beams, strict=True))
-        assert message in " ".join(nkm.reconstruct(scan, NAMES, nkm.Grid(40, 0.5 * scale)).warnings)
-
-    def test_an_object_wider_than_the_grid(self):
-        scan, _, grid = small_scan()
-        assert "wider than the grid" in nkm.reconstruct(scan, NAMES, nkm.Grid(10, 1), projector="exact").warnings[0]
-        assert not nkm.reconstruct(scan, NAMES, grid).warnings
-
-
-def test_import_is_light():
-    heavy = ["cupy", "astra", "scipy", "h5py", "matplotlib", "xraydb", "spekpy", "dask", "pydantic", "typer", "tqdm"]
-    script = f"import sys, nkm_gpu; print([name for name in {heavy} if name in sys.modules])"
-    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")

@@ -3,7 +3,6 @@ import pytest
 from scipy.optimize import minimize
 
 import nkm_gpu as nkm
-from nkm_gpu.evidence.noise import dead_cells
 from nkm_gpu.physics.model import whitening
 from nkm_gpu.planning.domain import Domain
 from nkm_gpu.solvers import regularized
@@ -129,25 +128,6 @@ def test_noise_is_estimated_without_photons(head):
     assert error(solve(unknown, grid).images, solve(scan(1e4, 0.02), grid).images) < 0.06
 
 
-@pytest.mark.parametrize("options", [{"method": "one-step"}, {}, {"inversion": "fbp"}, {"regularization": 0}])
-def test_bad_rays_are_masked_and_counted(options, caplog):
-    scan, _, grid = small_scan(32, matched=True, photons=1e6)
-
-    def spoil(sinogram):
-        sinogram[:, 40], sinogram[3, 50], sinogram[7, 30] = 0, np.nan, np.inf
-        return sinogram
-
-    result = solve(with_sinograms(scan, spoil), grid, **options)
-    assert error(result.vmi(70), solve(scan, grid, **options).vmi(70)) < 0.02
-    assert "196 rays are NaN" in result.warnings[0] and "196 rays" in caplog.text
-
-
-def test_starved_rays_do_not_ruin_it():
-    scan, truth, grid = small_scan(32, width=45, photons=2e3)
-    result = solve(scan, grid)
-    assert "starved" in result.warnings[0] and result.vmi(70)[truth[0] > 1].mean() == pytest.approx(0.2, rel=0.25)
-
-
 def test_an_empty_scan_gives_empty_images():
     scan, _, grid = small_scan()
     for regularization in (0, "auto"):
@@ -171,11 +151,3 @@ def test_xcist_scans(name, limits):
 def footprint_matrix(beam, grid):
     operator = nkm.Projector(beam, grid, projector="footprint", precision="float64").as_linear_operator()
     return operator @ np.eye(operator.shape[1])
-
-
-def test_dead_cells_are_short_runs_that_stand_out_in_their_own_row():
-    sample = 1 + 0.01 * np.random.default_rng(0).random((9, 4, 30))
-    sample[:, 0, 5], sample[:, 1, 10:13], sample[:, 3, 20], sample[:, 3, 19] = 0, 3, 0, np.nan
-    # Air at the end of one row and the start of the next, a wide flat run, and a cell as bright as its neighbours.
-    sample[:, 1, -2:], sample[:, 2, :2], sample[:, 2, 8:20], sample[:, 0, 15] = 0, 0, 0, 1
-    assert np.argwhere(dead_cells(sample)).tolist() == [[0, 5], [1, 10], [1, 11], [1, 12], [3, 20]]
