@@ -58,11 +58,11 @@ def scan_of(shapes, beams, spectra, photons=1e6, seed=0, slices=0):
     return nkm.Scan(channels)
 
 
-def helix(angles, columns, pitch, rows, feed, distance=50):
-    """The source rises by `feed` cm in each turn, and is level with the origin in the middle view."""
+def helix(angles, columns, pitch, rows, feed, distance=50, middle=None):
+    """The source rises by `feed` cm in each turn, and is level with the origin at the `middle` angle."""
     frames = nkm.ConeBeam(angles % (2 * np.pi), columns, pitch, distance, 1.8 * distance, rows=rows).frames()[:, :4]
     frames[:, 2] *= pitch
-    frames[:, :2, 2] += feed * (angles - angles.mean())[:, None] / (2 * np.pi)
+    frames[:, :2, 2] += feed * (angles - (middle or angles.mean()))[:, None] / (2 * np.pi)
     sizes = {"DetectorColCount": columns, "DetectorRowCount": rows}
     return nkm.from_astra({"type": "cone_vec", "Vectors": frames.reshape(-1, 12), **sizes})
 

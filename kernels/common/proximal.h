@@ -26,17 +26,80 @@ template <class T, int D> struct Proximal {
     T deviation;
 };
 
+// A reading's misfit near a prediction h. Its slope is residual / variance, which Huber's loss holds within `limit`.
+template <class T> struct Misfit {
+    T residual, variance, limit;
+    T precision;  // the expected curvature
+};
+
+// With a `photon_variance` 1 / N, the count N exp(-datum) is Poisson, and `variance` is what is added to its noise. The
+// slope (1 - exp(h - datum)) / (exp(h) / N + variance) then has a mean of zero at the true h, however few the counts;
+// an infinite datum is a count of zero. Without one, the datum itself is Gaussian.
+template <class T>
+NKM_FN Misfit<T> misfit_of(T datum, T variance, bool counts, T photon_variance, T predicted, RealOf<T> outlier) {
+    using Real = RealOf<T>;
+    const auto measured = is_measured(datum);
+    if (!counts) {
+        const T precision = Real(1) / variance;
+        return {residual_of(datum, predicted), variance, measured ? outlier * root(precision) : T{},
+                measured ? precision : T{}};
+    }
+    const T most = splat<T>(40), excess = measured ? clamped(predicted - datum, -most, most) : T{};
+    T powers[1] = {excess * Real(LOG2_E)}, attenuation[1] = {lesser(predicted, most) * Real(LOG2_E)};
+    powers_of_two(powers);
+    powers_of_two(attenuation);
+    const T expected = photon_variance * attenuation[0] + variance, precision = Real(1) / expected;
+    // Newton's step would overshoot a count far above its prediction, so there the secant through the datum serves.
+    const auto is_above = excess > Real(0.01);
+    const T secant = expected * excess / greater(powers[0] - Real(1), splat<T>(0.001));
+    // Single photons are many standard deviations where hardly any are expected, and no outliers.
+    const T limit = outlier * root(precision + Real(0.25));
+    return {is_above ? -excess : Real(1) - powers[0], is_above ? secant : expected, measured ? limit : T{},
+            measured ? precision : T{}};
+}
+
+template <class T> NKM_FN T deviation_of(const Misfit<T>& misfit, RealOf<T> outlier) {
+    return robust_deviation(misfit.residual * root(misfit.precision), outlier);
+}
+
+// `gradient` is in the frame's coordinates.
 template <class T, int D>
-NKM_FN Proximal<T, D> spectral_proximal(T datum, T variance, const Reading<T, D>& reading, const Matrix<T, D>& frame,
-                                        const Vector<T, D>& dual, T squared_norm, RealOf<T> outlier) {
-    const T residual = residual_of(datum, reading.value);
-    const Vector<T, D> gradient = transposed_times(frame, reading.gradient);
-    const T residual_without_dual = residual + squared_norm * dot(gradient, dual);
-    const T multiplier = residual_without_dual / (variance + squared_norm * dot(gradient, gradient));
-    // Huber's loss has a bounded slope.
-    const T precision = RealOf<T>(1) / root(variance), limit = outlier * precision;
-    return {scaled(is_measured(datum) ? clamped(multiplier, -limit, limit) : T{}, gradient),
-            robust_deviation(residual * precision, outlier)};
+NKM_FN Proximal<T, D> spectral_proximal(const Misfit<T>& misfit, const Vector<T, D>& gradient, const Vector<T, D>& dual,
+                                        T squared_norm, RealOf<T> outlier) {
+    const T residual_without_dual = misfit.residual + squared_norm * dot(gradient, dual);
+    const T multiplier = residual_without_dual / (misfit.variance + squared_norm * dot(gradient, gradient));
+    return {scaled(clamped(multiplier, -misfit.limit, misfit.limit), gradient), deviation_of(misfit, outlier)};
+}
+
+// The same for all channels of a ray at once, by Gauss-Newton.
+template <class T, int D> struct JointProximal {
+    Matrix<T, D> curvature = {};
+    Vector<T, D> descent = {};
+    T squares = {};
+
+    NKM_FN void add(const Misfit<T>& misfit, const Vector<T, D>& gradient, RealOf<T> outlier) {
+        // Widening an outlier's variance has the fixed point of Huber's loss.
+        const T weight = lesser(RealOf<T>(1) / misfit.variance, misfit.limit / (magnitude(misfit.residual) + RealOf<T>(1e-20)));
+        add_outer(curvature, weight, gradient);
+        descent = add_scaled(descent, weight * misfit.residual, gradient);
+        const T deviation = deviation_of(misfit, outlier);
+        squares += deviation * deviation;
+    }
+
+    NKM_FN Proximal<T, D> step(const Vector<T, D>& dual, T squared_norm) const {
+        Matrix<T, D> system;
+        NKM_FOR(d, D) system[d] = scaled(squared_norm, curvature[d]);
+        const Vector<T, D> target = plus(descent, times(system, dual));
+        NKM_FOR(d, D) system[d][d] += RealOf<T>(1);
+        return {solve(system, target), root(squares)};
+    }
+};
+
+// Column `index` of precision * gradient gradient'.
+template <class T, int D> NKM_FN Vector<T, D> curvature_column(T precision, const Vector<T, D>& gradient, int index) {
+    T entry = gradient[0];
+    NKM_FOR(d, D) entry = d == index ? gradient[d] : entry;
+    return scaled(precision * entry, gradient);
 }
 
 template <class T, int D>

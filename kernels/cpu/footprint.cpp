@@ -178,7 +178,7 @@ template <int D, class Real> void over_views(const BackprojectViews<Real>& a, in
 
 template <int D, template <class> class Step, class Real> void step_on_views(const Step<Real>& a, int threads) {
     with_traversal<D>(a, [&](const auto& traversal) {
-        traversal.project(threads, &a, visit_line<D, Step, Real>, a.image, a.image, a.changes);
+        traversal.project(threads, &a, visit_line<D, Step, Real>, a.image, a.stepped, a.changes);
     });
 }
 
@@ -186,6 +186,7 @@ bool run_footprint(NKM_REAL, const Request& request) {
     NKM_KERNEL(ProjectViews, over_views);
     NKM_KERNEL(BackprojectViews, over_views);
     NKM_KERNEL(SpectralViewStep, step_on_views);
+    NKM_KERNEL(JointViewStep, step_on_views);
     NKM_KERNEL(LinearViewStep, step_on_views);
     return false;
 }

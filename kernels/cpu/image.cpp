@@ -4,6 +4,7 @@
 #include "../prior/drift.h"
 #include "../prior/joint_huber.h"
 #include "../prior/overshoots.h"
+#include "../refit/filters.h"
 #include "items.h"
 
 NKM_BEGIN
@@ -40,6 +41,10 @@ bool run_image(NKM_REAL, const Request& request) {
     NKM_KERNEL(HuberPrimal, over_lines);
     NKM_KERNEL(HuberDual, over_lines);
     NKM_KERNEL(TrimOvershoots, over_walks);
+    NKM_KERNEL(Mix, over_lines);
+    NKM_KERNEL(Convolve, over_lines);
+    NKM_KERNEL(NewtonStep, over_lines);
+    NKM_KERNEL(GuidedFit, over_lines);
     NKM_PLAIN_KERNEL(Reduce, over_chunks);
     NKM_PLAIN_KERNEL(Weigh, over_chunks);
     return false;

@@ -115,10 +115,12 @@ __global__ void __launch_bounds__(CELL_THREADS, 1)
 template <class Real, int D, class Step> struct Source {
     static constexpr bool is_step = true;
     static NKM_FN const Real* of_view(const Step& a, int) { return a.changes; }
+    static NKM_FN Real* target(const Step& a) { return a.stepped; }
 };
 
 template <class Real, int D> struct Source<Real, D, BackprojectViews<Real>> {
     static constexpr bool is_step = false;
+    static NKM_FN Real* target(const BackprojectViews<Real>& a) { return a.image; }
     static NKM_FN const Real* of_view(const BackprojectViews<Real>& a, int index) {
         return a.values + (long long)index * a.views.lines * D * a.views.line_length;
     }
@@ -161,7 +163,7 @@ __global__ void __launch_bounds__(BLOCK_THREADS, 1) each_voxel(const Arguments* 
         }
     }
     Real* target =
-        a.image + y * views.lattice.outer_stride + (DEPTH == SLICE ? x : x * views.lattice.middle_stride + z);
+        From::target(a) + y * views.lattice.outer_stride + (DEPTH == SLICE ? x : x * views.lattice.middle_stride + z);
     NKM_FOR(d, D) {
         auto* stored = reinterpret_cast<Run<Real, LANES>*>(target + d * views.lattice.material_stride);
         Run<Real, LANES> run = *stored;

@@ -5,6 +5,7 @@
 #include "../prior/joint_huber.h"
 #include "../prior/overshoots.h"
 #include "../projection/fbp.h"
+#include "../refit/filters.h"
 #include "teams.cuh"
 
 using namespace nkm;

@@ -77,7 +77,7 @@ template <class Real> struct BackprojectViews {
     Real* image;  // (views.lattice.size)
 };
 
-// A step on each view's readings. `extents` are the bins that carry weight in each channel.
+// A step on each view's readings of one channel.
 template <class Real> struct SpectralViewStep {
     long long first;
     long long last;
@@ -89,11 +89,40 @@ template <class Real> struct SpectralViewStep {
     Real* duals;  // (views.count, views.lines, views.line_length, materials) or null
     Real* squares;  // (views.lines, views.line_length)
     Real* changes;  // (views.lines, materials, views.line_length)
-    Real* image;  // (views.lattice.size)
+    const Real* image;  // (views.lattice.size)
+    Real* stepped;  // (views.lattice.size)
+    int together;
+    int photon_views;
+    int probe;
     RayTables<Real> model;
     const int* extents;  // (model.channels, 2)
-    const Real* data;  // (views.count, views.lines, views.line_length)
-    const Real* variance;  // (views.count, views.lines, views.line_length)
+    const Real* data;  // (views.count, views.lines, views.line_length, together)
+    const Real* variance;  // (views.count, views.lines, views.line_length, together)
+    const Real* photon_variance;  // (photon_views, views.lines, views.line_length, together) or null
+};
+
+// A step on all channels of each view, which share their rays.
+template <class Real> struct JointViewStep {
+    long long first;
+    long long last;
+    Views<Real> views;
+    Real outlier;
+    Real relaxation;
+    const Real* frames;  // (materials, materials, views.lattice.slices)
+    const Real* outside;  // (views.count, views.lines, views.line_length, materials) or null
+    Real* duals;  // (views.count, views.lines, views.line_length, materials) or null
+    Real* squares;  // (views.lines, views.line_length)
+    Real* changes;  // (views.lines, materials, views.line_length)
+    const Real* image;  // (views.lattice.size)
+    Real* stepped;  // (views.lattice.size)
+    int together;
+    int photon_views;
+    int probe;
+    RayTables<Real> model;
+    const int* extents;  // (model.channels, 2)
+    const Real* data;  // (views.count, views.lines, views.line_length, together)
+    const Real* variance;  // (views.count, views.lines, views.line_length, together)
+    const Real* photon_variance;  // (photon_views, views.lines, views.line_length, together) or null
 };
 
 // A step on each view's basis line integrals.
@@ -108,7 +137,8 @@ template <class Real> struct LinearViewStep {
     Real* duals;  // (views.count, views.lines, views.line_length, materials) or null
     Real* squares;  // (views.lines, views.line_length)
     Real* changes;  // (views.lines, materials, views.line_length)
-    Real* image;  // (views.lattice.size)
+    const Real* image;  // (views.lattice.size)
+    Real* stepped;  // (views.lattice.size)
     const Real* data;  // (views.count, views.lines, views.line_length, materials)
     const Real* covariance;  // (views.count, views.lines, views.line_length, materials, materials)
 };

@@ -40,25 +40,59 @@ template <class Arguments, class T, int D> struct ViewStepper {
     }
 };
 
-template <class Real, class T, int D>
-NKM_FN Vector<T, D> visit_cells(const SpectralViewStep<Real>& a, const Cells<T, D>& cells, const Vector<T, D>& inside) {
-    const T datum = cells.read(a.data);
-    if (!any(is_measured(datum))) return {};
-    const ViewStepper<SpectralViewStep<Real>, T, D> stepper(a, cells, inside);
+// Calls visit(misfit, gradient in the frame's coordinates) for each channel that these cells measured.
+template <class Arguments, class T, int D, class Visit>
+NKM_FN void for_each_reading(const ViewStepper<Arguments, T, D>& stepper, Visit visit) {
+    using Real = RealOf<T>;
+    const Arguments& a = stepper.a;
+    const Cells<T, D>& cells = stepper.cells;
     const RayTables<Real>& model = a.model;
     const int column = model.columns == 1 ? 0 : a.views.depth == SLICE ? cells.place : cells.line;
-    const Real* weights = model.weights + (long long)cells.channel * model.bins * model.stride + column;
     const bool varies = model.columns > 1 && a.views.depth == SLICE;
-    auto weight = [&](int, int bin) NKM_INLINED {
-        const Real* entry = weights + (long long)bin * model.stride;
-        return varies ? load<T>(entry) : splat<T>(*entry);
-    };
-    Reading<T, D> reading;
-    const int* extent = a.extents + 2 * cells.channel;
-    read_spectra<1>(EveryBin<T>{}, model.attenuation, model.bins, extent[0], extent[1], stepper.paths, weight,
-                    &reading);
-    return stepper.take(spectral_proximal(datum, cells.read(a.variance), reading, stepper.frame, stepper.dual,
-                                          stepper.squared_norm(), a.outlier));
+    const long long slot = cells.slot(a.together);
+    const long long photon_slot = a.photon_views == a.views.count ? slot : cells.slot_in(cells.channel, a.together);
+    NKM_ROLLED for (int k = 0; k < a.together; ++k) {
+        const int channel = cells.channel + k, offset = k * a.views.line_length;
+        const T datum = load<T>(a.data + slot + offset);
+        if (!any(is_measured(datum))) continue;
+        const Real* weights = model.weights + (long long)channel * model.bins * model.stride + column;
+        auto weight = [&](int, int bin) NKM_INLINED {
+            const Real* entry = weights + (long long)bin * model.stride;
+            return varies ? load<T>(entry) : splat<T>(*entry);
+        };
+        Reading<T, D> reading;
+        read_spectra<1>(EveryBin<T>{}, model.attenuation, model.bins, a.extents[2 * channel], a.extents[2 * channel + 1],
+                        stepper.paths, weight, &reading);
+        const T photon_variance = a.photon_variance ? load<T>(a.photon_variance + photon_slot + offset) : T{};
+        visit(misfit_of(datum, load<T>(a.variance + slot + offset), a.photon_variance, photon_variance, reading.value, a.outlier),
+              transposed_times(stepper.frame, reading.gradient));
+    }
+}
+
+template <class Real, class T, int D>
+NKM_FN Vector<T, D> visit_cells(const SpectralViewStep<Real>& a, const Cells<T, D>& cells, const Vector<T, D>& inside) {
+    const ViewStepper<SpectralViewStep<Real>, T, D> stepper(a, cells, inside);
+    Proximal<T, D> step = {};
+    for_each_reading(stepper, [&](const Misfit<T>& misfit, const Vector<T, D>& gradient) NKM_INLINED {
+        if (a.probe >= 0)
+            step.dual = curvature_column(misfit.precision, gradient, a.probe);
+        else
+            step = spectral_proximal(misfit, gradient, stepper.dual, stepper.squared_norm(), a.outlier);
+    });
+    return a.probe >= 0 ? step.dual : stepper.take(step);
+}
+
+template <class Real, class T, int D>
+NKM_FN Vector<T, D> visit_cells(const JointViewStep<Real>& a, const Cells<T, D>& cells, const Vector<T, D>& inside) {
+    const ViewStepper<JointViewStep<Real>, T, D> stepper(a, cells, inside);
+    JointProximal<T, D> sums;
+    for_each_reading(stepper, [&](const Misfit<T>& misfit, const Vector<T, D>& gradient) NKM_INLINED {
+        if (a.probe >= 0)
+            sums.descent = plus(sums.descent, curvature_column(misfit.precision, gradient, a.probe));
+        else
+            sums.add(misfit, gradient, a.outlier);
+    });
+    return a.probe >= 0 ? sums.descent : stepper.take(sums.step(stepper.dual, stepper.squared_norm()));
 }
 
 template <class Real, class T, int D>

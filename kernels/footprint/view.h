@@ -121,9 +121,10 @@ template <class T, int D> struct Cells {
         squared_norm = length * length * rays.coverage;
     }
 
-    NKM_FN long long slot(int values) const {
-        return ((long long)view * views.lines + line) * values * views.line_length + place;
+    NKM_FN long long slot_in(int any_view, int values) const {
+        return ((long long)any_view * views.lines + line) * values * views.line_length + place;
     }
+    NKM_FN long long slot(int values) const { return slot_in(view, values); }
     NKM_FN T read(const Real* array) const { return load<T>(array + slot(1)); }
     NKM_FN Vector<T, D> read_vector(const Real* array) const {
         return load_vector<T, D>(array + slot(D), views.line_length);

@@ -18,16 +18,27 @@ template <class Real> struct Drift {
     Real* center;  // (lattice.size)
 };
 
-// Sums |whiten (image - earlier)| over every `skip`-th line, which are the items, and updates `earlier`.
+// Sums the change since `earlier` over every `skip`-th line, which are the items, and keeps it for the next time.
+//
+// Pixels count if they are in the `box`, with the `outside_weight` unless `attenuations` . values is between `lightest`
+// and `densest`. The `sums` are of each squared entry of `to_distance` `whiten` change, of the weights, and of the
+// products of the whitened change and the earlier one: with each other, and each with itself.
 template <class Real> struct ImageChange {
     long long first;
     long long last;
     Lattice<Real> lattice;
     int skip;
+    Real outside_weight;
+    Real densest;
+    const Real* lightest;  // (lattice.slices)
+    const Real* attenuations;  // (materials)
+    const int* box;  // (2, 3)
     const Real* whiten;  // (materials, materials, lattice.slices)
+    const Real* to_distance;  // (materials, materials, lattice.slices)
     const Real* image;  // (lattice.size)
     Real* earlier;  // (items, materials, padded_line)
-    Real* changes;  // (items, lattice.slices_in_line)
+    Real* earlier_change;  // (items, materials, padded_line)
+    Real* sums;  // (items, sum_count, lattice.slices_in_line)
 };
 
 // Moves each pixel toward its nearest point within the limits, in the whitened metric. Items are lines.
@@ -67,7 +78,7 @@ template <class Real> struct HuberPrimal {
     long long first;
     long long last;
     Lattice<Real> lattice;
-    Real step;
+    const Real* steps;  // (lattice.slices)
     Flux<Real> flux;
     const Real* frames;  // (materials, materials, lattice.slices)
     const Real* center;  // (lattice.size)
@@ -77,12 +88,13 @@ template <class Real> struct HuberPrimal {
 // One step of projected ascent on the flux. Items are lines.
 //
 // The penalty is `strength` times the joint gradient's length, plus `extra` times that of all its rows but the first.
-// The latter levels off past a length of `edge`.
+// The latter levels off past a length of `edge`. The rate of the ascent is `ascent` / (step |grad|^2).
 template <class Real> struct HuberDual {
     long long first;
     long long last;
     Lattice<Real> lattice;
-    Real step;
+    Real ascent;
+    const Real* steps;  // (lattice.slices)
     Real knee;
     Real strength;
     Real extra;

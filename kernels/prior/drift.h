@@ -21,20 +21,37 @@ NKM_FN void run_item(const ImageChange<RealOf<T>>& a, long long item, const Team
     const long long lines = (long long)a.lattice.outer * a.lattice.middle, sampled = (lines + a.skip - 1) / a.skip;
     const ImageLine<T, D> line(a.lattice, item / sampled * lines + item % sampled * a.skip);
     const int padded = (a.lattice.inner + WIDEST - 1) / WIDEST * WIDEST;
-    T total = {};
+    using Real = RealOf<T>;
+    constexpr int SUMS = D + 4;
+    const bool is_in_box = line.outer >= a.box[0] && line.outer < a.box[3] && line.middle >= a.box[1] && line.middle < a.box[4];
+    Vector<T, SUMS> totals = {};
     line.each(team, [&](int place, long long element) NKM_INLINED {
-        RealOf<T>* earlier = a.earlier + item * D * padded + place;
-        const Vector<T, D> value = line.get(a.image, element);
-        const Vector<T, D> whitened =
-            times(line.matrix(a.whiten, place), minus(value, load_vector<T, D>(earlier, padded)));
-        const T change = root(dot(whitened, whitened));
-        store_vector(earlier, padded, value);
-        if (a.lattice.inner_is_slices) store(a.changes + item * a.lattice.inner + place, change);
-        total += change;
+        const long long kept = item * D * padded + place;
+        const Vector<T, D> value = line.get(a.image, element), before = load_vector<T, D>(a.earlier_change + kept, padded);
+        const Vector<T, D> change =
+            times(line.matrix(a.whiten, place), minus(value, load_vector<T, D>(a.earlier + kept, padded)));
+        store_vector(a.earlier + kept, padded, value);
+        store_vector(a.earlier_change + kept, padded, change);
+
+        T attenuation = {};
+        NKM_FOR(d, D) attenuation += a.attenuations[d] * value[d];
+        const auto is_object = (attenuation > line.of_slice(a.lightest, 0, place)) & (attenuation < a.densest);
+        T weight = is_object ? splat<T>(is_in_box) : splat<T>(is_in_box * a.outside_weight);
+        weight = line.before(place, a.box[2]) ? T{} : line.before(place, a.box[5]) ? weight : T{};
+        Vector<T, SUMS> terms;
+        const Vector<T, D> distance = times(line.matrix(a.to_distance, place), change);
+        NKM_FOR(d, D) terms[d] = distance[d] * distance[d];
+        terms[D] = splat<T>(1), terms[D + 1] = dot(change, before);
+        terms[D + 2] = dot(change, change), terms[D + 3] = dot(before, before);
+        terms = scaled(weight, terms);
+        if (a.lattice.inner_is_slices) store_vector(a.sums + item * SUMS * a.lattice.inner + place, a.lattice.inner, terms);
+        totals = plus(totals, terms);
     });
     if (a.lattice.inner_is_slices) return;
-    const RealOf<T> sum = team.sum(Lanes<T>::sum(total));
-    if (team.rank == 0) a.changes[item] = sum;
+    NKM_FOR(k, SUMS) {
+        const Real sum = team.sum(Lanes<T>::sum(totals[k]));
+        if (team.rank == 0) a.sums[item * SUMS + k] = sum;
+    }
 }
 
 NKM_END

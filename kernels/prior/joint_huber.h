@@ -40,8 +40,8 @@ NKM_FN void run_item(const HuberPrimal<RealOf<T>>& a, long long item, const Team
                     flux.inner_weight * (load<T>(here) - previous_along<T>(here, place > 0, a.lattice.inner_stride));
             }
         }
-        const Vector<T, D> push = times(line.matrix(a.frames, place), divergence);
-        line.put(a.image, element, add_scaled(line.get(a.center, element), splat<T>(a.step), push));
+        const Vector<T, D> move = times(line.matrix(a.frames, place), divergence);
+        line.put(a.image, element, add_scaled(line.get(a.center, element), line.of_slice(a.steps, 0, place), move));
     });
 }
 
@@ -52,13 +52,12 @@ NKM_FN void run_item(const HuberDual<RealOf<T>>& a, long long item, const Team& 
     const Lattice<Real>& lattice = a.lattice;
     Real* const fluxes[3] = {a.flux.outer, a.flux.middle, a.flux.inner};
     const Real weights[3] = {a.flux.outer_weight, a.flux.middle_weight, a.flux.inner_weight};
-    // The ascent is stable for rates under 2 / (step |grad|^2).
-    const Real rate =
-        Real(1.5) / (4 * (weights[0] * weights[0] + weights[1] * weights[1] + weights[2] * weights[2]) * a.step);
-    const Real shrink = a.strength / (a.strength + rate * a.knee);
+    const Real squared_gradient = 4 * (weights[0] * weights[0] + weights[1] * weights[1] + weights[2] * weights[2]);
     const long long next_outer = line.outer + 1 < lattice.outer ? lattice.outer_stride : 0;
     const long long next_middle = line.middle + 1 < lattice.middle ? lattice.middle_stride : 0;
     line.each(team, [&](int place, long long element) NKM_INLINED {
+        const T rate = a.ascent / (squared_gradient * line.of_slice(a.steps, 0, place));
+        const T shrink = a.strength / (a.strength + rate * a.knee);
         const Matrix<T, D> whiten = line.matrix(a.whiten, place);
         const Vector<T, D> here = line.get(a.image, element);
         Vector<T, D> neighbours[3] = {line.get(a.image, element + next_outer), line.get(a.image, element + next_middle),
@@ -79,8 +78,8 @@ NKM_FN void run_item(const HuberDual<RealOf<T>>& a, long long item, const Team& 
             const Vector<T, D> difference = times(whiten, minus(neighbours[axis], here));
             NKM_FOR(d, D - 1)
                 other_jump += difference[d + 1] * difference[d + 1] * (weights[axis] * weights[axis]);
-            flux[axis] = scaled(splat<T>(shrink), add_scaled(line.get(fluxes[axis], element),
-                                                             splat<T>(rate * weights[axis]), difference));
+            flux[axis] = scaled(shrink, add_scaled(line.get(fluxes[axis], element),
+                                                             rate * weights[axis], difference));
             first_squares += flux[axis][0] * flux[axis][0];
             NKM_FOR(d, D - 1) other_squares += flux[axis][d + 1] * flux[axis][d + 1];
         }

@@ -84,7 +84,7 @@ template <class Real> struct LinearStep {
 
 // Replaces each ray's dual by the proximal step of its weighted misfit. Items are waves.
 //
-// Residuals are in standard deviations, and past `outlier` of them the misfit grows linearly.
+// Past `outlier` standard deviations the misfit grows linearly.
 template <class Real> struct SpectralProximalStep {
     long long first;
     long long last;
@@ -95,8 +95,26 @@ template <class Real> struct SpectralProximalStep {
     Real outlier;
     const Real* frames;  // (materials, materials, sweep.layout.slices)
     const Real* variance;  // (sweep.rows.rays, sweep.layout.slices)
+    const Real* photon_variance;  // (sweep.rows.rays, sweep.layout.slices) or null
     Real* duals;  // (sweep.rows.rays, materials, sweep.layout.slices)
     Real* image;  // (sweep.layout.size)
+};
+
+// Back-projects column `probe` of each ray's curvature into `column`. Items are waves.
+template <class Real> struct SpectralCurvature {
+    long long first;
+    long long last;
+    Sweep<Real> sweep;
+    Spectra<Real> spectra;
+    const Real* data;  // (sweep.rows.rays, sweep.layout.slices)
+    Real* residuals;  // (sweep.rows.rays, sweep.layout.slices)
+    Real outlier;
+    const Real* frames;  // (materials, materials, sweep.layout.slices)
+    const Real* variance;  // (sweep.rows.rays, sweep.layout.slices)
+    const Real* photon_variance;  // (sweep.rows.rays, sweep.layout.slices) or null
+    int probe;
+    const Real* image;  // (sweep.layout.size)
+    Real* column;  // (sweep.layout.size)
 };
 
 // As SpectralProximalStep, for basis line integrals with a covariance. Items are waves.

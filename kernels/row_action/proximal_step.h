@@ -13,17 +13,31 @@ NKM_FN void replace_dual(const Arguments& a, Ray& ray, const Matrix<T, D>& frame
     ray.backproject(a.image, times(frame, minus(step.dual, old_dual)));
 }
 
-template <class Real, class Ray> NKM_FN void visit_ray(const SpectralProximalStep<Real>& a, Ray& ray) {
+// Calls visit(misfit, frame, gradient in the frame's coordinates) if the ray meets the grid.
+template <class Arguments, class Ray, class Visit> NKM_FN void with_misfit(const Arguments& a, Ray& ray, Visit visit) {
     using T = typename Ray::Value;
-    const T datum = ray.read(a.data);
-    const T variance = ray.read(a.variance);
-    const auto dual = ray.read_vector(a.duals);
+    const T datum = ray.read(a.data), variance = ray.read(a.variance);
+    const T photon_variance = a.photon_variance ? ray.read(a.photon_variance) : T{};
     const auto paths = ray.project(a.image);
     if (ray.squared_norm() == 0) return;
     const auto reading = read_spectrum(ray.bins, a.spectra, a.spectra.of_ray[ray.index], paths);
     const auto frame = load_matrix<T, Ray::materials>(a.frames + ray.slice, a.sweep.layout.slices);
-    replace_dual(a, ray, frame, dual,
-                 spectral_proximal(datum, variance, reading, frame, dual, splat<T>(ray.squared_norm()), a.outlier));
+    visit(misfit_of(datum, variance, a.photon_variance, photon_variance, reading.value, a.outlier), frame,
+          transposed_times(frame, reading.gradient));
+}
+
+template <class Real, class Ray> NKM_FN void visit_ray(const SpectralProximalStep<Real>& a, Ray& ray) {
+    const auto dual = ray.read_vector(a.duals);
+    with_misfit(a, ray, [&](const auto& misfit, const auto& frame, const auto& gradient) NKM_INLINED {
+        const auto squared_norm = splat<typename Ray::Value>(ray.squared_norm());
+        replace_dual(a, ray, frame, dual, spectral_proximal(misfit, gradient, dual, squared_norm, a.outlier));
+    });
+}
+
+template <class Real, class Ray> NKM_FN void visit_ray(const SpectralCurvature<Real>& a, Ray& ray) {
+    with_misfit(a, ray, [&](const auto& misfit, const auto&, const auto& gradient) NKM_INLINED {
+        ray.backproject(a.column, curvature_column(misfit.precision, gradient, a.probe));
+    });
 }
 
 template <class Real, class Ray> NKM_FN void visit_ray(const LinearProximalStep<Real>& a, Ray& ray) {

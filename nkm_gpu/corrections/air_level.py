@@ -41,6 +41,8 @@ def air_offsets(channel: Channel, deepest: float) -> Floats | None:
     if offsets.std() < LEAST_OFFSET / 2 + 2 * error:
         # The edge cells' own gains would pass for an offset, so it must stand out from their spread.
         by_cell = ends[:, has_air].mean(axis=1)[is_air[:, has_air].mean(axis=1) > 0.5]
-        doubt = 3 * by_cell.std() / np.sqrt(by_cell.size) if by_cell.size else np.inf
-        return np.full(beam.views, offsets.mean()) if abs(offsets.mean()) > LEAST_OFFSET + doubt else None
+        uncertainty = 3 * by_cell.std() / np.sqrt(by_cell.size) if by_cell.size else np.inf
+        # The median of a few counts can be off by one of them, which is the square of their relative noise.
+        is_off = abs(offsets.mean()) > LEAST_OFFSET + uncertainty + noise**2
+        return np.full(beam.views, offsets.mean()) if is_off else None
     return offsets

@@ -62,8 +62,8 @@ class Settings(TypedDict, total=False):
         Option(
             "auto",
             choice(["auto", "one-step", "two-step"]),
-            "two-step decomposes matched rays and then inverts; one-step takes any rays; auto picks two-step where it "
-            "can.",
+            "two-step decomposes matched rays and then inverts; one-step takes any rays; auto is one-step with a "
+            "prior, and otherwise two-step where it can.",
         ),
     ]
     regularization: Annotated[
@@ -82,6 +82,14 @@ class Settings(TypedDict, total=False):
             "The penalty on the images, or in Python a denoiser. auto is contrast-huber, or joint-huber if a projector "
             "of single rays was asked "
             "for.",
+        ),
+    ]
+    postprocess: Annotated[
+        bool,
+        Option(
+            True,
+            check_flag,
+            "After contrast-huber, refit the agents and correct overshoots. Without, the minimum is returned.",
         ),
     ]
     max_epochs: Annotated[int, Option(60, whole, "The most passes over the rays.")]
@@ -151,7 +159,9 @@ def resolved(settings: Settings, matched: bool, materials: int) -> Settings:
     method, strategy, solver = settings["method"], settings["strategy"], settings["solver"]
     by_fbp = settings["inversion"] == "fbp"
     if method == "auto":
-        can_take_two = matched and strategy in ("auto", *RAY_STRATEGIES)
+        # Decomposing each ray first is biased by noise, so under a prior it is done only when asked for.
+        is_plain = solver == "plain" or settings["regularization"] == 0
+        can_take_two = matched and (strategy in RAY_STRATEGIES or (strategy == "auto" and is_plain))
         method = "two-step" if by_fbp or strategy == "block" or can_take_two else "one-step"
     one_step = method == "one-step"
     if not one_step and not matched:
@@ -196,6 +206,8 @@ def idle_options(settings: Settings) -> Iterator[tuple[str, str]]:
     reasons = {
         "theta": settings["strategy"] != "theta" and "only strategy='theta' has one",
         "noise": not has_prior and "it weighs the data against a prior, and there is none",
+        "postprocess": not getattr(PRIORS.get(str(settings["prior"])), "is_postprocessed", False)
+        and "only contrast-huber has that",
         "prior": not has_prior and "regularization is 0",
         **dict.fromkeys(("max_epochs", "tolerance", "relaxation"), by_fbp and "FBP does not iterate"),
         "seed": by_fbp and not draws_rays and "nothing is random in FBP",

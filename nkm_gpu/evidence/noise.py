@@ -44,17 +44,19 @@ class Noise(NamedTuple):
     """A typical reading through the object."""
     variance: Floats
     """That reading's variance."""
+    photon_variance: Floats
+    """The photons' part of that."""
 
     def of_slices(self, slices: range) -> Noise:
         return Noise(*(values[slices.start : slices.stop] for values in self))
 
 
 def dead_cells(sample: NDArray[Any]) -> NDArray[np.bool_]:
-    """Cells of (views, rows, columns) that are stuck at one value, far from both their neighbours."""
+    """Cells of (views, rows, columns) that are stuck at one value or count nothing, far from both their neighbours."""
     dead = np.zeros(sample.shape[1:], bool)
     if len(sample) < 8 or sample.shape[-1] < 5:
         return dead
-    stuck = (sample == sample[0]).all(axis=0) & np.isfinite(sample[0])
+    stuck = (sample == sample[0]).all(axis=0) & (sample[0] > -np.inf)
     if not stuck.any():
         return dead
     # Short runs of stuck cells with one value, with two cells on either side. Cells are counted through all rows.
@@ -64,7 +66,7 @@ def dead_cells(sample: NDArray[Any]) -> NDArray[np.bool_]:
     short = stuck.flat[firsts] & (lengths <= 8) & (places > 1) & (places + lengths < columns - 1)
     first, end = firsts[short], (firsts + lengths)[short]
     neighbours = sample.reshape(len(sample), -1)[:, np.array([first - 1, end, first - 2, end + 1])]
-    left, right, outer_left, outer_right = np.median(np.where(np.abs(neighbours) < 1e20, neighbours, np.nan), axis=0)
+    left, right, outer_left, outer_right = np.sort(neighbours, axis=0)[len(sample) // 2]
     with np.errstate(invalid="ignore"):
         gap = np.fmin(np.abs(values.flat[first] - left), np.abs(values.flat[first] - right))
         short[short] = gap > 0.05 + 4 * np.fmax(np.abs(left - outer_left), np.abs(right - outer_right))
@@ -81,6 +83,14 @@ def photon_noise(lines: Floats, level: float) -> float:
     return float((MAD_TO_SIGMA * np.median(np.abs(scaled))) ** 2) if scaled.size else 0.0
 
 
+def _with_half_counts(lines: Floats, air: Floats) -> Floats:
+    """Where single photons are common, zeros are readings too."""
+    half_count = np.log(np.maximum(2 * air, 1))
+    with np.errstate(invalid="ignore"):
+        are_zero, are_few = lines > 1e20, lines > half_count - 2
+    return np.where(are_zero, half_count, lines) if are_zero.sum() < 0.95 * are_few.sum() else lines
+
+
 def channel_noise(
     channel: Channel, pixel_size: float, stated: float | None, allowances: Allowances, gain_uncertainty: float
 ) -> Noise:
@@ -92,9 +102,11 @@ def channel_noise(
     pixel_columns = pixel_size / beam.ray_spacing if beam.ray_spacing > 0 else 1.0
     slices = [slice(row, row + 1) for row in range(frames.shape[1])]
     slices = [slice(None, None, max(1, beam.rows // ROWS_READ))] if beam.rows else slices
-    terms, level, variance = np.zeros((len(slices), 3)), np.zeros(len(slices)), np.zeros(len(slices))
+    terms, (level, variance, photon_variance) = np.zeros((len(slices), 3)), np.zeros((3, len(slices)))
     for index, rows in enumerate(slices):
         counts, lines = air[:, rows].astype(np.float64), frames[:, rows].astype(np.float64)
+        if channel.photons is not None:
+            lines = _with_half_counts(lines, counts)
         lines[~((np.abs(lines) < 1e20) & (counts > 0))] = np.nan
         inside = lines > 0
         g = np.minimum(lines[inside], 40)
@@ -112,5 +124,5 @@ def channel_noise(
             terms[index] = photon_term, grid_error**2, (allowances.edge_error * pixel_columns) ** 2
         typical = terms[index, 0] * np.exp(np.average(g - np.log(counts[inside]), weights=g)) if g.size else 0.0
         terms[index, 1] += allowances.noise_floor * typical + gain_uncertainty**2
-        variance[index] = typical + terms[index, 1]
-    return Noise(terms, level, variance)
+        variance[index], photon_variance[index] = typical + terms[index, 1], typical
+    return Noise(terms, level, variance, photon_variance)

@@ -42,6 +42,10 @@ class ResultEvidence:
     """Of the rays that were decomposed."""
     metal_share: float
     diverged_after: int
+    distance_left: float
+    """From the optimality conditions, over the tolerance, if a run with a prior ended at its limit of epochs."""
+    two_step_weighted: bool
+    """Whether a second step weighed the rays by their covariance."""
 
     @property
     def relative_residual(self) -> float:

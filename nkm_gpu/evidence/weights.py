@@ -34,22 +34,28 @@ class Weighed(NamedTuple):
 
     readings: Any
     variances: Any
+    photon_variances: Any
     tally: Array
 
 
+def fits_counts(settings: Settings) -> bool:
+    """Two steps decompose the logarithms, and a stated `noise` is theirs."""
+    return settings["method"] == "one-step" and bool(settings["regularization"]) and settings["noise"] is None
+
+
 def weighed_channel(
-    backend: Backend, real: DTypeLike, channel: Channel, noise: Noise, *, readings: bool, variances: bool
+    backend: Backend, real: DTypeLike, channel: Channel, noise: Noise, counts: bool, *wanted: str
 ) -> Weighed:
-    """Whichever are asked for of the readings, with NaN for masked rays, and their variances."""
+    """The `wanted` fields. Masked readings are NaN. For a fit of the `counts`, the variances leave the photons' out."""
     sinogram, slices, scatter = channel.sinogram, len(noise.terms), channel.removed_scatter
     photons = repeating_photons([1.0 if channel.photons is None else channel.photons], sinogram.shape)
-    data, variance = (
-        backend.zeros((len(sinogram), slices, sinogram[0].size // slices), real) if is_wanted else None
-        for is_wanted in (readings, variances)
+    data, variance, photon_variance = (
+        backend.zeros((len(sinogram), slices, sinogram[0].size // slices), real) if name in wanted else None
+        for name in Weighed._fields[:3]
     )
     kernel = Weigh(
         count=sinogram.size,
-        cells_per_view=sinogram[0].size,
+        counts=counts,
         photon_period=photons.size,
         columns=channel.geometry.columns,
         rows=slices,
@@ -59,10 +65,11 @@ def weighed_channel(
         removed_scatter=None if scatter is None else backend.upload(np.broadcast_to(scatter, sinogram.shape), real),
         data=data,
         variance=variance,
+        photon_variance=photon_variance,
         tally=backend.zeros((-(-sinogram.size // Size.CHUNK), 2), np.int32),
     )
     backend.bind(kernel, real)()
-    return Weighed(data, variance, kernel.tally)
+    return Weighed(data, variance, photon_variance, kernel.tally)
 
 
 def _ray_findings(
@@ -72,14 +79,14 @@ def _ray_findings(
     tallies = np.zeros((len(noise), 3), np.int64)
     for block in view_blocks(source):
         for tally, channel, its_noise in zip(tallies, source.read_windows(block).channels, noise, strict=True):
-            weighed = weighed_channel(backend, np.float32, channel, its_noise, readings=False, variances=False)
+            weighed = weighed_channel(backend, np.float32, channel, its_noise, fits_counts(settings))
             tally += [*backend.download(weighed.tally).sum(axis=0), channel.sinogram.size]
     masked, starved, rays = tallies.T
     for index in np.flatnonzero(masked == rays):
         raise InputError(f"Channel {index} has no usable ray: all are NaN, infinite or dead. Check its flat field.")
     findings = []
     if (count := int(masked.sum()) - padding) > 0:
-        cause = f"{count:,} rays are NaN, infinite (zero counts) or from dead cells, and were masked."
+        cause = f"{count:,} rays are NaN, infinite or from dead cells, and were masked."
         findings.append(Finding(code="masked-rays", cause=cause, size=count, unit="rays"))
     if settings["regularization"] and (count := int(starved.sum())):
         cause = f"{count:,} rays are starved of photons, and were down-weighted."

@@ -91,3 +91,8 @@ def require_source_outside(beam: Beam, grid: Grid) -> None:
             f"The source passes through the grid, which is {grid.extent[0] * grid.pixel_size:g} cm wide. Use a smaller "
             "grid, and check that all lengths are in cm."
         )
+
+
+def views_of_a_voxel(beam: Beam) -> float:
+    """On the axis. A helix sees each slice in only some of its views."""
+    return beam.views * min(1, beam.rows * row_spacing(beam) / np.ptp(axis_heights(beam))) if beam.rows else beam.views

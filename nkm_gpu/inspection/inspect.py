@@ -22,6 +22,7 @@ from nkm_gpu.inspection.lengths import wrong_lengths
 from nkm_gpu.inspection.motion import changed_object
 from nkm_gpu.inspection.residual import large_residual
 from nkm_gpu.inspection.solver_outcome import solver_outcome
+from nkm_gpu.inspection.two_step_bias import two_step_bias
 from nkm_gpu.inspection.values import impossible_values
 from nkm_gpu.physics.material import Material
 
@@ -53,5 +54,5 @@ def inspect_scan(scan: Scan) -> list[Finding]:
 
 
 def review(evidence: ResultEvidence) -> list[Finding]:
-    inspections = [solver_outcome, *(AFTER if evidence.explains_data else ())]
+    inspections = [solver_outcome, two_step_bias, *(AFTER if evidence.explains_data else ())]
     return [finding for inspection in inspections for finding in inspection(evidence)]

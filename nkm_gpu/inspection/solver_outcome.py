@@ -1,4 +1,4 @@
-"""What the solvers met on their way: rays whose small system was not solved, metal, and divergence."""
+"""What the solvers met on their way: rays whose small system was not solved, metal, and a bad end."""
 
 from __future__ import annotations
 
@@ -45,3 +45,11 @@ def solver_outcome(evidence: ResultEvidence) -> Iterator[Finding]:
     if epochs := evidence.diverged_after:
         cause, remedy = "The iteration diverged; these are its last sound images.", "Lower the relaxation."
         yield Finding(code="divergence", cause=cause, size=epochs, unit="epochs", remedy=remedy, severity="failure")
+    if evidence.distance_left > 1:
+        yield Finding(
+            code="not-converged",
+            cause=f"The run ended at its limit of epochs, {evidence.distance_left:.2g} times its tolerance from the minimum.",
+            size=evidence.distance_left,
+            unit="times the tolerance",
+            remedy="Weakly seen materials may be off. Raise max_epochs.",
+        )

@@ -76,6 +76,7 @@ class Job:
     real: DTypeLike
     projector: str
     method: Method
+    is_joint: bool = False
 
     @property
     def size(self) -> int:
@@ -116,13 +117,15 @@ class Job:
         # The paths, their filtered lines, and those packed for the kernel with rows to spare.
         filtering = (3.45 if is_volume else 2 if method.by_fbp else 4) * paths + images
         # Data, their variance or covariance, and duals.
-        equations = (2 + self.materials) * (paths if method.two_step else rays)
+        duals = paths if self.is_joint else self.materials * rays
+        equations = ((1 + self.materials) * paths if method.two_step else 2 * rays) + duals
         if method.by_fbp:
             return max(rays + 1.15 * paths, filtering, paths + 2 * images)
         if not method.has_prior:
             return max(equations + method.two_step * paths + images, equations + 2 * images)
-        # The image, the proximal step's input, the summed duals, a flux for each axis, and in a plane two copies.
-        copies = (6 if is_volume else 7) + method.has_bounds
+        # The image, the proximal step's input, the summed duals, a flux for each axis, and what the stop rule
+        # keeps. The refit needs an image for each column of the curvature.
+        copies = max((6.15 if is_volume else 8) + method.has_bounds, (4 + self.materials) * (not method.two_step))
         covariances = method.two_step * (1 + 2 * self.materials) * paths
         return max(filtering, covariances + images, equations + copies * images)
 
@@ -138,8 +141,8 @@ class Job:
         if method.two_step:
             equations: float = self.equations + ((3 + materials) if method.has_prior else 2) * self.paths
         else:
-            equations = rays * ((3 + materials) if method.has_prior else 2.5)
-        pixels, copies = layout_of(self.grid).pixels, 7.5 + method.has_bounds if method.has_prior else 3.5
+            equations = rays * ((4 + materials) if method.has_prior else 2.5)
+        pixels, copies = layout_of(self.grid).pixels, 8.5 + method.has_bounds if method.has_prior else 3.5
         shared = self._row_bytes() + self.equations * (4 if method.two_step else 8)
         need = MARGIN * (shared + slices * self.size * (equations + copies * pixels * materials))
         if max(rays, pixels) > MOST_INDICES:

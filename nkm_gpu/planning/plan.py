@@ -51,6 +51,8 @@ class Plan:
     stack: int | None
     whole: Part
     parts: tuple[Part, ...] = ()
+    distinct_beams: int
+    """One if the solver takes all channels of a ray together, and otherwise as many as there are channels."""
     holds_object: bool
     """Whether the grid that was asked for does."""
     findings: tuple[Finding, ...]
@@ -114,7 +116,15 @@ def _part(plan: Plan, slabs: Slabs | None, slices: range, room: Room) -> Part:
         )
         for beam, (views, rows) in zip(plan.beams, windows, strict=True)
     ]
-    job = Job(shapes, domain.solved.grid(), plan.materials, plan.settings["precision"], plan.projector, plan.method)
+    job = Job(
+        shapes,
+        domain.solved.grid(),
+        plan.materials,
+        plan.settings["precision"],
+        plan.projector,
+        plan.method,
+        plan.distinct_beams == 1,
+    )
     peak = job.peak(count, room, domain.widest if domain.surroundings else None, is_part=len(slices) < plan.depth)
     return Part(slices, windows, domain, peak)
 
@@ -173,6 +183,7 @@ def make_plan(evidence: ScanEvidence, grid: Grid, settings: Settings, room: Room
         projector, domain = "exact", as_asked if domain.surroundings else domain
         cause = f"Footprints cannot take this geometry, since {obstacle}. Single lines were traced, which is slower."
         findings += [] if method.by_fbp else [Finding(code="traced", cause=cause, size=1, unit="geometry")]
+    is_joint = projector == "footprint" and method.has_prior and all(map(beams[0].same_rays, beams[1:]))
     plan = Plan(
         settings=settings,
         device=room.name,
@@ -182,6 +193,7 @@ def make_plan(evidence: ScanEvidence, grid: Grid, settings: Settings, room: Room
         grid=grid,
         stack=evidence.source.slices,
         whole=Part(slices, windows, domain, Peak(0, 0)),
+        distinct_beams=1 if method.two_step or is_joint else len(beams),
         holds_object=holds_object,
         findings=tuple(findings),
     )

@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 from nkm_gpu.backends.arrays import Array
 from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.data.scan import Scan
+from nkm_gpu.data.scan_parts import channel_views
 from nkm_gpu.evidence.noise import Noise
 from nkm_gpu.evidence.outline import Outline
-from nkm_gpu.evidence.weights import Weighed, Weights, weighed_channel
+from nkm_gpu.evidence.weights import Weights, fits_counts, weighed_channel
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import ray_heights
 from nkm_gpu.geometry.grid import Grid
@@ -45,6 +46,10 @@ class Problem:
         return [channel.geometry for channel in self.scan.channels]
 
     @property
+    def distinct_beams(self) -> Sequence[Beam]:
+        return self.beams[: self.plan.distinct_beams]
+
+    @property
     def slices(self) -> int:
         return self.scan.slices or 1
 
@@ -67,13 +72,27 @@ class Problem:
         noise = self.weights.noise[self.part.domain.solved.base.pixel_size][channel]
         return noise.of_slices(self.part.slices) if self.plan.stack else noise
 
-    def weighed(self, channel: int, *, readings: bool = True, variances: bool = True) -> Weighed:
-        chosen = self.scan.channels[channel], self.noise(channel)
-        return weighed_channel(self.backend, self.real, *chosen, readings=readings, variances=variances)
+    def _weighed(self, index: int, name: str, views: slice | None = None) -> Array:
+        channel = self.scan.channels[index] if views is None else channel_views(self.scan.channels[index], views)
+        counts = fits_counts(self.plan.settings)
+        return getattr(weighed_channel(self.backend, self.real, channel, self.noise(index), counts, name), name)
 
     def readings(self, channel: int) -> Array:
-        """(views, slices, cells), with NaN for masked rays."""
-        return self.weighed(channel, variances=False).readings
+        """(views, slices, cells), with NaN for masked rays. Where counts are fitted, a count of zero reads over 1e29."""
+        return self._weighed(channel, "readings")
+
+    def variances(self, channel: int) -> Array:
+        return self._weighed(channel, "variances")
+
+    def photon_variances(self, channel: int, *, of_one_view: bool = False) -> Array:
+        return self._weighed(channel, "photon_variances", slice(1) if of_one_view else None)
+
+    @property
+    def photons_vary_by_view(self) -> bool:
+        return any(
+            each.removed_scatter is not None or (np.ndim(each.photons) == each.sinogram.ndim and len(each.photons) > 1)
+            for each in self.scan.channels
+        )
 
     def own_rays(self, beam: Beam) -> NDArray[np.bool_]:
         """(views, rows): the rays that pass the axis within this part. Each ray of a scan is one part's own."""

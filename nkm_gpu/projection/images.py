@@ -52,6 +52,11 @@ class ImageSpace(ABC):
     def axis_weights(self) -> tuple[float, float, float]:
         """A pixel's width over its size along the lattice's outer, middle and inner axes; 0 where there is no space."""
 
+    @property
+    @abstractmethod
+    def plane_axes(self) -> tuple[int, int]:
+        """Which of the lattice's axes are y and x."""
+
     @abstractmethod
     def zeros(self) -> Array: ...
 
@@ -110,6 +115,10 @@ class TracedSpace(ImageSpace):
             return self.grid.pixel_size / self.grid.slice_thickness, 1, 1
         return (1, 1, 0) if self.lanes > 1 else (1, 0, 1)
 
+    @property
+    def plane_axes(self) -> tuple[int, int]:
+        return (1, 2) if len(self.grid.shape) == 3 else (0, 1) if self.lanes > 1 else (0, 2)
+
     def zeros(self) -> Array:
         shape = (self.slices // self.lanes, self._rows, self.layout.pitch, self.materials, self.lanes)
         return self.backend.zeros(shape, self.real)
@@ -155,6 +164,10 @@ class FootprintSpace(ImageSpace):
         if self.depth == Depth.VOLUME:
             return 1, 1, self.grid.pixel_size / self.grid.slice_thickness
         return (1, 1, 0) if self.depth == Depth.STACK else (1, 0, 1)
+
+    @property
+    def plane_axes(self) -> tuple[int, int]:
+        return (0, 2) if self.depth == Depth.SLICE else (0, 1)
 
     def zeros(self) -> Array:
         return self.backend.zeros(self._shape, self.real)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -26,6 +26,8 @@ UPRIGHT = 0.01
 # The source must stay this share of the grid's far side away from its near side, or footprints vary too much.
 NEAREST_SHARE = 0.04
 LARGEST_RATIO = 64
+# The mean over directions of the integral of a unit square's squared chords, less what a field's corners miss.
+SQUARED_CHORDS = 0.9
 
 
 def _cell_vectors(beam: Beam) -> tuple[Floats, Floats, Floats, Floats]:
@@ -185,17 +187,28 @@ class ViewSet:
         ordered = views.transpose(2, 0, 1, 3) if self.space.depth == Depth.SLICE else views.transpose(2, 0, 3, 1)
         return ordered[:, :, : beam.rows or self.space.count, : beam.columns]
 
-    def pack(self, parts: Iterable[Array], padding: float = 0.0) -> Array:
-        """Joins the channels' arrays, which are shaped as by `of_channel` but for their last two axes being one."""
-        space = self.space
-        for channel, part in enumerate(parts):
-            if not channel:
-                packed = self.zeros(len(part))
-            target, views = self.of_channel(packed, channel), packed[self.starts[channel] : self.starts[channel + 1]]
-            if padding and target.size < views.size:
-                views[...] = padding
-            copy_into(space.backend, target, space.backend.upload(part, space.real).reshape(target.shape), axis=1)
-        space.fill_spare(packed)
+    def _fill(self, packed: Array, beam: int, part: Array, padding: float) -> None:
+        target, views = self.of_channel(packed, beam), packed[self.starts[beam] : self.starts[beam + 1]]
+        if padding and target.size < views.size:
+            views[...] = padding
+        backend = self.space.backend
+        copy_into(backend, target, backend.upload(part, self.space.real).reshape(target.shape), axis=1)
+
+    def pack(self, parts: Sequence[Array], padding: float = 0.0) -> Array:
+        """Joins the beams' arrays, which are shaped as by `of_channel` but for their last two axes being one."""
+        packed = self.zeros(len(parts[0]))
+        for beam, part in enumerate(parts):
+            self._fill(packed, beam, part, padding)
+        self.space.fill_spare(packed)
+        return packed
+
+    def pack_channels(self, of_channel: Callable[[int], Array], channels: int, padding: float = 0.0) -> Array:
+        """One value for each ray and channel, made a channel at a time. A lone beam is shared by all channels."""
+        packed = self.zeros(channels // len(self.beams))
+        for channel in range(channels):
+            value, beam = divmod(channel, len(self.beams))
+            self._fill(packed[:, :, value : value + 1], beam, of_channel(channel), padding)
+        self.space.fill_spare(packed)
         return packed
 
     def unpack(self, packed: Array, channel: int = 0) -> Array:

@@ -44,11 +44,23 @@ class Iteration(ABC):
 
     def __init__(self, space: ImageSpace, image: Array, seed: int) -> None:
         self.space, self.backend, self.image, self.seed = space, space.backend, image, seed
-        # A lone image is not touched once it has finished, so it needs no copy.
-        self._finished = space.zeros() if space.slices > 1 else None
-        self.arrays = {"image": image} | ({} if self._finished is None else {"finished": self._finished})
+        self.arrays: dict[str, Array] = {"image": image}
+        self._finished: dict[str, Array] = {}
+        self.keep_when_finished("image")
         self.reasons = np.full(self.space.slices, RUNNING)
         self.epoch = 0
+
+    def keep_when_finished(self, name: str) -> None:
+        # A lone image is not touched once it has finished, so it needs no copy.
+        if self.space.slices > 1:
+            self._finished[name] = self.arrays[f"finished {name}"] = self.space.zeros()
+
+    def as_finished(self, name: str) -> Array:
+        """One of the `arrays`, with each slice as it was when it finished."""
+        if name not in self._finished:
+            return self.arrays[name]
+        self.space.assign(self._finished[name], self.arrays[name], self.running)
+        return self._finished[name]
 
     @abstractmethod
     def step(self, report: Report) -> tuple[float, float]:
@@ -65,23 +77,21 @@ class Iteration(ABC):
     def finish(self, reason: str, where: NDArray[np.bool_] | bool = True, *, again: bool = False) -> None:
         """With `again`, this reason also replaces that of slices which met the tolerance."""
         ending = (self.running | (again & (self.reasons == REASONS.index("tolerance")))) & where
-        if self._finished is not None:
-            self.space.assign(self._finished, self.image, ending)
+        for name, finished in self._finished.items():
+            self.space.assign(finished, self.arrays[name], ending)
         self.reasons[ending] = REASONS.index(reason)
 
     def images(self) -> Array:
         """(materials, count, *grid.shape) as they stand."""
-        return self.space.unpack(self.packed_images())
+        return self.space.unpack(self.as_finished("image"))
 
-    def packed_images(self) -> Array:
-        if self._finished is None:
-            return self.image
-        self.space.assign(self._finished, self.image, self.running)
-        return self._finished
+    def finishing(self, *, last: bool) -> Callable[[], Array]:
+        """A function that makes the packed images ready for the user. It holds no more of the solver than it needs.
 
-    def finished_images(self, *, last: bool) -> Array:
-        """Packed, and ready for the user. After the `last` call the iteration must not go on."""
-        return self.packed_images()
+        After the `last` one has been called the iteration must not go on.
+        """
+        image = self.as_finished("image")
+        return lambda: image
 
     def state(self) -> dict[str, NDArray[Any]]:
         saved = {name: self.backend.download(array) for name, array in self.arrays.items()}

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from nkm_gpu.backends.arrays import Array
+from nkm_gpu.evidence.weights import fits_counts
 from nkm_gpu.planning.problem import Problem
 from nkm_gpu.projection.images import TracedSpace
 from nkm_gpu.projection.rows import RowSet
@@ -35,7 +37,7 @@ class KeptRows:
         self._kept = {}
 
     def of(self, problem: Problem) -> RowSet:
-        beams = problem.beams[: 1 if problem.plan.method.two_step else None]
+        beams = problem.distinct_beams
         arguments = beams, problem.grid, problem.plan.projector, problem.real.name
         with self._lock:
             if (rows := self._kept.get(key := digest(*arguments))) is None:
@@ -47,15 +49,17 @@ class KeptRows:
 def _equations(problem: Problem, space: TracedSpace, rows: RowSet) -> tuple[Equations, Statuses]:
     has_prior, channels = problem.plan.method.has_prior, range(problem.model.channels)
 
-    def variance_of(channel: int) -> Array:
-        return problem.weighed(channel, readings=False).variances
+    def packed(of_channel: Callable[[int], Array]) -> Array:
+        return by_ray(space, [of_channel(index)[None] for index in channels])
 
     if not problem.plan.method.two_step:
-        variance = by_ray(space, [variance_of(index)[None] for index in channels]) if has_prior else None
-        data = by_ray(space, [problem.readings(index)[None] for index in channels])
-        return SpectralEquations(space, rows, data, problem.model, variance), NONE_DECOMPOSED
+        variance = packed(problem.variances) if has_prior else None
+        photons = packed(problem.photon_variances) if fits_counts(problem.plan.settings) else None
+        return SpectralEquations(
+            space, rows, packed(problem.readings), problem.model, variance, photons
+        ), NONE_DECOMPOSED
     paths, statuses = decomposed(problem)
-    variance = by_ray(space, [covariance(problem, paths, variance_of)], space.materials**2) if has_prior else None
+    variance = by_ray(space, [covariance(problem, paths, problem.variances)], space.materials**2) if has_prior else None
     return LinearEquations(space, rows, by_ray(space, [paths], space.materials), variance), statuses
 
 

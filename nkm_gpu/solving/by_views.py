@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 
@@ -10,25 +10,22 @@ import numpy as np
 
 from nkm_gpu.backends.arrays import Array
 from nkm_gpu.corrections.metal import METAL_ERROR, metal_paths
+from nkm_gpu.evidence.weights import fits_counts
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import axis_heights
 from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.geometry.resampling import some_views
 from nkm_gpu.physics.model import whitening
 from nkm_gpu.planning.problem import Problem
 from nkm_gpu.projection.images import FootprintSpace
-from nkm_gpu.projection.views import ViewSet
+from nkm_gpu.projection.views import SQUARED_CHORDS, ViewSet
 from nkm_gpu.solvers.block.block_kaczmarz import BlockKaczmarz
-from nkm_gpu.solvers.block.view_misfit import WARM_PLANE_PACE, WARM_VOLUME_PACE, LinearViews, SpectralViews, ViewMisfit
+from nkm_gpu.solvers.block.view_misfit import LinearViews, SpectralViews, ViewMisfit
 from nkm_gpu.solvers.iteration import Iteration
 from nkm_gpu.solving.options import constraints, kaczmarz_options, regularized
 from nkm_gpu.solving.two_step import NONE_DECOMPOSED, Statuses, covariance, decomposed
 from nkm_gpu.starts.first_image import Start
 from nkm_gpu.values import Floats
-
-# The mean over directions of the integral of a unit square's squared chords, less what a field's corners miss.
-SQUARED_CHORDS = 0.9
-# Beside metal only the prior fills in what the rays leave open, a little in each epoch.
-METAL_TOLERANCE = 0.015
 
 
 def pixel_coverage(beams: Sequence[Beam], grid: Grid) -> Floats:
@@ -48,10 +45,10 @@ def _misfit(
     problem: Problem, view_set: ViewSet, metal: Array | None, outside: Array | None
 ) -> tuple[ViewMisfit, Statuses]:
     """Without a prior, all variances are one."""
-    method, space, channels = problem.plan.method, view_set.space, range(problem.model.channels)
+    method, space, channels = problem.plan.method, view_set.space, problem.model.channels
 
     def variance_of(channel: int) -> Array:
-        variance = problem.weighed(channel, readings=False).variances
+        variance = problem.variances(channel)
         if metal is not None:
             variance += (
                 METAL_ERROR * metal_paths(space, [problem.beams[channel]], metal)[0].reshape(variance.shape)
@@ -59,13 +56,18 @@ def _misfit(
         return variance
 
     if not method.two_step:
-        data = view_set.pack((problem.readings(index)[None] for index in channels), padding=math.nan)
-        variance = (
-            view_set.pack((variance_of(index)[None] for index in channels), 1)
-            if method.has_prior
-            else view_set.zeros() + 1
-        )
-        return SpectralViews(view_set, problem.model, data, variance, outside), NONE_DECOMPOSED
+        data = view_set.pack_channels(problem.readings, channels, math.nan)
+        if not method.has_prior:
+            return SpectralViews(view_set, problem.model, data, view_set.zeros() + 1, None, outside), NONE_DECOMPOSED
+        variance, photons = view_set.pack_channels(variance_of, channels, 1), None
+        if fits_counts(problem.plan.settings):
+            # As a rule one view stands for all.
+            of_one_view = not problem.photons_vary_by_view
+            views = ViewSet(space, [some_views(beam, slice(1)) for beam in view_set.beams]) if of_one_view else view_set
+            photons = views.pack_channels(
+                functools.partial(problem.photon_variances, of_one_view=of_one_view), channels
+            )
+        return SpectralViews(view_set, problem.model, data, variance, photons, outside), NONE_DECOMPOSED
     paths, statuses = decomposed(problem, fitted=problem.slices == 1)
     if method.has_prior:
         covariances = view_set.pack([covariance(problem, paths, variance_of)])
@@ -80,15 +82,11 @@ def view_solver(
 ) -> tuple[Iteration, Statuses]:
     space, method, outside = start.space, problem.plan.method, None
     assert isinstance(space, FootprintSpace)
-    view_set = ViewSet(space, problem.beams[:1] if method.two_step else problem.beams)
+    view_set = ViewSet(space, problem.distinct_beams)
     if surroundings is not None:
         coarse = FootprintSpace(space.backend, space.real, problem.part.domain.widest, space.materials, space.count)
         outside = ViewSet(coarse, view_set.beams).project(coarse.pack(surroundings))
     (misfit, statuses), limits = _misfit(problem, view_set, start.metal, outside), constraints(problem, space, support)
-    if start.metal is not None:
-        misfit.pace = dataclasses.replace(misfit.pace, tolerance=METAL_TOLERANCE)
-    elif start.is_fbp and not any(shadows.truncation for shadows in problem.outline.shadows):
-        misfit.pace = WARM_VOLUME_PACE if len(space.grid.shape) == 3 else WARM_PLANE_PACE
     if method.has_prior:
         return regularized(problem, misfit, start, pixel_coverage(problem.plan.beams, space.grid), limits), statuses
     jacobians = problem.jacobians(space)

@@ -15,13 +15,18 @@ from nkm_gpu.data.scan_source import ScanSource
 from nkm_gpu.errors import InputError
 from nkm_gpu.evidence.outline import Outline
 from nkm_gpu.evidence.result_evidence import ResultEvidence
-from nkm_gpu.evidence.weights import Weights, weighed_channel
+from nkm_gpu.evidence.weights import Weights, fits_counts, weighed_channel
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.planning.plan import Plan
 from nkm_gpu.solvers.iteration import Epoch
+from nkm_gpu.solvers.optimality import TOLERANCE
 from nkm_gpu.solvers.per_ray.ray_model import RayModel
 from nkm_gpu.solving.sample import places, reviewed_windows
 from nkm_gpu.solving.solve import OVERFLOW, Solution
+from nkm_gpu.values import Floats
+
+# A logarithm's bias is a hundredth at this mean count. A count over so many times its mean is no mere noise.
+FEW_COUNTS, LARGEST_RATIO = 50, 10
 
 
 def joined_history(solutions: Sequence[Solution]) -> tuple[Epoch, ...]:
@@ -31,6 +36,22 @@ def joined_history(solutions: Sequence[Solution]) -> tuple[Epoch, ...]:
         epochs, residuals, changes, seconds = zip(*filter(None, lines), strict=True)
         history.append(Epoch(epochs[0], max(residuals), max(changes), sum(seconds)))
     return tuple(history)
+
+
+def _unbiased(readings: Floats, photon_variances: Floats, predicted: Floats) -> tuple[Floats, Floats]:
+    """The readings and their residuals. The logarithm of a few counts is biased, and their share of the prediction is not."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        are_few = (photon_variances * np.exp(predicted) > 1 / FEW_COUNTS) | (readings > 1e20)
+        in_counts = np.maximum(1 - np.exp(predicted - readings), np.minimum(readings - predicted, -LARGEST_RATIO))
+        readings = np.where(are_few, predicted + in_counts, readings)
+    return readings, np.where(np.isnan(readings), 0, readings - predicted)
+
+
+def _distance_left(plan: Plan, solution: Solution) -> float:
+    """With a tolerance of 0 the user has chosen the epochs, and only the default one is held against the run."""
+    if solution.stop_reason != "epoch limit" or not plan.method.has_prior:
+        return 0.0
+    return solution.history[-1].change / (plan.settings["tolerance"] or TOLERANCE)
 
 
 def gathered(
@@ -53,9 +74,11 @@ def gathered(
         predicted = RayModel(backend, model.channel(index), real).values(
             backend.upload(paths.reshape(len(paths), -1), real)
         )
-        data = weighed_channel(backend, real, channel, noise[index], readings=True, variances=False).readings
-        readings.append(to_host(data).reshape(shape))
-        residuals.append(np.where(np.isnan(readings[-1]), 0, readings[-1] - to_host(predicted).reshape(shape)))
+        wanted = "readings", "photon_variances"
+        weighed = weighed_channel(backend, real, channel, noise[index], fits_counts(plan.settings), *wanted)
+        arrays = (to_host(each).reshape(shape) for each in (weighed.readings, weighed.photon_variances, predicted))
+        for listed, array in zip((readings, residuals), _unbiased(*arrays), strict=True):
+            listed.append(array)
         if not np.isfinite(residuals[-1]).all():
             raise InputError(OVERFLOW)
     misses = [each.reshape(len(each), -1, each.shape[-1]) for each in samples[0].misses]
@@ -76,5 +99,7 @@ def gathered(
         statuses=dict(zip(Status, np.ravel(statuses).tolist(), strict=True)),
         metal_share=sum(sample.metal_rays for sample in samples)
         / sum(r.size for r in readings[: len(samples[0].paths)]),
+        distance_left=max(_distance_left(plan, each) for each in solutions),
+        two_step_weighted=plan.method.has_prior,
         diverged_after=max(len(each.history) * (each.stop_reason == "divergence") for each in solutions),
     )

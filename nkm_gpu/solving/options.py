@@ -5,17 +5,24 @@ from __future__ import annotations
 import numpy as np
 
 from nkm_gpu.backends.arrays import Array
+from nkm_gpu.corrections.metal import least_metal
+from nkm_gpu.geometry.field_of_view import views_of_a_voxel
 from nkm_gpu.planning.problem import Problem
 from nkm_gpu.projection.images import ImageSpace
+from nkm_gpu.solvers.misfit import Misfit
+from nkm_gpu.solvers.optimality import Watched, completeness
+from nkm_gpu.solvers.postprocess import Postprocessing
 from nkm_gpu.solvers.priors import PRIORS
 from nkm_gpu.solvers.priors.constraints import Constraints
 from nkm_gpu.solvers.priors.denoiser import denoiser_prior
-from nkm_gpu.solvers.regularized import Misfit, PriorOptions, Regularized
+from nkm_gpu.solvers.regularized import PriorOptions, Regularized
 from nkm_gpu.solvers.row_action.kaczmarz import KaczmarzOptions
 from nkm_gpu.starts.first_image import Start
 from nkm_gpu.values import Floats
 
 NO_LIMIT = 1e25
+# As a share of the object's mean attenuation.
+LIGHTEST_MATTER = 0.2
 
 
 def constraints(problem: Problem, space: ImageSpace, support: Array | None) -> Constraints:
@@ -28,20 +35,35 @@ def constraints(problem: Problem, space: ImageSpace, support: Array | None) -> C
     return Constraints(limits, None if support is None else space.pack(problem.part.domain.solved.taken_from(support)))
 
 
+def _watched(problem: Problem, space: ImageSpace) -> Watched:
+    """The object, less any metal, on the grid that was asked for."""
+    model, domain = problem.model, problem.part.domain
+    level = np.mean([problem.noise(index).level for index in range(model.channels)], axis=0)
+    first, end = (tuple(ends - domain.solved.first) for ends in (domain.asked.first, domain.asked.end))
+    lightest = space.pad(LIGHTEST_MATTER * level / max(2 * problem.outline.radius, space.grid.pixel_size))
+    return Watched(first, end, model.usual_jacobian.mean(axis=0), lightest, least_metal(model))
+
+
 def regularized(problem: Problem, misfit: Misfit, start: Start, coverage: Floats, limits: Constraints) -> Regularized:
     """`coverage` is each channel's sum of squared path lengths through a typical pixel."""
     space, settings, model = start.space, problem.plan.settings, problem.model
     jacobians = problem.jacobians(space)
     weights = coverage / space.pad(np.transpose([problem.noise(index).variance for index in range(model.channels)]))
     information = np.einsum("sp,spi,spj->sij", weights, jacobians, jacobians)
+    prior = PRIORS[name] if isinstance(name := settings["prior"], str) else denoiser_prior(name)
+    spacing = max(beam.ray_spacing for beam in problem.beams)
+    width = 2 * problem.outline.radius / max(space.grid.pixel_size, spacing)
+    is_postprocessed = settings["postprocess"] and getattr(prior, "is_postprocessed", False)
     options = PriorOptions(
-        PRIORS[prior] if isinstance(prior := settings["prior"], str) else denoiser_prior(prior),
-        model.background,
-        model.usual_jacobian.mean(axis=0),
-        float(settings["regularization"]),
-        settings["tolerance"],
-        settings["relaxation"],
-        settings["seed"],
+        prior=prior,
+        background=model.background,
+        watched=_watched(problem, space),
+        completeness=completeness(min(map(views_of_a_voxel, problem.plan.beams)), width),
+        relaxation=settings["relaxation"] or 1.0,
+        scale=float(settings["regularization"]),
+        tolerance=settings["tolerance"],
+        seed=settings["seed"],
+        postprocessing=Postprocessing(misfit, model, information, limits, spacing) if is_postprocessed else None,
     )
     return Regularized(misfit, start.image, information, options, limits, cold=start.is_cold)
 

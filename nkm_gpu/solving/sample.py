@@ -95,6 +95,7 @@ def _traced_paths(problem: Problem, rows: RowSet, images: Array, views: Sequence
         predicted = RayModel(problem.backend, problem.model.channel(channel), problem.real)
         readings = to_host(problem.readings(channel))
         residuals = readings - to_host(predicted.values(paths.reshape(len(images), -1).copy())).reshape(readings.shape)
+        readings[readings > 1e20] = np.nan
         residuals[np.isnan(readings) | rows.misses(index).reshape(beam.views, 1, -1)] = 0
         misfit += np.einsum("vsc,vsc->s", residuals, residuals, dtype=float)
         size += np.square(np.fmax(readings, 0, out=readings)).sum(axis=(0, 2), dtype=float)
@@ -107,7 +108,7 @@ def sample_of_part(
     problem: Problem, images: Array, surroundings: Array | None, metal: Array | None, statuses: Statuses, kept: KeptRows
 ) -> PartSample:
     plan, residual, misses, metal_rays = problem.plan, np.nan, [], 0
-    views = [places(plan, problem.part, index)[0] for index in range(1 if plan.method.two_step else len(plan.beams))]
+    views = [places(plan, problem.part, index)[0] for index in range(plan.distinct_beams)]
     # A thin slab of a long helix may hold none of the reviewed views. One then stands in, and is not handed on.
     views = [own if own.start < beam.views else slice(1) for own, beam in zip(views, problem.beams, strict=False)]
     beams = list(map(some_views, problem.beams, views))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -31,7 +32,7 @@ class Solution:
 
 
 class _Iterated(NamedTuple):
-    packed: Array
+    finish: Callable[[], Array]
     stop_reason: str
     history: list[Epoch]
     statuses: Statuses
@@ -51,11 +52,11 @@ def _iterated(problem: Problem, first: Start, surroundings: Array | None, run: R
         solver, statuses = ray_solver(problem, first, kept.of(problem), run.support)
 
     def images_so_far() -> Array:
-        return _as_asked(problem, first.space.unpack(solver.finished_images(last=False)), run)
+        return _as_asked(problem, first.space.unpack(solver.finishing(last=False)()), run)
 
     slices = None if problem.plan.is_whole and not problem.plan.stack else problem.part.slices
     history = iterate(solver, problem.plan.settings["max_epochs"], run, slices, images_so_far)
-    return _Iterated(solver.finished_images(last=True), REASONS[solver.reasons.max()], history, statuses)
+    return _Iterated(solver.finishing(last=True), REASONS[solver.reasons.max()], history, statuses)
 
 
 def solve_surroundings(problem: Problem) -> Array | None:
@@ -74,8 +75,10 @@ def solve(problem: Problem, first: Start | None, surroundings: Array | None, run
     if first is None:
         (images, statuses), reason, history = by_fbp(problem), "direct", list[Epoch]()
     else:
-        packed, reason, history, statuses = _iterated(problem, first, surroundings, run, kept)
-        images = first.space.unpack(packed)
+        finish, reason, history, statuses = _iterated(problem, first, surroundings, run, kept)
+        images = first.space.unpack(finish())
+        # The packed rays go before the sample is projected.
+        del finish
     if not all_finite(images):
         raise InputError(OVERFLOW)
     sample = sample_of_part(problem, images, surroundings, first.metal if first else None, statuses, kept)

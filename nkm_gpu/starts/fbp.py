@@ -25,6 +25,7 @@ from nkm_gpu.projection.images import FootprintSpace
 from nkm_gpu.projection.inpainting import inpainted
 from nkm_gpu.solvers.per_ray.inverse_fit import fit_if_worthwhile, suits_a_fit
 from nkm_gpu.solvers.per_ray.ray_model import RayModel, RayOptions
+from nkm_gpu.starts.readings import filled_readings
 from nkm_gpu.values import Floats
 
 # Gaussian blurs in ray spacings: of the best measured mixture of materials, and of the others.
@@ -80,7 +81,7 @@ def _on_one_detector(problem: Problem, widest: int) -> Array:
     for index in sorted(range(len(beams)), key=lambda index: index != widest):
         beam = beams[index]
         assert isinstance(beam, CircularBeam)
-        data = problem.readings(index).reshape(beam.views, -1, beam.columns)
+        data = filled_readings(problem, index)
         distances = _ray_distances(beam)
         if beam is reference or beam.same_rays(reference):
             copy_into(backend, readings[index], data)

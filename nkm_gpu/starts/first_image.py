@@ -19,21 +19,19 @@ class Start:
     image: Array
     metal: Array | None
     is_cold: bool
-    is_fbp: bool
 
 
 def start(problem: Problem, initial: Array | None = None) -> Start | None:
     """`initial` is the user's, on the grid that was asked for. FBP needs no start."""
     if problem.plan.method.by_fbp:
         return None
-    space, solved, image, metal, is_fbp = problem.space(), problem.part.domain.solved, None, None, False
+    space, solved, image, metal = problem.space(), problem.part.domain.solved, None, None
     if problem.plan.method.adapts and isinstance(space, FootprintSpace):
         if can_start_from_fbp(problem.beams, problem.outline.widest):
             image, metal = fbp_start(problem, space)
-        is_fbp = image is not None and initial is None
         if image is None:
             image, metal = start_round_metal(problem, space)
     if initial is not None:
         images = problem.backend.upload(solved.taken_from(initial), space.real)
         image = space.pack(images if image is None else solved.inlaid(space.unpack(image), images))
-    return Start(space, space.zeros() if image is None else image, metal, image is None, is_fbp)
+    return Start(space, space.zeros() if image is None else image, metal, image is None)

@@ -17,6 +17,7 @@ from nkm_gpu.projection.images import FootprintSpace
 from nkm_gpu.projection.inpainting import inpainted
 from nkm_gpu.projection.views import ViewSet
 from nkm_gpu.solvers.block.view_misfit import SpectralViews
+from nkm_gpu.starts.readings import filled_readings
 
 # A glance takes one pass over every third view, and a rough image two passes over all.
 GLANCE_VIEW_STEP, ROUGH_PASSES = 3, 2
@@ -37,7 +38,7 @@ def _rough_image(problem: Problem, space: FootprintSpace, data: Sequence[Array],
 
 def start_round_metal(problem: Problem, space: FootprintSpace) -> tuple[Array | None, Array | None]:
     """If a glance shows metal: a start without its streaks, and the metal."""
-    data = [problem.readings(index) for index in range(problem.model.channels)]
+    data = [filled_readings(problem, index) for index in range(problem.model.channels)]
     if find_metal(problem.model, space, _rough_image(problem, space, data, GLANCE_VIEW_STEP, 1)) is None:
         return None, None
     image = _rough_image(problem, space, data, 1, ROUGH_PASSES)

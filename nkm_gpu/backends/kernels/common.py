@@ -165,10 +165,13 @@ class Weigh(Kernel):
 
     A row's variance is noise[0] exp(g) / photons + noise[1] + noise[2] (slope along the columns)^2. Zero photons mask
     a ray, and removed scatter leaves its noise behind. `tally` counts the masked and the starved rays.
+
+    For a fit of the `counts`, the first term is left out, and its factor of exp(g) is the `photon_variance`. An infinite
+    reading among few photons is then a count of zero, and is kept.
     """
 
     count: Long
-    cells_per_view: Long
+    counts: bool
     photon_period: Long
     columns: int
     rows: int
@@ -178,6 +181,7 @@ class Weigh(Kernel):
     removed_scatter: Array | None = reads("count")
     data: Array | None = writes("count")
     variance: Array | None = writes("count")
+    photon_variance: Array | None = writes("count")
     tally: Array = writes("items", 2, element="int")
 
     @property

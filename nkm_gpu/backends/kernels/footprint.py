@@ -114,7 +114,8 @@ class ViewStep(ViewKernel):
 
     A ray's share of A A' 1, over `relaxation`, stands in for its row's squared norm. Without `duals` the steps are
     plain Kaczmarz ones. `outside` are paths through what lies beyond the grid. `squares` adds up each cell's squared
-    residuals, in standard deviations, and `changes` is room for one view's steps.
+    residuals, in standard deviations, and `changes` is room for one view's steps. They go into `stepped`, which is
+    as a rule the `image` itself.
     """
 
     outlier: float
@@ -124,16 +125,38 @@ class ViewStep(ViewKernel):
     duals: Array | None = writes(*CELLS, "materials")
     squares: Array = writes("views.lines", "views.line_length")
     changes: Array = writes("views.lines", "materials", "views.line_length")
-    image: Array = writes(IMAGE)
+    image: Array = reads(IMAGE)
+    stepped: Array = writes(IMAGE)
 
 
-class SpectralViewStep(ViewStep):
-    """A step on each view's readings. `extents` are the bins that carry weight in each channel."""
+class ReadingsStep(ViewStep):
+    """A step on the readings of the channels that each view holds `together`.
 
+    `extents` are the bins that carry weight in each channel. `photon_variance` is 1 / photons, for every view or for
+    one view of each beam; with it the readings are fitted as counts. If `probe` is not negative, that column of each
+    ray's curvature is back-projected in place of a step.
+    """
+
+    together: int
+    photon_views: int
+    probe: int
     model: RayTables
     extents: Array = reads("model.channels", 2, element="int")
-    data: Array = reads(*CELLS)
-    variance: Array = reads(*CELLS)
+    data: Array = reads(*CELLS, "together")
+    variance: Array = reads(*CELLS, "together")
+    photon_variance: Array | None = reads("photon_views", *CELLS[1:], "together")
+
+    @property
+    def cost(self) -> float:
+        return super().cost + 4 * self.together * self.model.bins * self.views.lines * self.views.line_length
+
+
+class SpectralViewStep(ReadingsStep):
+    """A step on each view's readings of one channel."""
+
+
+class JointViewStep(ReadingsStep):
+    """A step on all channels of each view, which share their rays."""
 
 
 class LinearViewStep(ViewStep):

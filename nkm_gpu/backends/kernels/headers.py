@@ -9,7 +9,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from nkm_gpu.backends.kernels import KERNELS, common, footprint, per_ray, prior, projection, row_action
+from nkm_gpu.backends.kernels import KERNELS, common, footprint, per_ray, prior, projection, refit, row_action
 from nkm_gpu.backends.kernels.base import Field, Pointer, fields_of
 
 # Each room, and the rooms whose types it uses.
@@ -20,6 +20,7 @@ ROOMS: dict[ModuleType, list[ModuleType]] = {
     row_action: [per_ray, projection],
     prior: [common],
     footprint: [common],
+    refit: [common],
 }
 
 

@@ -25,13 +25,29 @@ class Drift(ImageKernel):
 
 
 class ImageChange(ImageKernel):
-    """Sums |whiten (image - earlier)| over every `skip`-th line, which are the items, and updates `earlier`."""
+    """Sums the change since `earlier` over every `skip`-th line, which are the items, and keeps it for the next time.
+
+    Pixels count if they are in the `box`, with the `outside_weight` unless `attenuations` . values is between `lightest`
+    and `densest`. The `sums` are of each squared entry of `to_distance` `whiten` change, of the weights, and of the
+    products of the whitened change and the earlier one: with each other, and each with itself.
+    """
 
     skip: int
+    outside_weight: float
+    densest: float
+    lightest: Array = reads("lattice.slices")
+    attenuations: Array = reads("materials")
+    box: Array = reads(2, 3, element="int")
     whiten: Array = reads(*MATRICES)
+    to_distance: Array = reads(*MATRICES)
     image: Array = reads(IMAGE)
     earlier: Array = writes("items", "materials", "padded_line")
-    changes: Array = writes("items", "lattice.slices_in_line")
+    earlier_change: Array = writes("items", "materials", "padded_line")
+    sums: Array = writes("items", "sum_count", "lattice.slices_in_line")
+
+    @property
+    def sum_count(self) -> int:
+        return self.materials + 4
 
     @property
     def items(self) -> int:
@@ -74,7 +90,7 @@ class Flux(Struct):
 class HuberPrimal(ImageKernel):
     """image = center + step frame div(flux). Items are lines."""
 
-    step: float
+    steps: Array = reads("lattice.slices")
     flux: Flux
     frames: Array = reads(*MATRICES)
     center: Array = reads(IMAGE)
@@ -85,10 +101,11 @@ class HuberDual(ImageKernel):
     """One step of projected ascent on the flux. Items are lines.
 
     The penalty is `strength` times the joint gradient's length, plus `extra` times that of all its rows but the first.
-    The latter levels off past a length of `edge`.
+    The latter levels off past a length of `edge`. The rate of the ascent is `ascent` / (step |grad|^2).
     """
 
-    step: float
+    ascent: float
+    steps: Array = reads("lattice.slices")
     knee: float
     strength: float
     extra: float

@@ -88,17 +88,31 @@ class LinearStep(LinearKernel):
     image: Array = writes(IMAGE)
 
 
-class SpectralProximalStep(SpectralKernel):
-    """Replaces each ray's dual by the proximal step of its weighted misfit. Items are waves.
-
-    Residuals are in standard deviations, and past `outlier` of them the misfit grows linearly.
-    """
+class WeightedKernel(SpectralKernel):
+    """Residuals are in standard deviations. With `photon_variance`, 1 / photons, the readings are fitted as counts."""
 
     outlier: float
     frames: Array = reads("materials", "materials", SLICES)
     variance: Array = reads(RAYS, SLICES)
+    photon_variance: Array | None = reads(RAYS, SLICES)
+
+
+class SpectralProximalStep(WeightedKernel):
+    """Replaces each ray's dual by the proximal step of its weighted misfit. Items are waves.
+
+    Past `outlier` standard deviations the misfit grows linearly.
+    """
+
     duals: Array = writes(RAYS, "materials", SLICES)
     image: Array = writes(IMAGE)
+
+
+class SpectralCurvature(WeightedKernel):
+    """Back-projects column `probe` of each ray's curvature into `column`. Items are waves."""
+
+    probe: int
+    image: Array = reads(IMAGE)
+    column: Array = writes(IMAGE)
 
 
 class LinearProximalStep(LinearKernel):

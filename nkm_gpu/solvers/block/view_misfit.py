@@ -11,45 +11,49 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nkm_gpu.backends.arrays import Array
-from nkm_gpu.backends.kernels.base import Kernel
-from nkm_gpu.backends.kernels.footprint import Depth, LinearViewStep, SpectralViewStep
+from nkm_gpu.backends.kernels.footprint import (
+    Depth,
+    JointViewStep,
+    LinearViewStep,
+    ReadingsStep,
+    SpectralViewStep,
+    ViewStep,
+)
 from nkm_gpu.backends.protocol import Launch
+from nkm_gpu.geometry.field_of_view import views_of_a_voxel
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.projection.view_order import ViewOrder
 from nkm_gpu.projection.views import ViewSet
 from nkm_gpu.solvers.per_ray.ray_model import RayModel
-from nkm_gpu.solvers.regularized import Pace
 
-# In a volume a step of the prior costs as much as many views, and smooths more.
-PLANE_PACE = Pace((4.0, 2.0, 1.0), 0.05, subsets=32, least_epochs=3)
-VOLUME_PACE = Pace((2.0, 1.0), 0.05, subsets=16, keeps_copy=False)
-# FBP of complete data has the slowly converging low frequencies right already. So one long step sharpens it, a short
-# one settles the noise, and as a rule that is enough.
-WARM_PLANE_PACE = dataclasses.replace(PLANE_PACE, steps=(12.0, 2.3, 0.24, 1.0), tolerance=0.3)
-WARM_VOLUME_PACE = dataclasses.replace(VOLUME_PACE, steps=(6.0, 0.5, 1.0), tolerance=0.3)
 ROUGH_RELAXATION = 0.7
 # A proximal step this long is a plain projection: the data's variance no longer holds it back.
 PLAIN = 1e3
+# The curvature is smooth, so this many views of each voxel and channel give it to a few percent.
+PROBED_VIEWS = 34
 
 
 class ViewMisfit(ABC):
     """`outside` are packed paths through what lies beyond the grid."""
 
+    has_curvature = False
+    together = 1
+    """The readings of each ray."""
+
     def __init__(self, view_set: ViewSet, outside: Array | None) -> None:
         self._view_set, self._outside, self._order = view_set, outside, ViewOrder(view_set.beams)
         space = self.space = view_set.space
-        self.pace = VOLUME_PACE if space.depth == Depth.VOLUME else PLANE_PACE
-        self.views, self.duals = view_set.count, view_set.zeros(space.materials)
+        self.views = view_set.count
         self._squares = space.backend.zeros((view_set.lines, view_set.line_length), space.real)
         self._changes = space.backend.zeros((view_set.lines, space.materials, view_set.line_length), space.real)
 
     @abstractmethod
-    def _kernel(self, **common: Any) -> Kernel: ...
+    def _kernel(self, **common: Any) -> ViewStep: ...
 
     def _steps(
         self, image: Array, frames: NDArray[np.float64], duals: Array | None, relaxation: float, outlier: float
-    ) -> Launch:
-        kernel = self._kernel(
+    ) -> ViewStep:
+        return self._kernel(
             views=self._view_set.arguments,
             outlier=outlier,
             relaxation=relaxation,
@@ -59,14 +63,20 @@ class ViewMisfit(ABC):
             squares=self._squares,
             changes=self._changes,
             image=image,
+            stepped=image,
         )
-        return self.space.bind(kernel)
 
-    def proximal_steps(self, image: Array, frames: NDArray[np.float64], outlier: float) -> Launch:
-        return self._steps(image, frames, self.duals, 1.0, outlier)
+    def new_duals(self) -> Array:
+        return self._view_set.zeros(self.space.materials)
+
+    def add_curvature(self, image: Array, frames: NDArray[np.float64], columns: Array) -> None:
+        raise NotImplementedError
+
+    def proximal_steps(self, image: Array, duals: Array, frames: NDArray[np.float64], outlier: float) -> Launch:
+        return self.space.bind(self._steps(image, frames, duals, 1.0, outlier))
 
     def plain_steps(self, image: Array, frames: NDArray[np.float64], relaxation: float) -> Launch:
-        return self._steps(image, PLAIN * frames, None, relaxation, 1e15)
+        return self.space.bind(self._steps(image, PLAIN * frames, None, relaxation, 1e15))
 
     def rough_steps(self, image: Array, frames: NDArray[np.float64]) -> Launch:
         return self.plain_steps(image, frames, ROUGH_RELAXATION)
@@ -87,26 +97,55 @@ class ViewMisfit(ABC):
         return self.residual_norm()
 
     def deviation(self) -> NDArray[np.float64]:
-        return self.residual_norm() / math.sqrt(sum(math.prod(beam.shape) for beam in self._view_set.beams))
+        return self.residual_norm() / math.sqrt(
+            self.together * sum(math.prod(beam.shape) for beam in self._view_set.beams)
+        )
 
 
 class SpectralViews(ViewMisfit):
-    """h(A f) = g for each cell. `data` and `variance` are packed by the view set."""
+    """h(A f) = g for each cell. The arrays are packed by the view set; with `photon_variance` the counts are fitted."""
+
+    has_curvature = True
 
     def __init__(
-        self, view_set: ViewSet, model: SpectralModel, data: Array, variance: Array, outside: Array | None = None
+        self,
+        view_set: ViewSet,
+        model: SpectralModel,
+        data: Array,
+        variance: Array,
+        photon_variance: Array | None = None,
+        outside: Array | None = None,
     ) -> None:
         super().__init__(view_set, outside)
+        self.together, self._photon_variance = data.shape[2], photon_variance
         backend, columns = self.space.backend, view_set.arguments.columns
         self._data, self._variance = data, variance
         self._tables = RayModel(backend, _on_one_detector(model, columns), self.space.real).tables
         used = [np.flatnonzero(weights.any(axis=0)) for weights in model.weights]
         self._extents = backend.upload(np.array([(bins[0], bins[-1] + 1) for bins in used]), np.int32)
 
-    def _kernel(self, **common: Any) -> Kernel:
-        return SpectralViewStep(
-            model=self._tables, extents=self._extents, data=self._data, variance=self._variance, **common
+    def _kernel(self, **common: Any) -> ViewStep:
+        return (SpectralViewStep if self.together == 1 else JointViewStep)(
+            together=self.together,
+            photon_views=0 if self._photon_variance is None else len(self._photon_variance),
+            probe=-1,
+            model=self._tables,
+            extents=self._extents,
+            data=self._data,
+            variance=self._variance,
+            photon_variance=self._photon_variance,
+            **common,
         )
+
+    def add_curvature(self, image: Array, frames: NDArray[np.float64], columns: Array) -> None:
+        view_set, beams = self._view_set, len(self._view_set.beams)
+        share = PROBED_VIEWS / min(map(views_of_a_voxel, view_set.beams))
+        views = min(math.ceil(share * self.views / beams) * beams, self.views)
+        view_set.reorder(self._order.spread(np.random.default_rng(0)))
+        kernel = self._steps(image, frames * math.sqrt(self.views / views), None, 1.0, 1.0)
+        assert isinstance(kernel, ReadingsStep)
+        for index in range(len(columns)):
+            self.space.bind(dataclasses.replace(kernel, probe=index, stepped=columns[index]))(0, views)
 
 
 class LinearViews(ViewMisfit):
@@ -116,7 +155,7 @@ class LinearViews(ViewMisfit):
         super().__init__(view_set, outside)
         self._paths, self._covariance = paths, covariance
 
-    def _kernel(self, **common: Any) -> Kernel:
+    def _kernel(self, **common: Any) -> ViewStep:
         return LinearViewStep(data=self._paths, covariance=self._covariance, **common)
 
 

@@ -29,12 +29,12 @@ def denoiser_prior(denoise: Denoiser) -> type[Prior]:
             self.state: dict[str, Array] = {}
             self._context, self._whiten = context, background_first(context.whiten, context.background)
 
-        def proximal_step(self, step: float) -> None:
+        def proximal_step(self, step: NDArray[np.float64]) -> None:
             context, space = self._context, self._context.space
             images = space.unpack(context.center)
             for index in range(space.count):
                 whitened = _mixed(self._whiten[index], images[:, index])
-                denoised = accept("What the prior returned", denoise(whitened, math.sqrt(step * context.scale)))
+                denoised = accept("What the prior returned", denoise(whitened, math.sqrt(step[index] * context.scale)))
                 if denoised.shape != whitened.shape or not all_finite(denoised):
                     raise InputError(
                         f"The prior must return finite images of shape {whitened.shape}, like those given."

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import functools
-from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -11,9 +9,13 @@ import numpy as np
 from nkm_gpu.backends.kernels.prior import Flux, HuberDual, HuberPrimal
 from nkm_gpu.physics.model import background_first
 from nkm_gpu.solvers.priors.protocol import PriorContext
+from nkm_gpu.values import Floats
 
 # In whitened units, where one pixel alone is known to a standard deviation of one.
 KNEE, EDGE = 0.05, 1.2
+# a = rate x step x |grad|^2. Each call starts from an image that already holds the flux, so with nothing else to damp it
+# the finest mode grows by the roots of L^2 - 2 (1 - a) L + (1 - a). They lie within the unit circle for a under 4/3.
+ASCENT = 1.2
 
 
 class JointHuber:
@@ -42,10 +44,12 @@ class JointHuber:
             middle=middle,
             inner=inner,
         )
-        self._constrain = context.constrain
+        self._space, self._constrain = space, context.constrain
+        steps = self._steps = space.per_slice(np.nan)
+        self._last_step: object = None
         primal = HuberPrimal(
             lattice=space.lattice,
-            step=1.0,
+            steps=steps,
             frames=space.per_slice(np.linalg.inv(whiten)),
             flux=flux,
             center=context.center,
@@ -53,7 +57,8 @@ class JointHuber:
         )
         dual = HuberDual(
             lattice=space.lattice,
-            step=1.0,
+            steps=steps,
+            ascent=ASCENT,
             knee=KNEE,
             edge=EDGE,
             whiten=space.per_slice(whiten),
@@ -62,12 +67,12 @@ class JointHuber:
             image=context.image,
             flux=flux,
         )
-        self._launches = functools.lru_cache(1)(
-            lambda step: [space.bind(replace(kernel, step=step)) for kernel in (primal, dual)]
-        )
+        self._launches = space.bind(primal), space.bind(dual)
 
-    def proximal_step(self, step: float) -> None:
-        update_image, update_flux = self._launches(step)
+    def proximal_step(self, step: Floats) -> None:
+        if step is not self._last_step:
+            self._steps[...], self._last_step = self._space.per_slice(step), step
+        update_image, update_flux = self._launches
         update_image()
         self._constrain()
         update_flux()
@@ -82,5 +87,5 @@ class ContrastHuber(JointHuber):
     This term levels off at jumps past EDGE, as EDGE atan(jump / EDGE), so that small vessels keep their contrast.
     """
 
-    emphasis, corrects_overshoots = 2.1, True
+    emphasis, is_postprocessed = 2.1, True
     strength, contrast_strength = 0.62, 0.44

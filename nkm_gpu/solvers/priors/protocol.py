@@ -33,7 +33,7 @@ class PriorContext:
 
 
 class Prior(Protocol):
-    """A prior whose class sets `corrects_overshoots` has them corrected in its finished images."""
+    """A prior whose class sets `is_postprocessed` has its agents refitted and its overshoots corrected at the end."""
 
     emphasis: ClassVar[float]
     """Mixtures that the spectra hardly tell apart get this much more of the prior than their noise alone asks for.
@@ -46,5 +46,8 @@ class Prior(Protocol):
 
     def __init__(self, context: PriorContext) -> None: ...
 
-    def proximal_step(self, step: float) -> None:
-        """Moves `image` toward the f that minimises step * penalty(f) + |W (f - center)|^2 / 2, then constrains it."""
+    def proximal_step(self, step: NDArray[np.float64]) -> None:
+        """Moves `image` toward the f that minimises step * penalty(f) + |W (f - center)|^2 / 2, then constrains it.
+
+        There is a step for each slice.
+        """

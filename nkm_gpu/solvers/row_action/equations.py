@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,7 @@ from nkm_gpu.backends.kernels.row_action import (
     MeasureLinear,
     MeasureSpectral,
     OwnMetricStep,
+    SpectralCurvature,
     SpectralProximalStep,
     SpectralStep,
     StepRule,
@@ -112,9 +113,16 @@ class SpectralEquations(Equations):
     """One equation h(A f) = g for each ray."""
 
     def __init__(
-        self, space: TracedSpace, rows: RowSet, data: Array, model: SpectralModel, variance: Array | None = None
+        self,
+        space: TracedSpace,
+        rows: RowSet,
+        data: Array,
+        model: SpectralModel,
+        variance: Array | None = None,
+        photon_variance: Array | None = None,
     ) -> None:
         super().__init__(space, rows, data, variance)
+        self.photon_variance = photon_variance
         self.model, self.spectra = model, _spectra(space, rows, model)
 
     def measure(self, image: Array) -> None:
@@ -127,18 +135,17 @@ class SpectralEquations(Equations):
         kind = OwnMetricStep if own_metric else SpectralStep
         return kind(sweep=sweep, spectra=self.spectra, data=self.data, residuals=self.residuals, rule=rule, image=image)
 
+    def _weighted(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("spectra", "data", "residuals", "variance", "photon_variance")}
+
     def proximal_step(self, sweep: Sweep, image: Array, duals: Array, frames: Array, outlier: float) -> Kernel:
-        assert self.variance is not None
         return SpectralProximalStep(
-            sweep=sweep,
-            spectra=self.spectra,
-            data=self.data,
-            residuals=self.residuals,
-            outlier=outlier,
-            frames=frames,
-            variance=self.variance,
-            duals=duals,
-            image=image,
+            sweep=sweep, outlier=outlier, frames=frames, duals=duals, image=image, **self._weighted()
+        )
+
+    def curvature(self, sweep: Sweep, image: Array, frames: Array, probe: int, column: Array) -> Kernel:
+        return SpectralCurvature(
+            sweep=sweep, outlier=1.0, frames=frames, probe=probe, image=image, column=column, **self._weighted()
         )
 
 

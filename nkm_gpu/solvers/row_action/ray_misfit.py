@@ -11,27 +11,25 @@ from nkm_gpu.backends.arrays import Array
 from nkm_gpu.backends.kernels.row_action import Selection, StepRule
 from nkm_gpu.backends.protocol import Launch
 from nkm_gpu.projection.traced import sweep_of
-from nkm_gpu.solvers.regularized import Pace
-from nkm_gpu.solvers.row_action.equations import Equations
+from nkm_gpu.solvers.row_action.equations import Equations, SpectralEquations
 
 # The row length is in pixels.
 ROUGH_RELAXATION, ROUGH_SHORTEST_ROW = 0.3, 4.0
 
 
 class RayMisfit:
-    pace = Pace(steps=(1.0,), tolerance=0.05, subsets=16)
-
     def __init__(self, equations: Equations) -> None:
         self._equations, self.space, rows = equations, equations.space, equations.rows
-        self.views, self.duals = rows.views, equations.per_ray(self.space.materials)
+        self.views, self.has_curvature = rows.views, isinstance(equations, SpectralEquations)
         order = self.space.backend.upload(rows.tracing.waves.order, np.int32)
         self._sweep = sweep_of(self.space, rows, rows.tracing.waves.spans.copy(), order)
 
-    def proximal_steps(self, image: Array, frames: NDArray[np.float64], outlier: float) -> Launch:
+    def new_duals(self) -> Array:
+        return self._equations.per_ray(self.space.materials)
+
+    def proximal_steps(self, image: Array, duals: Array, frames: NDArray[np.float64], outlier: float) -> Launch:
         space = self.space
-        return space.bind(
-            self._equations.proximal_step(self._sweep, image, self.duals, space.per_slice(frames), outlier)
-        )
+        return space.bind(self._equations.proximal_step(self._sweep, image, duals, space.per_slice(frames), outlier))
 
     def rough_steps(self, image: Array, frames: NDArray[np.float64]) -> Launch:
         space = self.space
@@ -51,6 +49,14 @@ class RayMisfit:
         spans, view_ends = rows.tracing.waves.of_views(rows.order.shuffled(random))
         self._sweep.waves[...] = self.space.backend.upload(spans, np.int32)
         return view_ends
+
+    def add_curvature(self, image: Array, frames: NDArray[np.float64], columns: Array) -> None:
+        assert isinstance(self._equations, SpectralEquations)
+        space = self.space
+        # In one order, so that the sums round alike after any number of epochs.
+        self.begin_epoch(np.random.default_rng(0))
+        for index in range(len(columns)):
+            space.run(self._equations.curvature(self._sweep, image, space.per_slice(frames), index, columns[index]))
 
     def deviation(self) -> NDArray[np.float64]:
         return self._equations.residual_norm() / math.sqrt(self._equations.rows.tracing.waves.order.size)
