@@ -1,7 +1,8 @@
 """Random ordinary scans, reconstructed with the defaults and judged by their agents' values.
 
-The data are exact chords through ellipsoids, two lines along each side of a cell, and share no code with the package's projectors. A
-scan passes if its values are right and it draws no warning. They are the mean of two runs with opposite noise.
+The data are exact chords through ellipsoids, two lines along each side of a cell, and share no code with the package's
+projectors. A scan passes if its values are right and it draws no warning. They are the mean of two runs with opposite
+noise.
 """
 
 from __future__ import annotations

@@ -67,7 +67,7 @@ template <class Real> struct Spectra {
 
 // Spectra for matched rays. Ray i takes column i % columns; the columns wrap round to fill the stride.
 //
-// `frame` maps whitened steps to materials, and `typical` is the attenuation on a typical ray.
+// `unwhiten` maps whitened steps to materials, and `typical` is the attenuation on a typical ray.
 template <class Real> struct RayTables {
     int materials;
     int bins;
@@ -76,7 +76,7 @@ template <class Real> struct RayTables {
     int stride;
     const Real* attenuation;  // (materials, bins)
     const Real* weights;  // (channels, bins, stride)
-    const Real* frame;  // (materials, materials)
+    const Real* unwhiten;  // (materials, materials)
     const Real* typical;  // (materials)
 };
 
@@ -107,8 +107,8 @@ template <class Real> struct Reduce {
 // A row's variance is noise[0] exp(g) / photons + noise[1] + noise[2] (slope along the columns)^2. Zero photons mask
 // a ray, and removed scatter leaves its noise behind. `tally` counts the masked and the starved rays.
 //
-// For a fit of the `counts`, the first term is left out, and its factor of exp(g) is the `photon_variance`. An infinite
-// reading among few photons is then a count of zero, and is kept.
+// For a fit of the `counts`, the first term is left out, and its factor of exp(g) is the `photon_variance`. An
+// infinite reading among few photons is then a count of zero, and is kept.
 template <class Real> struct Weigh {
     long long first;
     long long last;

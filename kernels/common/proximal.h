@@ -1,5 +1,5 @@
-// The proximal step of one ray's weighted misfit. The ray keeps a dual, the push that it last gave the image; a step
-// takes that push back and finds a new one. `squared_norm` is the row's, or a bound for rows that step together.
+// The proximal step of one ray's weighted misfit. The ray keeps a dual, the update that it last gave the image; a step
+// takes that update back and finds a new one. `squared_norm` is the row's, or a bound for rows that step together.
 #pragma once
 #include "spectral.h"
 
@@ -20,7 +20,7 @@ template <class T> NKM_FN T robust_deviation(T deviation, RealOf<T> outlier) {
     return magnitude(deviation) > outlier ? signed_beyond : deviation;
 }
 
-// The new dual, in the frame's coordinates, and the residual in standard deviations.
+// The new dual, in whitened coordinates, and the residual in standard deviations.
 template <class T, int D> struct Proximal {
     Vector<T, D> dual;
     T deviation;
@@ -62,7 +62,7 @@ template <class T> NKM_FN T deviation_of(const Misfit<T>& misfit, RealOf<T> outl
     return robust_deviation(misfit.residual * root(misfit.precision), outlier);
 }
 
-// `gradient` is in the frame's coordinates.
+// `gradient` is in whitened coordinates.
 template <class T, int D>
 NKM_FN Proximal<T, D> spectral_proximal(const Misfit<T>& misfit, const Vector<T, D>& gradient, const Vector<T, D>& dual,
                                         T squared_norm, RealOf<T> outlier) {
@@ -79,7 +79,8 @@ template <class T, int D> struct JointProximal {
 
     NKM_FN void add(const Misfit<T>& misfit, const Vector<T, D>& gradient, RealOf<T> outlier) {
         // Widening an outlier's variance has the fixed point of Huber's loss.
-        const T weight = lesser(RealOf<T>(1) / misfit.variance, misfit.limit / (magnitude(misfit.residual) + RealOf<T>(1e-20)));
+        const T weight =
+            lesser(RealOf<T>(1) / misfit.variance, misfit.limit / (magnitude(misfit.residual) + RealOf<T>(1e-20)));
         add_outer(curvature, weight, gradient);
         descent = add_scaled(descent, weight * misfit.residual, gradient);
         const T deviation = deviation_of(misfit, outlier);
@@ -95,16 +96,16 @@ template <class T, int D> struct JointProximal {
     }
 };
 
-// Column `index` of precision * gradient gradient'.
-template <class T, int D> NKM_FN Vector<T, D> curvature_column(T precision, const Vector<T, D>& gradient, int index) {
-    T entry = gradient[0];
-    NKM_FOR(d, D) entry = d == index ? gradient[d] : entry;
-    return scaled(precision * entry, gradient);
+// Column `probe` of a reading's expected curvature, or for a `probe` of D its steepest descent.
+template <class T, int D> NKM_FN Vector<T, D> probed(const Misfit<T>& misfit, const Vector<T, D>& gradient, int probe) {
+    T factor = clamped(misfit.residual / misfit.variance, -misfit.limit, misfit.limit);
+    NKM_FOR(d, D) factor = d == probe ? misfit.precision * gradient[d] : factor;
+    return scaled(factor, gradient);
 }
 
 template <class T, int D>
 NKM_FN Proximal<T, D> linear_proximal(const Vector<T, D>& data, Matrix<T, D> covariance, const Vector<T, D>& paths,
-                                      const Matrix<T, D>& frame, const Vector<T, D>& dual, T squared_norm,
+                                      const Matrix<T, D>& unwhiten, const Vector<T, D>& dual, T squared_norm,
                                       RealOf<T> outlier) {
     const auto measured = is_measured(data[0]);
     const Vector<T, D> residual = residual_of(data, paths);
@@ -112,10 +113,11 @@ NKM_FN Proximal<T, D> linear_proximal(const Vector<T, D>& data, Matrix<T, D> cov
     // Widening an outlier's covariance has the fixed point of Huber's loss.
     const T widening = greater(splat<T>(1), deviation / outlier);
     NKM_FOR(i, D) {
-        NKM_FOR(j, D) covariance[i][j] = widening * covariance[i][j] + squared_norm * dot(frame[i], frame[j]);
+        NKM_FOR(j, D)
+            covariance[i][j] = widening * covariance[i][j] + squared_norm * dot(unwhiten[i], unwhiten[j]);
     }
-    const Vector<T, D> multipliers = solve(covariance, add_scaled(residual, squared_norm, times(frame, dual)));
-    return {choose(measured, transposed_times(frame, multipliers), Vector<T, D>{}),
+    const Vector<T, D> multipliers = solve(covariance, add_scaled(residual, squared_norm, times(unwhiten, dual)));
+    return {choose(measured, transposed_times(unwhiten, multipliers), Vector<T, D>{}),
             measured ? robust_deviation(deviation, outlier) : T{}};
 }
 

@@ -57,11 +57,13 @@ template <class Real, int D, class Team> NKM_FN void run_item(const Weigh<Real>&
         const bool is_zero = a.counts && g > Limits<Real>::huge && noise[0] > 0
                              && is_among_few_photons(a.sinogram + i - column, a.columns, column, photons / noise[0]);
         const bool usable = (is_finite(g) || is_zero) && photons > 0;
-        if (a.data) a.data[i] = !usable ? Real(nanf("")) : a.counts && is_half_a_count(g, photons) ? Limits<Real>::huge : g;
+        if (a.data)
+            a.data[i] = !usable ? Real(nanf("")) : a.counts && is_half_a_count(g, photons) ? Limits<Real>::huge : g;
         masked += !usable;
         if (a.variance || a.photon_variance || !a.data) {
             const Real attenuation = power_of_two(lesser(g, Real(30)) * Real(LOG2_E));
-            const Real total_over_primary = a.removed_scatter && is_finite(g) ? 1 + a.removed_scatter[i] * attenuation : 1;
+            const Real total_over_primary =
+                a.removed_scatter && is_finite(g) ? 1 + a.removed_scatter[i] * attenuation : 1;
             const Real photon_variance = photons > 0 ? noise[0] * total_over_primary / photons : 0;
             // Where hardly any photons are counted, the sinogram's slope is their noise.
             const bool is_starved = usable && photon_variance * attenuation > Real(1 / FEW_PHOTONS);

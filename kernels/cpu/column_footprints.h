@@ -77,9 +77,9 @@ template <class Real, int D> struct ColumnFootprints {
 
     // A volume does not fit the cache, so this column is fetched bit by bit while the k-th is worked on.
     NKM_FN const Real* coming(const Real* image, const Tile& tile, int row, int k) const {
-        constexpr int AHEAD = 2;
-        return k + AHEAD < tile.width ? column_of(image, tile, row, k + AHEAD)
-                                      : column_of(image, tile, row + 1, k + AHEAD - tile.width);
+        constexpr int PREFETCHED = 2;
+        return k + PREFETCHED < tile.width ? column_of(image, tile, row, k + PREFETCHED)
+                                           : column_of(image, tile, row + 1, k + PREFETCHED - tile.width);
     }
 
     static NKM_FN void fetch(const Real* column, int place) {

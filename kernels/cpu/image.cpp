@@ -1,9 +1,9 @@
 // The kernels over image rows and over chunks of rays, on a CPU.
 #include "../common/statistics.h"
 #include "../prior/constraints.h"
-#include "../prior/drift.h"
 #include "../prior/joint_huber.h"
 #include "../prior/overshoots.h"
+#include "../prior/summed_duals.h"
 #include "../refit/filters.h"
 #include "items.h"
 
@@ -34,7 +34,7 @@ template <int D, class Real> void over_chunks(const Weigh<Real>& a, int threads)
 
 bool run_image(NKM_REAL, const Request& request) {
     NKM_KERNEL(CopySlices, over_lines);
-    NKM_KERNEL(Drift, over_lines);
+    NKM_KERNEL(FollowDuals, over_lines);
     NKM_KERNEL(ImageChange, over_lines);
     NKM_KERNEL(ProjectOnLimits, over_lines);
     NKM_KERNEL(Confine, over_lines);

@@ -1,6 +1,6 @@
 // What is worked out once for a scan, on the host, for either device: the rays' lines and their waves.
 #pragma once
-#include "taps.h"
+#include "sparse_row.h"
 
 NKM_BEGIN
 
@@ -70,7 +70,7 @@ template <int D, class Real> void launch(const FindWaves<Real>& a, int threads) 
     int widest = 0;
     for (long long view = a.first; view < a.last; ++view)
         widest = greater(widest, a.view_starts[view + 1] - a.view_starts[view]);
-    const TapLists<Real> lists(threads, a.rows);
+    const RowLists<Real> lists(threads, a.rows);
     const Scratch<unsigned short> taken(threads, a.layout.pixels);
     const Scratch<int> wave_of(threads, widest), cursors(threads, widest);
     in_parallel(threads, a.first, a.last, 1, [&](int thread, long long view, long long) {
@@ -88,16 +88,16 @@ template <int D, class Real> void launch(const FindWaves<Real>& a, int threads) 
             __builtin_memset(mask, 0, a.layout.pixels * sizeof *mask);
             for (int i = 0; i < count; ++i) {
                 if (wave[i] != WAITING) continue;
-                const Taps<Real> taps = lists.of(a.rows, a.layout, start + i, thread);
+                const SparseRow<Real> entries = lists.of(a.rows, a.layout, start + i, thread);
                 unsigned used = 0;
-                NKM_UNROLL_4 for (int k = 0; k < taps.count; ++k) used |= mask[taps.pixels[k]];
+                NKM_UNROLL_4 for (int k = 0; k < entries.count; ++k) used |= mask[entries.pixels[k]];
                 const int free = __builtin_ctz(~used);
                 if (free == ROUND) continue;
-                NKM_UNROLL_4 for (int k = 0; k < taps.count; ++k) mask[taps.pixels[k]] |= 1 << free;
-                a.tap_counts[start + i] = taps.count;
-                a.squared_norms[start + i] = taps.squared_norm;
-                wave[i] = taps.count ? base + free : MISSES;
-                if (taps.count) ++sizes[wave[i]];
+                NKM_UNROLL_4 for (int k = 0; k < entries.count; ++k) mask[entries.pixels[k]] |= 1 << free;
+                a.entry_counts[start + i] = entries.count;
+                a.squared_norms[start + i] = entries.squared_norm;
+                wave[i] = entries.count ? base + free : MISSES;
+                if (entries.count) ++sizes[wave[i]];
                 --waiting;
             }
         }
@@ -114,15 +114,15 @@ template <int D, class Real> void launch(const FindWaves<Real>& a, int threads) 
     });
 }
 
-template <int D, class Real> void launch(const ListTaps<Real>& a, int threads) {
-    const TapLists<Real> lists(threads, a.rows);
+template <int D, class Real> void launch(const ListEntries<Real>& a, int threads) {
+    const RowLists<Real> lists(threads, a.rows);
     in_parallel(threads, a.first, a.last, 256, [&](int thread, long long ray, long long end) {
         for (; ray < end; ++ray) {
-            const Taps<Real> taps = lists.of(a.rows, a.layout, int(ray), thread);
-            const long long start = a.starts[ray], count = lesser((long long)taps.count, a.starts[ray + 1] - start);
+            const SparseRow<Real> entries = lists.of(a.rows, a.layout, int(ray), thread);
+            const long long start = a.starts[ray], count = lesser((long long)entries.count, a.starts[ray + 1] - start);
             for (int k = 0; k < count; ++k) {
-                a.pixels[start + k] = taps.pixels[k];
-                a.lengths[start + k] = taps.lengths[k];
+                a.pixels[start + k] = entries.pixels[k];
+                a.lengths[start + k] = entries.lengths[k];
             }
         }
     });

@@ -22,7 +22,7 @@ bool run_projection(NKM_REAL, const Request& request) {
     NKM_PLAIN_KERNEL(BackprojectFiltered, launch);
     NKM_PLAIN_KERNEL(AimRays, launch);
     NKM_PLAIN_KERNEL(FindWaves, launch);
-    NKM_PLAIN_KERNEL(ListTaps, launch);
+    NKM_PLAIN_KERNEL(ListEntries, launch);
     return false;
 }
 

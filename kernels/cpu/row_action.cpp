@@ -18,7 +18,7 @@ bool run_row_action(NKM_REAL, const Request& request) {
     NKM_KERNEL(OwnMetricStep, over_sweep);
     NKM_KERNEL(LinearStep, over_sweep);
     NKM_KERNEL(SpectralProximalStep, over_sweep);
-    NKM_KERNEL(SpectralCurvature, over_sweep);
+    NKM_KERNEL(SpectralProbe, over_sweep);
     NKM_KERNEL(LinearProximalStep, over_sweep);
     NKM_KERNEL(ResidualRule, launch);
     return false;

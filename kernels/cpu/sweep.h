@@ -3,7 +3,7 @@
 #pragma once
 #include "../common/spectral.h"
 #include "dispatch.h"
-#include "taps.h"
+#include "sparse_row.h"
 
 NKM_BEGIN
 
@@ -16,13 +16,13 @@ template <class T, int D, class Bins> struct ListedRay {
     using Real = RealOf<T>;
     static constexpr int materials = D;
     const Sweep<Real>& sweep;
-    const TapLists<Real>& lists;
+    const RowLists<Real>& lists;
     int thread, slice, index;
     int upcoming;  // a ray that this thread will soon visit
     Bins bins = {};
-    Taps<Real> taps = {};
+    SparseRow<Real> row = {};
 
-    // Rays come in no order that the hardware could foresee, so each access prefetches the upcoming ray's entries.
+    // Rays come in no order that the hardware could foresee, so each access prefetches the upcoming ray's row.
     template <class Element> NKM_FN Element* entries(Element* array, int per_ray) const {
         const long long stride = (long long)per_ray * sweep.layout.slices;
         __builtin_prefetch(array + upcoming * stride + slice);
@@ -40,32 +40,32 @@ template <class T, int D, class Bins> struct ListedRay {
         store_vector(entries(array, D), sweep.layout.slices, value);
     }
 
-    NKM_FN void list_taps() {
-        if (taps.pixels) return;
+    NKM_FN void list_entries() {
+        if (row.pixels) return;
         if (sweep.rows.lines) {
             __builtin_prefetch(sweep.rows.lines + (long long)upcoming * sweep.rows.line_size);
             __builtin_prefetch(sweep.rows.spans + 3ll * upcoming);
         }
-        taps = lists.of(sweep.rows, sweep.layout, index, thread);
+        row = lists.of(sweep.rows, sweep.layout, index, thread);
     }
-    NKM_FN Real squared_norm() const { return taps.squared_norm; }
+    NKM_FN Real squared_norm() const { return row.squared_norm; }
     NKM_FN Vector<T, D> project(const Real* image) {
-        list_taps();
-        return Pixel<T, D>::project(image + slice * sweep.layout.pixels * D, taps);
+        list_entries();
+        return Pixel<T, D>::project(image + slice * sweep.layout.pixels * D, row);
     }
     NKM_FN void backproject(Real* image, const Vector<T, D>& change) {
-        list_taps();
-        Pixel<T, D>::backproject(image + slice * sweep.layout.pixels * D, taps, change);
+        list_entries();
+        Pixel<T, D>::backproject(image + slice * sweep.layout.pixels * D, row, change);
     }
 };
 
 // Visits the rays from order[begin] up to order[end], for the lanes from `slice` on.
 template <class Real>
-using VisitRays = void (*)(const void* arguments, const TapLists<Real>& lists, int thread, int slice, int begin,
+using VisitRays = void (*)(const void* arguments, const RowLists<Real>& lists, int thread, int slice, int begin,
                            int end);
 
 template <class Ray, class Arguments>
-void visit_rays(const void* arguments, const TapLists<typename Ray::Real>& lists, int thread, int slice, int begin,
+void visit_rays(const void* arguments, const RowLists<typename Ray::Real>& lists, int thread, int slice, int begin,
                 int end) {
     const Arguments& a = *static_cast<const Arguments*>(arguments);
     const int* order = a.sweep.order;
@@ -84,13 +84,13 @@ template <class Real> struct Traversal {
     VisitRays<Real> visit;
 
     NKM_CALLED void run(int threads) const {
-        const TapLists<Real> lists(threads, sweep.rows);
+        const RowLists<Real> lists(threads, sweep.rows);
         const int lane_groups = sweep.layout.slices / sweep.layout.lanes;
         if (sweep.serial || lane_groups % threads == 0) return share_slices(lists, lane_groups, threads);
         share_waves(lists, clamped(sweep.widest_wave / LEAST_RAYS_PER_THREAD, 1, threads));
     }
 
-    void share_slices(const TapLists<Real>& lists, int lane_groups, int threads) const {
+    void share_slices(const RowLists<Real>& lists, int lane_groups, int threads) const {
         in_parallel(threads, 0, lane_groups, 1, [&](int thread, long long group, long long) {
             const int slice = int(group) * sweep.layout.lanes;
             for (long long wave = first_wave; wave < last_wave; ++wave) {
@@ -101,7 +101,7 @@ template <class Real> struct Traversal {
 
     // Neighbouring rays are one thread's share, so its part of the image stays in its cache for a whole view. Having
     // finished, it helps the next thread, since cores are seldom equally fast.
-    void share_waves(const TapLists<Real>& lists, int threads) const {
+    void share_waves(const RowLists<Real>& lists, int threads) const {
         // How much of each thread's share is taken. Two sets alternate, so one can be reset during the other.
         const Scratch<int> taken(2 * threads, 1);
         Barrier barrier;
@@ -121,7 +121,7 @@ template <class Real> struct Traversal {
         });
     }
 
-    void take_share(const TapLists<Real>& lists, int thread, int slice, long long wave, int owner, int owners,
+    void take_share(const RowLists<Real>& lists, int thread, int slice, long long wave, int owner, int owners,
                     int* taken) const {
         const long long wave_begin = sweep.waves[2 * wave];
         const long long size = sweep.waves[2 * wave + 1] - wave_begin;

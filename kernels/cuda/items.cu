@@ -1,9 +1,9 @@
 // The prior, filtered back-projection and sums. Items are image rows, detector lines or chunks of rays.
 #include "../common/statistics.h"
 #include "../prior/constraints.h"
-#include "../prior/drift.h"
 #include "../prior/joint_huber.h"
 #include "../prior/overshoots.h"
+#include "../prior/summed_duals.h"
 #include "../projection/fbp.h"
 #include "../refit/filters.h"
 #include "teams.cuh"

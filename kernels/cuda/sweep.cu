@@ -89,7 +89,7 @@ template <class Real, int D, bool UPDATES> struct WarpRay {
                           add(value, wanted ? length : 0);
                       });
         }
-        for_each_tap(sweep.rows, sweep.layout, index, not_kept(), [&](int pixel, Real length) {
+        for_each_entry(sweep.rows, sweep.layout, index, not_kept(), [&](int pixel, Real length) {
             const Pixel<Real, D> loaded = pixels[pixel];
             add(loaded.value, length);
         });
@@ -107,7 +107,7 @@ template <class Real, int D, bool UPDATES> struct WarpRay {
                           if (wanted) pixels[pixel] = {add_scaled(value, length, change)};
                       });
         }
-        for_each_tap(sweep.rows, sweep.layout, index, not_kept(), [&](int pixel, Real length) {
+        for_each_entry(sweep.rows, sweep.layout, index, not_kept(), [&](int pixel, Real length) {
             const Pixel<Real, D> loaded = pixels[pixel];
             pixels[pixel] = {add_scaled(loaded.value, length, change)};
         });

@@ -14,13 +14,13 @@ enum Depth {
 
 // A view's row of the table of geometry. Pixel (x, y) spans x to x + 1, and cell u spans u to u + 1.
 //
-// With sideways = SIDEWAYS . (x, y, 1) and ahead = AHEAD . (x, y, 1), a point meets the detector at
-// u = COLUMN_ZERO + COLUMN_SCALE sideways / ahead, or the arctangent of that ratio if IS_CURVED, and at
-// v = ROW_ZERO + ROW_SCALE (z - SOURCE_Z) / distance, where the distance is `ahead`, or the radius if IS_CURVED.
+// With sideways = SIDEWAYS . (x, y, 1) and depth = DEPTH_TERMS . (x, y, 1), a point meets the detector at
+// u = COLUMN_ZERO + COLUMN_SCALE sideways / depth, or the arctangent of that ratio if IS_CURVED, and at
+// v = ROW_ZERO + ROW_SCALE (z - SOURCE_Z) / distance, where the distance is `depth`, or the radius if IS_CURVED.
 // The grid is cut into slabs along x if ALONG_X and otherwise along y; u grows along them if ORIENTATION is 1.
 enum ViewEntry {
     SIDEWAYS = 0,
-    AHEAD = 3,
+    DEPTH_TERMS = 3,
     COLUMN_ZERO = 6,
     COLUMN_SCALE = 7,
     ROW_ZERO = 8,
@@ -33,7 +33,7 @@ enum ViewEntry {
     VIEW_ENTRIES = 15,
 };
 
-// All channels' views, padded to one detector. `tangents` are sideways / ahead at each half column.
+// All channels' views, padded to one detector. `tangents` are sideways / depth at each half column.
 //
 // `largest_ratio` bounds the rows that one voxel covers, and the voxels that one row does. With `magnified`, a
 // 2D back-projection is also weighted by ROW_SCALE / distance, as FBP's must be.
@@ -84,7 +84,7 @@ template <class Real> struct SpectralViewStep {
     Views<Real> views;
     Real outlier;
     Real relaxation;
-    const Real* frames;  // (materials, materials, views.lattice.slices)
+    const Real* unwhiten;  // (materials, materials, views.lattice.slices)
     const Real* outside;  // (views.count, views.lines, views.line_length, materials) or null
     Real* duals;  // (views.count, views.lines, views.line_length, materials) or null
     Real* squares;  // (views.lines, views.line_length)
@@ -108,7 +108,7 @@ template <class Real> struct JointViewStep {
     Views<Real> views;
     Real outlier;
     Real relaxation;
-    const Real* frames;  // (materials, materials, views.lattice.slices)
+    const Real* unwhiten;  // (materials, materials, views.lattice.slices)
     const Real* outside;  // (views.count, views.lines, views.line_length, materials) or null
     Real* duals;  // (views.count, views.lines, views.line_length, materials) or null
     Real* squares;  // (views.lines, views.line_length)
@@ -132,7 +132,7 @@ template <class Real> struct LinearViewStep {
     Views<Real> views;
     Real outlier;
     Real relaxation;
-    const Real* frames;  // (materials, materials, views.lattice.slices)
+    const Real* unwhiten;  // (materials, materials, views.lattice.slices)
     const Real* outside;  // (views.count, views.lines, views.line_length, materials) or null
     Real* duals;  // (views.count, views.lines, views.line_length, materials) or null
     Real* squares;  // (views.lines, views.line_length)

@@ -16,15 +16,15 @@ template <class Arguments, class T, int D> struct ViewStepper {
     using Real = RealOf<T>;
     const Arguments& a;
     const Cells<T, D>& cells;
-    Matrix<T, D> frame;
+    Matrix<T, D> unwhiten;
     Vector<T, D> paths, dual = {};
 
     NKM_FN ViewStepper(const Arguments& arguments, const Cells<T, D>& of, const Vector<T, D>& inside)
         : a(arguments), cells(of) {
         const int slices = a.views.depth == STACK ? a.views.line_length : 1;
         NKM_FOR(i, D * D) {
-            frame[i / D][i % D] =
-                a.views.depth == STACK ? load<T>(a.frames + i * slices + cells.place) : splat<T>(a.frames[i]);
+            unwhiten[i / D][i % D] =
+                a.views.depth == STACK ? load<T>(a.unwhiten + i * slices + cells.place) : splat<T>(a.unwhiten[i]);
         }
         paths = a.outside ? plus(inside, cells.read_vector(a.outside)) : inside;
         if (a.duals) dual = cells.read_vector(a.duals);
@@ -36,11 +36,11 @@ template <class Arguments, class T, int D> struct ViewStepper {
         Real* squares = a.squares + (long long)cells.line * a.views.line_length + cells.place;
         store(squares, load<T>(squares) + step.deviation * step.deviation);
         if (a.duals) cells.write(a.duals, step.dual);
-        return times(frame, minus(step.dual, dual));
+        return times(unwhiten, minus(step.dual, dual));
     }
 };
 
-// Calls visit(misfit, gradient in the frame's coordinates) for each channel that these cells measured.
+// Calls visit(misfit, gradient in whitened coordinates) for each channel that these cells measured.
 template <class Arguments, class T, int D, class Visit>
 NKM_FN void for_each_reading(const ViewStepper<Arguments, T, D>& stepper, Visit visit) {
     using Real = RealOf<T>;
@@ -61,11 +61,12 @@ NKM_FN void for_each_reading(const ViewStepper<Arguments, T, D>& stepper, Visit 
             return varies ? load<T>(entry) : splat<T>(*entry);
         };
         Reading<T, D> reading;
-        read_spectra<1>(EveryBin<T>{}, model.attenuation, model.bins, a.extents[2 * channel], a.extents[2 * channel + 1],
-                        stepper.paths, weight, &reading);
+        read_spectra<1>(EveryBin<T>{}, model.attenuation, model.bins, a.extents[2 * channel],
+                        a.extents[2 * channel + 1], stepper.paths, weight, &reading);
         const T photon_variance = a.photon_variance ? load<T>(a.photon_variance + photon_slot + offset) : T{};
-        visit(misfit_of(datum, load<T>(a.variance + slot + offset), a.photon_variance, photon_variance, reading.value, a.outlier),
-              transposed_times(stepper.frame, reading.gradient));
+        visit(misfit_of(datum, load<T>(a.variance + slot + offset), a.photon_variance, photon_variance, reading.value,
+                        a.outlier),
+              transposed_times(stepper.unwhiten, reading.gradient));
     }
 }
 
@@ -75,7 +76,7 @@ NKM_FN Vector<T, D> visit_cells(const SpectralViewStep<Real>& a, const Cells<T, 
     Proximal<T, D> step = {};
     for_each_reading(stepper, [&](const Misfit<T>& misfit, const Vector<T, D>& gradient) NKM_INLINED {
         if (a.probe >= 0)
-            step.dual = curvature_column(misfit.precision, gradient, a.probe);
+            step.dual = probed(misfit, gradient, a.probe);
         else
             step = spectral_proximal(misfit, gradient, stepper.dual, stepper.squared_norm(), a.outlier);
     });
@@ -88,7 +89,7 @@ NKM_FN Vector<T, D> visit_cells(const JointViewStep<Real>& a, const Cells<T, D>&
     JointProximal<T, D> sums;
     for_each_reading(stepper, [&](const Misfit<T>& misfit, const Vector<T, D>& gradient) NKM_INLINED {
         if (a.probe >= 0)
-            sums.descent = plus(sums.descent, curvature_column(misfit.precision, gradient, a.probe));
+            sums.descent = plus(sums.descent, probed(misfit, gradient, a.probe));
         else
             sums.add(misfit, gradient, a.outlier);
     });
@@ -99,7 +100,7 @@ template <class Real, class T, int D>
 NKM_FN Vector<T, D> visit_cells(const LinearViewStep<Real>& a, const Cells<T, D>& cells, const Vector<T, D>& inside) {
     const ViewStepper<LinearViewStep<Real>, T, D> stepper(a, cells, inside);
     return stepper.take(linear_proximal(cells.read_vector(a.data), cells.read_matrix(a.covariance), stepper.paths,
-                                        stepper.frame, stepper.dual, stepper.squared_norm(), a.outlier));
+                                        stepper.unwhiten, stepper.dual, stepper.squared_norm(), a.outlier));
 }
 
 NKM_END

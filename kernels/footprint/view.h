@@ -49,15 +49,15 @@ template <class Real> struct View {
 
     // Where a point meets the detector, in columns.
     template <class T, class U> NKM_FN T column_of(T x, U y) const {
-        T ratio = linear(SIDEWAYS, x, y) / linear(AHEAD, x, y);
+        T ratio = linear(SIDEWAYS, x, y) / linear(DEPTH_TERMS, x, y);
         if (is_curved()) ratio = small_arctangent(clamped(ratio, splat<T>(-WIDEST_TANGENT), splat<T>(WIDEST_TANGENT)));
         return entries[COLUMN_ZERO] + entries[COLUMN_SCALE] * ratio;
     }
 
     // The rows that each voxel above a point covers.
     template <class T, class U> NKM_FN T rows_per_voxel(T x, U y) const {
-        const T ahead = linear(AHEAD, x, y), sideways = linear(SIDEWAYS, x, y);
-        return entries[ROW_SCALE] / (is_curved() ? root(ahead * ahead + sideways * sideways) : ahead);
+        const T depth = linear(DEPTH_TERMS, x, y), sideways = linear(SIDEWAYS, x, y);
+        return entries[ROW_SCALE] / (is_curved() ? root(depth * depth + sideways * sideways) : depth);
     }
 
     // The row at which the lowest voxel begins.
@@ -67,11 +67,11 @@ template <class Real> struct View {
 
     // The rays with this tangent are the line along * (place in a slab) + across * (slab) + offset = 0.
     template <class T> NKM_FN void line_of(T tangent, T& along, T& across, T& offset) const {
-        const T x_term = entries[SIDEWAYS] - tangent * entries[AHEAD];
-        const T y_term = entries[SIDEWAYS + 1] - tangent * entries[AHEAD + 1];
+        const T x_term = entries[SIDEWAYS] - tangent * entries[DEPTH_TERMS];
+        const T y_term = entries[SIDEWAYS + 1] - tangent * entries[DEPTH_TERMS + 1];
         along = along_x() ? x_term : y_term;
         across = along_x() ? y_term : x_term;
-        offset = entries[SIDEWAYS + 2] - tangent * entries[AHEAD + 2];
+        offset = entries[SIDEWAYS + 2] - tangent * entries[DEPTH_TERMS + 2];
     }
 
     template <class T> NKM_FN ColumnRays<T> rays_of(T tangent) const {
@@ -85,22 +85,23 @@ template <class Real> struct View {
         const T at_start = (offset - along) * per_slab, at_end = (offset + along * (places + 1)) * per_slab;
         const T first = clamped(lesser(at_start, at_end), T{}, splat<T>(slabs));
         const T last = clamped(greater(at_start, at_end), T{}, splat<T>(slabs));
-        auto ahead_at = [&](T slab) NKM_INLINED {
+        auto depth_at = [&](T slab) NKM_INLINED {
             const T place = clamped(-(across * slab + offset) / along, T{}, splat<T>(places));
-            return along_x() ? linear(AHEAD, place, slab) : linear(AHEAD, slab, place);
+            return along_x() ? linear(DEPTH_TERMS, place, slab) : linear(DEPTH_TERMS, slab, place);
         };
         // The geometric mean of the distances gives the mean of 1 / distance^2 exactly.
-        const T ahead = root(ahead_at(first) * ahead_at(last));
+        const T depth = root(depth_at(first) * depth_at(last));
         const T obliquity = is_curved() ? root(Real(1) + tangent * tangent) : splat<T>(1);
-        const T columns_covered = magnitude(along) * entries[COLUMN_SCALE] / (ahead * obliquity * obliquity);
+        const T columns_covered = magnitude(along) * entries[COLUMN_SCALE] / (depth * obliquity * obliquity);
 
         ColumnRays<T> rays = {views.pixel * gradient / magnitude(along), T{},
                               greater(last - first, splat<T>(2)) * columns_covered};
         if (views.depth == VOLUME) {
-            const Real determinant = entries[SIDEWAYS] * entries[AHEAD + 1] - entries[SIDEWAYS + 1] * entries[AHEAD];
+            const Real determinant =
+                entries[SIDEWAYS] * entries[DEPTH_TERMS + 1] - entries[SIDEWAYS + 1] * entries[DEPTH_TERMS];
             const T distance_per_pixel = magnitude(determinant) * obliquity / gradient;
             rays.slope_per_row = distance_per_pixel * views.thickness / (entries[ROW_SCALE] * views.pixel);
-            rays.coverage *= entries[ROW_SCALE] / (ahead * obliquity);
+            rays.coverage *= entries[ROW_SCALE] / (depth * obliquity);
         }
         return rays;
     }

@@ -8,6 +8,8 @@ NKM_BEGIN
 // A path that is more negative than this share of the ray's attenuation, and yet within SIGNIFICANT standard
 // deviations of zero, is held back by a penalty. Paths that the data do show to be negative are left alone.
 constexpr double SLACK = 0.1, SIGNIFICANT = 3;
+// With more photons than this in every channel, a negative path is plain noise, and is left as it is.
+constexpr double FEW_COUNTS = 100;
 // A step that does not lower the cost is cut to this share, and given up under the second.
 constexpr double BACKTRACK = 0.25, SHORTEST_STEP = 1e-5;
 
@@ -20,7 +22,7 @@ template <class T, int D> struct LocalFit {
 };
 
 template <class T, int D, class Batch>
-NKM_FN LocalFit<T, D> fit_at(const RaySystem<T, D, Batch>& system, const Matrix<T, D>& frame,
+NKM_FN LocalFit<T, D> fit_at(const RaySystem<T, D, Batch>& system, const Matrix<T, D>& unwhiten,
                              const Vector<T, D>& paths) {
     using Real = RealOf<T>;
     LocalFit<T, D> fit = {};
@@ -43,7 +45,7 @@ NKM_FN LocalFit<T, D> fit_at(const RaySystem<T, D, Batch>& system, const Matrix<
         } else {
             fit.cost += residual * residual;
         }
-        const Vector<T, D> gradient = transposed_times(frame, reading.gradient);
+        const Vector<T, D> gradient = transposed_times(unwhiten, reading.gradient);
         add_outer(fit.normal, weight, gradient);
         fit.descent = add_scaled(fit.descent, weight * residual, gradient);
         fit.total_weight += weight;
@@ -63,24 +65,25 @@ template <class T, int D, class Batch> struct NegativePathPenalty {
     NKM_FN T excess(const Vector<T, D>& paths, int d) const { return greater(T{}, -paths[d] * rate(d) - Real(1)); }
 
     template <class Mask>
-    NKM_FN void activate(Mask candidates, const Matrix<T, D>& frame, const Vector<T, D>& paths,
+    NKM_FN void activate(Mask candidates, const Matrix<T, D>& unwhiten, const Vector<T, D>& paths,
                          const LocalFit<T, D>& fit) {
         NKM_UNROLL_ON_GPU for (int d = 0; d < D; ++d) {
-            const auto past_slack = candidates & (excess(paths, d) > Real(0));
+            const auto past_slack =
+                candidates & (system.fewest_counts < Real(FEW_COUNTS)) & (excess(paths, d) > Real(0));
             if (!any(past_slack)) continue;
-            const T variance = dot(frame[d], solve(fit.normal, frame[d]));
+            const T variance = dot(unwhiten[d], solve(fit.normal, unwhiten[d]));
             const auto insignificant = paths[d] * paths[d] < Real(SIGNIFICANT * SIGNIFICANT) * variance;
             active = (past_slack & insignificant) ? splat<T>(1) : active;
         }
     }
 
-    NKM_FN void add_to(LocalFit<T, D>& fit, const Matrix<T, D>& frame, const Vector<T, D>& paths) const {
+    NKM_FN void add_to(LocalFit<T, D>& fit, const Matrix<T, D>& unwhiten, const Vector<T, D>& paths) const {
         if (!any(active > Real(0))) return;
         NKM_UNROLL_ON_GPU for (int d = 0; d < D; ++d) {
             const T beyond = active * excess(paths, d);
             fit.cost += beyond * beyond;
-            add_outer(fit.normal, beyond > Real(0) ? rate(d) * rate(d) : T{}, frame[d]);
-            fit.descent = add_scaled(fit.descent, beyond * rate(d), frame[d]);
+            add_outer(fit.normal, beyond > Real(0) ? rate(d) * rate(d) : T{}, unwhiten[d]);
+            fit.descent = add_scaled(fit.descent, beyond * rate(d), unwhiten[d]);
         }
     }
 };
@@ -89,7 +92,7 @@ template <class T, int D, class Batch>
 NKM_CALLED void block_steps(const RaySystem<T, D, Batch>& system, RaySolution<T, D>& solution) {
     using Real = RealOf<T>;
     const Decompose<Real>& a = system.a;
-    const Matrix<T, D> frame = frame_of<T, D>(system.model);
+    const Matrix<T, D> unwhiten = unwhitening_of<T, D>(system.model);
     const T enough = a.tolerance * system.scale;
     NegativePathPenalty<T, D, Batch> penalty = {system};
     Vector<T, D> step = {};
@@ -97,13 +100,13 @@ NKM_CALLED void block_steps(const RaySystem<T, D, Batch>& system, RaySolution<T,
     solution.cost = splat<T>(Limits<Real>::huge);
     for (int k = 0; k < a.max_steps && any(solution.running()); ++k) {
         const Vector<T, D> trial = add_scaled(solution.paths, fraction, step);
-        LocalFit<T, D> fit = fit_at(system, frame, trial);
+        LocalFit<T, D> fit = fit_at(system, unwhiten, trial);
         if (a.photons && system.model.channels > D) {
             const T was_active = penalty.active;
-            penalty.activate(solution.running() & (fit.cost <= solution.cost), frame, trial, fit);
+            penalty.activate(solution.running() & (fit.cost <= solution.cost), unwhiten, trial, fit);
             // Costs from before the penalty cannot be compared with those after.
             solution.cost = penalty.active > was_active ? splat<T>(Limits<Real>::huge) : solution.cost;
-            penalty.add_to(fit, frame, trial);
+            penalty.add_to(fit, unwhiten, trial);
         }
         const Vector<T, D> newton = solve(fit.normal, fit.descent);
         const T length = root(dot(newton, newton));
@@ -115,7 +118,7 @@ NKM_CALLED void block_steps(const RaySystem<T, D, Batch>& system, RaySolution<T,
         const auto converged = accepted & ((gain <= enough) | (gain * gain <= enough * last_gain));
 
         last_gain = accepted ? lesser(gain, Real(0.01) * system.scale) : T{};
-        step = choose(accepted, times(frame, newton), step);
+        step = choose(accepted, times(unwhiten, newton), step);
         solution.paths = choose(accepted, trial, solution.paths);
         solution.cost = accepted ? fit.cost : solution.cost;
         const T unexplained = (fit.cost - fit.rounding * (32 * Limits<Real>::epsilon)) / fit.total_weight - gain * gain;

@@ -8,19 +8,19 @@
 
 NKM_BEGIN
 
-template <class T, int D> NKM_FN Matrix<T, D> frame_of(const RayTables<RealOf<T>>& model) {
-    Matrix<T, D> frame;
+template <class T, int D> NKM_FN Matrix<T, D> unwhitening_of(const RayTables<RealOf<T>>& model) {
+    Matrix<T, D> unwhiten;
     NKM_FOR(i, D) {
-        NKM_FOR(j, D) frame[i][j] = splat<T>(model.frame[i * D + j]);
+        NKM_FOR(j, D) unwhiten[i][j] = splat<T>(model.unwhiten[i * D + j]);
     }
-    return frame;
+    return unwhiten;
 }
 
 template <class T, int D, class Batch>
 NKM_FN void evaluate_rays(const Evaluate<RealOf<T>>& a, const RayTables<RealOf<T>>& model, const Batch& batch) {
     Vector<T, D> paths;
     NKM_FOR(d, D) paths[d] = batch.get(a.paths + d * a.rays);
-    const Matrix<T, D> frame = frame_of<T, D>(model);
+    const Matrix<T, D> unwhiten = unwhitening_of<T, D>(model);
     Matrix<T, D> information = {};
     for_each_channel(model, batch.per_column, batch.column, paths, [&](int channel, const Reading<T, D>& reading) {
         if (a.values) batch.put(a.values + channel * a.rays, reading.value);
@@ -29,12 +29,12 @@ NKM_FN void evaluate_rays(const Evaluate<RealOf<T>>& a, const RayTables<RealOf<T
         }
         if (a.variance) {
             const T weight = RealOf<T>(1) / batch.get(a.variance + channel * a.rays);
-            add_outer(information, weight, transposed_times(frame, reading.gradient));
+            add_outer(information, weight, transposed_times(unwhiten, reading.gradient));
         }
     });
     if (!a.covariance) return;
     NKM_FOR(i, D) {
-        const Vector<T, D> row = times(frame, solve(information, frame[i]));
+        const Vector<T, D> row = times(unwhiten, solve(information, unwhiten[i]));
         NKM_FOR(j, D) batch.put(a.covariance + (i * D + j) * a.rays, row[j]);
     }
 }

@@ -24,6 +24,7 @@ template <class T, int D, class Batch> struct RaySystem {
     const RayTables<Real>& model;
     const Batch& batch;
     T scale = splat<T>(1);             // 1 + the largest reading
+    T fewest_counts = splat<T>(1e30);  // in any channel
     T invalid = {}, zero_counts = {};  // 1 where true
 
     NKM_FN RaySystem(const Decompose<Real>& arguments, const RayTables<Real>& tables, const Batch& rays)
@@ -33,6 +34,9 @@ template <class T, int D, class Batch> struct RaySystem {
             const T usable = datum(channel);
             scale = greater(scale, magnitude(usable) + Real(1));
             if (a.photons) {
+                T passed[1] = {-usable * Real(LOG2_E)};
+                powers_of_two(passed);
+                fewest_counts = lesser(fewest_counts, air(channel) * passed[0]);
                 zero_counts = raw > usable ? splat<T>(1) : zero_counts;
                 raw = raw > usable ? usable : raw;
                 invalid = air(channel) > Real(0) ? invalid : splat<T>(1);

@@ -7,27 +7,29 @@ namespace nkm {
 
 // Adds what the rays just changed to the sum of all their duals, and moves along that sum. Items are lines.
 //
-// `center` comes in as the image before the rays: pull += image - center, then center = image + share pull.
-template <class Real> struct Drift {
+// `proximal_input` comes in as the image before the rays, and goes out as image + share summed_duals.
+template <class Real> struct FollowDuals {
     long long first;
     long long last;
     Lattice<Real> lattice;
     Real share;
     const Real* image;  // (lattice.size)
-    Real* pull;  // (lattice.size)
-    Real* center;  // (lattice.size)
+    Real* summed_duals;  // (lattice.size)
+    Real* proximal_input;  // (lattice.size)
 };
 
 // Sums the change since `earlier` over every `skip`-th line, which are the items, and keeps it for the next time.
 //
-// Pixels count if they are in the `box`, with the `outside_weight` unless `attenuations` . values is between `lightest`
-// and `densest`. The `sums` are of each squared entry of `to_distance` `whiten` change, of the weights, and of the
-// products of the whitened change and the earlier one: with each other, and each with itself.
+// Pixels count if they are in the `box`, with the `outside_weight` unless `attenuations` . values is between
+// `lightest` and `densest`. The `sums` are of each squared entry of `to_distance` `whiten` change, of the weights, and
+// of the products of the whitened change and the earlier one: with each other, and each with itself. A change is first
+// shortened until no entry of its distance is over `most_counted`.
 template <class Real> struct ImageChange {
     long long first;
     long long last;
     Lattice<Real> lattice;
     int skip;
+    Real most_counted;
     Real outside_weight;
     Real densest;
     const Real* lightest;  // (lattice.slices)
@@ -46,7 +48,7 @@ template <class Real> struct ProjectOnLimits {
     long long first;
     long long last;
     Lattice<Real> lattice;
-    const Real* frames;  // (materials, materials, lattice.slices)
+    const Real* unwhiten;  // (materials, materials, lattice.slices)
     const Real* limits;  // (2, materials)
     Real* multipliers;  // (lattice.size)
     Real* image;  // (lattice.size)
@@ -73,14 +75,14 @@ template <class Real> struct Flux {
     Real* inner;  // (size) or null
 };
 
-// image = center + step frame div(flux). Items are lines.
+// image = center + step unwhiten div(flux). Items are lines.
 template <class Real> struct HuberPrimal {
     long long first;
     long long last;
     Lattice<Real> lattice;
     const Real* steps;  // (lattice.slices)
     Flux<Real> flux;
-    const Real* frames;  // (materials, materials, lattice.slices)
+    const Real* unwhiten;  // (materials, materials, lattice.slices)
     const Real* center;  // (lattice.size)
     Real* image;  // (lattice.size)
 };

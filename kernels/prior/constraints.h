@@ -7,18 +7,18 @@ NKM_BEGIN
 
 constexpr int HILDRETH_PASSES = 3;
 
-// Hildreth's method for the projection on a box in the metric frame frame', started from the last multipliers.
+// Hildreth's method for the projection on a box in the whitened metric, started from the last multipliers.
 template <class T, int D, class Team>
 NKM_FN void run_item(const ProjectOnLimits<RealOf<T>>& a, long long item, const Team& team) {
     const ImageLine<T, D> line(a.lattice, item);
     line.each(team, [&](int place, long long element) NKM_INLINED {
-        const Matrix<T, D> frame = line.matrix(a.frames, place);
+        const Matrix<T, D> unwhiten = line.matrix(a.unwhiten, place);
         Vector<T, D> multipliers = line.get(a.multipliers, element);
-        Vector<T, D> value = plus(line.get(a.image, element), times(frame, transposed_times(frame, multipliers)));
+        Vector<T, D> value = plus(line.get(a.image, element), times(unwhiten, transposed_times(unwhiten, multipliers)));
         NKM_ROLLED for (int pass = 0; pass < HILDRETH_PASSES; ++pass) {
             NKM_FOR(d, D) {
                 // How every material responds to a unit multiplier on material d.
-                const Vector<T, D> response = times(frame, frame[d]);
+                const Vector<T, D> response = times(unwhiten, unwhiten[d]);
                 const T unconstrained = value[d] - response[d] * multipliers[d];
                 const T allowed = clamped(unconstrained, splat<T>(a.limits[d]), splat<T>(a.limits[D + d]));
                 const T multiplier = (allowed - unconstrained) / response[d];

@@ -40,7 +40,7 @@ NKM_FN void run_item(const HuberPrimal<RealOf<T>>& a, long long item, const Team
                     flux.inner_weight * (load<T>(here) - previous_along<T>(here, place > 0, a.lattice.inner_stride));
             }
         }
-        const Vector<T, D> move = times(line.matrix(a.frames, place), divergence);
+        const Vector<T, D> move = times(line.matrix(a.unwhiten, place), divergence);
         line.put(a.image, element, add_scaled(line.get(a.center, element), line.of_slice(a.steps, 0, place), move));
     });
 }
@@ -78,8 +78,7 @@ NKM_FN void run_item(const HuberDual<RealOf<T>>& a, long long item, const Team& 
             const Vector<T, D> difference = times(whiten, minus(neighbours[axis], here));
             NKM_FOR(d, D - 1)
                 other_jump += difference[d + 1] * difference[d + 1] * (weights[axis] * weights[axis]);
-            flux[axis] = scaled(shrink, add_scaled(line.get(fluxes[axis], element),
-                                                             rate * weights[axis], difference));
+            flux[axis] = scaled(shrink, add_scaled(line.get(fluxes[axis], element), rate * weights[axis], difference));
             first_squares += flux[axis][0] * flux[axis][0];
             NKM_FOR(d, D - 1) other_squares += flux[axis][d + 1] * flux[axis][d + 1];
         }

@@ -148,12 +148,12 @@ template <class Real> struct FindWaves {
     const int* view_starts;  // (view_bounds)
     int* order;  // (rows.rays)
     int* wave_sizes;  // (rows.rays)
-    int* tap_counts;  // (rows.rays)
+    int* entry_counts;  // (rows.rays)
     Real* squared_norms;  // (rows.rays)
 };
 
 // Writes the rows out as a CSR matrix. Items are rays.
-template <class Real> struct ListTaps {
+template <class Real> struct ListEntries {
     long long first;
     long long last;
     long long entries;

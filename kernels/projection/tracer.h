@@ -89,7 +89,7 @@ NKM_FN void trace(const Rows<RealOf<T>>& rows, const Layout<RealOf<T>>& grid, in
 
 // Calls visit(pixel, length) for this member's part of a row of any kind.
 template <class Real, class Team, class Visit>
-NKM_FN void for_each_tap(const Rows<Real>& rows, const Layout<Real>& grid, int ray, const Team& team, Visit visit) {
+NKM_FN void for_each_entry(const Rows<Real>& rows, const Layout<Real>& grid, int ray, const Team& team, Visit visit) {
     if (rows.kind == SPARSE) {
         NKM_ROLLED for (long long k = rows.starts[ray] + team.rank; k < rows.starts[ray + 1]; k += Team::size) {
             visit(rows.pixels[k], rows.lengths[k]);

@@ -29,41 +29,43 @@ template <class Real> struct Convolve {
     Real* target;  // (lattice.size)
 };
 
-// Solves each pixel's `curvature`, an image for each of its columns, for the ramp-filtered gradient in `fields`.
+// Solves each pixel's curvature, with `ridge` added, for the ramp-filtered descent in `fields`, in place.
 //
-// The answer replaces that, but for its first entry, which becomes the guide: `guide_row` . image, and no less than
-// `least_guide`. A pixel's curvature is taken to be at least `ridge` in every direction. The step fades where the
-// guide's range over the neighbours at `offsets` is over `sharp_edge` times its noise.
+// The step fades where the guide's range over the neighbours is over `sharp_edge` times its noise.
 template <class Real> struct NewtonStep {
     long long first;
     long long last;
     Lattice<Real> lattice;
-    Real ridge;
-    Real least_guide;
-    Real sharp_edge;
     int neighbours;
     const int* offsets;  // (neighbours, 3)
     const Real* guide_row;  // (materials, lattice.slices)
-    int background;
     const Real* curvature;  // (materials, lattice.size)
     const Real* image;  // (lattice.size)
+    Real ridge;
+    Real sharp_edge;
     Real* fields;  // (lattice.size)
 };
 
-// About each pixel, fits a line to each field against the guide, and adds its value at that pixel to `fitted`.
+// About each pixel, fits a line to each field against the guide, and sets `fitted` to its value at that pixel.
 //
-// `offsets` along the three axes and their `weights` make the window. Differences in the guide are multiplied by the
-// root of the first `curvature`, and neighbours count less where that is over `similar`. `ridge` holds the slopes back.
+// The guide is no less than for `least_guide` of the `background` material. Neighbours count by their `weights`, and
+// less where their guide differs by over `similar` times its noise. `ridge` holds the slopes back. The fit
+// fades out where the guide is under `air_share` of its least.
 template <class Real> struct GuidedFit {
     long long first;
     long long last;
     Lattice<Real> lattice;
     int neighbours;
+    const int* offsets;  // (neighbours, 3)
+    const Real* guide_row;  // (materials, lattice.slices)
+    const Real* curvature;  // (materials, lattice.size)
+    const Real* image;  // (lattice.size)
+    int background;
+    Real least_guide;
+    Real air_share;
     Real similar;
     Real ridge;
-    const int* offsets;  // (neighbours, 3)
     const Real* weights;  // (neighbours)
-    const Real* curvature;  // (lattice.size)
     const Real* fields;  // (lattice.size)
     Real* fitted;  // (lattice.size)
 };

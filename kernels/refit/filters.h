@@ -23,7 +23,8 @@ template <class T, int D> struct Neighbours {
         // The nearest vector within the padded line holds every lane that is wanted.
         const int last_vector = (lattice.inner - 1) / line.lanes * line.lanes, nearest = clamped(first, 0, last_vector);
         const T lanes = clamped(Lanes<T>::ramp() + Real(first), T{}, splat<T>(lattice.inner - 1)) - Real(nearest);
-        Vector<T, D> values = load_vector<T, D>(start + (long long)nearest * lattice.inner_stride, lattice.material_stride);
+        Vector<T, D> values =
+            load_vector<T, D>(start + (long long)nearest * lattice.inner_stride, lattice.material_stride);
         NKM_FOR(d, D) values[d] = permuted(values[d], lanes);
         return values;
     }
@@ -67,7 +68,7 @@ NKM_FN void run_item(const NewtonStep<RealOf<T>>& a, long long item, const Team&
         Matrix<T, D> curvature;
         NKM_FOR(d, D) curvature[d] = line.get(a.curvature + d * size, element);
         NKM_FOR(d, D) curvature[d][d] += a.ridge;
-        Vector<T, D> step = solve(curvature, line.get(a.fields, element));
+        const Vector<T, D> step = solve(curvature, line.get(a.fields, element));
         Vector<T, D> row;
         NKM_FOR(d, D) row[d] = line.of_slice(a.guide_row, d, place);
         const T guide = dot(row, line.get(a.image, element));
@@ -77,38 +78,40 @@ NKM_FN void run_item(const NewtonStep<RealOf<T>>& a, long long item, const Team&
             low = lesser(low, other), high = greater(high, other);
         }
         const T edge = (high - low) * (high - low) * curvature[0][0] / (a.sharp_edge * a.sharp_edge);
-        step = scaled(RealOf<T>(1) / (RealOf<T>(1) + edge * edge), step);
-        step[0] = greater(guide, a.least_guide * line.of_slice(a.guide_row, a.background, place));
-        blend(line, a.fields, place, element, 0, step);
+        blend(line, a.fields, place, element, 0, scaled(RealOf<T>(1) / (RealOf<T>(1) + edge * edge), step));
     });
 }
 
-// Weighted least squares for fields = level + slope * difference, where the difference is the guide's from this pixel's.
+// Weighted least squares for fields = level + slope * difference, where the difference is the guide's from this
+// pixel's.
 template <class T, int D, class Team>
 NKM_FN void run_item(const GuidedFit<RealOf<T>>& a, long long item, const Team& team) {
     using Real = RealOf<T>;
     const ImageLine<T, D> line(a.lattice, item);
-    const Neighbours<T, D> fields = {line, a.fields};
+    const Neighbours<T, D> fields = {line, a.fields}, image = {line, a.image};
     const Real falloff = Real(0.5) / (a.similar * a.similar);
     line.each(team, [&](int place, long long element) NKM_INLINED {
-        const T guide = load<T>(a.fields + element), precision = root(greater(load<T>(a.curvature + element), T{}));
-        // Entry 0 of each is the difference's own.
+        const T precision = root(greater(load<T>(a.curvature + element), T{}));
+        Vector<T, D> row;
+        NKM_FOR(d, D) row[d] = precision * line.of_slice(a.guide_row, d, place);
+        const T least = a.least_guide * precision * line.of_slice(a.guide_row, a.background, place);
+        const T own = dot(row, line.get(a.image, element)), guide = greater(own, least);
+        const T matter = clamped(own / (a.air_share * least + Real(1e-12)), T{}, splat<T>(1));
         Vector<T, D> sums = {}, moments = {};
-        T total = {};
+        T total = {}, differences = {}, squares = {};
         NKM_ROLLED for (int k = 0; k < a.neighbours; ++k) {
-            Vector<T, D> value = fields.at(place, a.offsets[3 * k], a.offsets[3 * k + 1], a.offsets[3 * k + 2]);
-            value[0] = (value[0] - guide) * precision;
-            const T weight = a.weights[k] / (Real(1) + falloff * value[0] * value[0]);
-            total += weight;
+            const int* steps = a.offsets + 3 * k;
+            const T difference = greater(dot(row, image.at(place, steps[0], steps[1], steps[2])), least) - guide;
+            const T weight = a.weights[k] / (Real(1) + falloff * difference * difference), moment = weight * difference;
+            const Vector<T, D> value = fields.at(place, steps[0], steps[1], steps[2]);
+            total += weight, differences += moment, squares += moment * difference;
             sums = add_scaled(sums, weight, value);
-            moments = add_scaled(moments, weight * value[0], value);
+            moments = add_scaled(moments, moment, value);
         }
-        const Vector<T, D> means = scaled(Real(1) / total, sums);
-        const Vector<T, D> covariances = add_scaled(scaled(Real(1) / total, moments), -means[0], means);
-        const T leverage = means[0] / (greater(covariances[0], T{}) + a.ridge * a.ridge);
-        Vector<T, D> level = add_scaled(means, -leverage, covariances);
-        level[0] = T{};
-        blend(line, a.fitted, place, element, 1, level);
+        const T mean = differences / total, variance = greater(squares / total - mean * mean, T{});
+        const T leverage = mean / (variance + a.ridge * a.ridge);
+        const Vector<T, D> level = add_scaled(sums, -leverage, add_scaled(moments, -mean, sums));
+        blend(line, a.fitted, place, element, 0, scaled(matter / total, level));
     });
 }
 

@@ -22,7 +22,7 @@ template <class Real> struct StepRule {
     int selection;
     Real least_norm;
     Real obliquity;
-    const Real* frames;  // (materials, materials, slices)
+    const Real* unwhiten;  // (materials, materials, slices)
     const Real* relaxation;  // (slices)
 };
 
@@ -47,7 +47,7 @@ template <class Real> struct MeasureLinear {
     const Real* image;  // (sweep.layout.size)
 };
 
-// The paper's step on each ray, in the frames' metric. Items are waves.
+// The paper's step on each ray, in the whitened metric. Items are waves.
 template <class Real> struct SpectralStep {
     long long first;
     long long last;
@@ -93,7 +93,7 @@ template <class Real> struct SpectralProximalStep {
     const Real* data;  // (sweep.rows.rays, sweep.layout.slices)
     Real* residuals;  // (sweep.rows.rays, sweep.layout.slices)
     Real outlier;
-    const Real* frames;  // (materials, materials, sweep.layout.slices)
+    const Real* unwhiten;  // (materials, materials, sweep.layout.slices)
     const Real* variance;  // (sweep.rows.rays, sweep.layout.slices)
     const Real* photon_variance;  // (sweep.rows.rays, sweep.layout.slices) or null
     Real* duals;  // (sweep.rows.rays, materials, sweep.layout.slices)
@@ -101,7 +101,9 @@ template <class Real> struct SpectralProximalStep {
 };
 
 // Back-projects column `probe` of each ray's curvature into `column`. Items are waves.
-template <class Real> struct SpectralCurvature {
+//
+// One past the last column is the ray's steepest descent.
+template <class Real> struct SpectralProbe {
     long long first;
     long long last;
     Sweep<Real> sweep;
@@ -109,7 +111,7 @@ template <class Real> struct SpectralCurvature {
     const Real* data;  // (sweep.rows.rays, sweep.layout.slices)
     Real* residuals;  // (sweep.rows.rays, sweep.layout.slices)
     Real outlier;
-    const Real* frames;  // (materials, materials, sweep.layout.slices)
+    const Real* unwhiten;  // (materials, materials, sweep.layout.slices)
     const Real* variance;  // (sweep.rows.rays, sweep.layout.slices)
     const Real* photon_variance;  // (sweep.rows.rays, sweep.layout.slices) or null
     int probe;
@@ -125,7 +127,7 @@ template <class Real> struct LinearProximalStep {
     const Real* data;  // (sweep.rows.rays, materials, sweep.layout.slices)
     Real* residuals;  // (sweep.rows.rays, sweep.layout.slices)
     Real outlier;
-    const Real* frames;  // (materials, materials, sweep.layout.slices)
+    const Real* unwhiten;  // (materials, materials, sweep.layout.slices)
     const Real* covariance;  // (sweep.rows.rays, materials, materials, sweep.layout.slices)
     Real* duals;  // (sweep.rows.rays, materials, sweep.layout.slices)
     Real* image;  // (sweep.layout.size)

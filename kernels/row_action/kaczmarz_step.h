@@ -7,10 +7,10 @@ NKM_BEGIN
 // Keeps a ray's own metric invertible where beam hardening has made its spectra alike.
 constexpr double METRIC_RIDGE = 1e-3;
 
-// image += frame direction (x) row * relaxation * residual / (direction . gradient * |row|^2), where the gradient and
-// the direction are in the frame's coordinates.
+// image += unwhiten direction (x) row * relaxation * residual / (direction . gradient * |row|^2), where the gradient
+// and the direction are in whitened coordinates.
 template <class Arguments, class Ray, class T, int D>
-NKM_FN void step_along(const Arguments& a, Ray& ray, T residual, const Matrix<T, D>& frame,
+NKM_FN void step_along(const Arguments& a, Ray& ray, T residual, const Matrix<T, D>& unwhiten,
                        const Vector<T, D>& gradient, const Vector<T, D>& direction) {
     using Real = RealOf<T>;
     ray.write(a.residuals, residual);
@@ -20,7 +20,7 @@ NKM_FN void step_along(const Arguments& a, Ray& ray, T residual, const Matrix<T,
     const T least_slope = root(dot(direction, direction) * dot(gradient, gradient)) / a.rule.obliquity;
     const T slope = greater(dot(direction, gradient), least_slope) * greater(ray.squared_norm(), a.rule.least_norm);
     const T length = eligible * load<T>(a.rule.relaxation + ray.slice) * residual / (slope + Limits<Real>::tiny);
-    ray.backproject(a.image, times(frame, scaled(length, direction)));
+    ray.backproject(a.image, times(unwhiten, scaled(length, direction)));
 }
 
 template <class Real, class Ray> NKM_FN void visit_ray(const SpectralStep<Real>& a, Ray& ray) {
@@ -28,15 +28,15 @@ template <class Real, class Ray> NKM_FN void visit_ray(const SpectralStep<Real>&
     const auto paths = ray.project(a.image);
     if (ray.squared_norm() == 0) return;
     const auto reading = read_spectrum(ray.bins, a.spectra, a.spectra.of_ray[ray.index], paths);
-    const auto frame = load_matrix<T, Ray::materials>(a.rule.frames + ray.slice, a.rule.slices);
-    const auto gradient = transposed_times(frame, reading.gradient);
-    step_along(a, ray, residual_of(ray.read(a.data), reading.value), frame, gradient, gradient);
+    const auto unwhiten = load_matrix<T, Ray::materials>(a.rule.unwhiten + ray.slice, a.rule.slices);
+    const auto gradient = transposed_times(unwhiten, reading.gradient);
+    step_along(a, ray, residual_of(ray.read(a.data), reading.value), unwhiten, gradient, gradient);
 }
 
 // The reading of the ray's own spectrum. Adds G'G over all channels at these paths to `normal`.
 template <class T, int D, class Bins>
 NKM_FN Reading<T, D> read_all_channels(const Bins& bins, const Spectra<RealOf<T>>& table, int spectrum,
-                                       const Vector<T, D>& paths, const Matrix<T, D>& frame, Matrix<T, D>& normal) {
+                                       const Vector<T, D>& paths, const Matrix<T, D>& unwhiten, Matrix<T, D>& normal) {
     const int* partners = table.partners + (long long)spectrum * table.channels;
     Reading<T, D> own = {};
     // Two channels at a time share their exponentials.
@@ -52,7 +52,7 @@ NKM_FN Reading<T, D> read_all_channels(const Bins& bins, const Spectra<RealOf<T>
         if (base == 0) own = readings[0];
         NKM_FOR(n, 2) {
             if (base + n < table.channels)
-                add_outer(normal, splat<T>(1), transposed_times(frame, readings[n].gradient));
+                add_outer(normal, splat<T>(1), transposed_times(unwhiten, readings[n].gradient));
         }
     }
     return own;
@@ -63,12 +63,12 @@ template <class Real, class Ray> NKM_FN void visit_ray(const OwnMetricStep<Real>
     constexpr int D = Ray::materials;
     const auto paths = ray.project(a.image);
     if (ray.squared_norm() == 0) return;
-    const auto frame = load_matrix<T, D>(a.rule.frames + ray.slice, a.rule.slices);
+    const auto unwhiten = load_matrix<T, D>(a.rule.unwhiten + ray.slice, a.rule.slices);
     Matrix<T, D> normal = {};
-    const auto reading = read_all_channels(ray.bins, a.spectra, a.spectra.of_ray[ray.index], paths, frame, normal);
+    const auto reading = read_all_channels(ray.bins, a.spectra, a.spectra.of_ray[ray.index], paths, unwhiten, normal);
     NKM_FOR(d, D) normal[d][d] += Real(METRIC_RIDGE);
-    const auto gradient = transposed_times(frame, reading.gradient);
-    step_along(a, ray, residual_of(ray.read(a.data), reading.value), frame, gradient, solve(normal, gradient));
+    const auto gradient = transposed_times(unwhiten, reading.gradient);
+    step_along(a, ray, residual_of(ray.read(a.data), reading.value), unwhiten, gradient, solve(normal, gradient));
 }
 
 template <class Real, class Ray> NKM_FN void visit_ray(const LinearStep<Real>& a, Ray& ray) {

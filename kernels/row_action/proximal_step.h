@@ -6,14 +6,14 @@
 NKM_BEGIN
 
 template <class Arguments, class Ray, class T, int D>
-NKM_FN void replace_dual(const Arguments& a, Ray& ray, const Matrix<T, D>& frame, const Vector<T, D>& old_dual,
+NKM_FN void replace_dual(const Arguments& a, Ray& ray, const Matrix<T, D>& unwhiten, const Vector<T, D>& old_dual,
                          const Proximal<T, D>& step) {
     ray.write(a.residuals, step.deviation);
     ray.write(a.duals, step.dual);
-    ray.backproject(a.image, times(frame, minus(step.dual, old_dual)));
+    ray.backproject(a.image, times(unwhiten, minus(step.dual, old_dual)));
 }
 
-// Calls visit(misfit, frame, gradient in the frame's coordinates) if the ray meets the grid.
+// Calls visit(misfit, unwhiten, gradient in whitened coordinates) if the ray meets the grid.
 template <class Arguments, class Ray, class Visit> NKM_FN void with_misfit(const Arguments& a, Ray& ray, Visit visit) {
     using T = typename Ray::Value;
     const T datum = ray.read(a.data), variance = ray.read(a.variance);
@@ -21,22 +21,22 @@ template <class Arguments, class Ray, class Visit> NKM_FN void with_misfit(const
     const auto paths = ray.project(a.image);
     if (ray.squared_norm() == 0) return;
     const auto reading = read_spectrum(ray.bins, a.spectra, a.spectra.of_ray[ray.index], paths);
-    const auto frame = load_matrix<T, Ray::materials>(a.frames + ray.slice, a.sweep.layout.slices);
-    visit(misfit_of(datum, variance, a.photon_variance, photon_variance, reading.value, a.outlier), frame,
-          transposed_times(frame, reading.gradient));
+    const auto unwhiten = load_matrix<T, Ray::materials>(a.unwhiten + ray.slice, a.sweep.layout.slices);
+    visit(misfit_of(datum, variance, a.photon_variance, photon_variance, reading.value, a.outlier), unwhiten,
+          transposed_times(unwhiten, reading.gradient));
 }
 
 template <class Real, class Ray> NKM_FN void visit_ray(const SpectralProximalStep<Real>& a, Ray& ray) {
     const auto dual = ray.read_vector(a.duals);
-    with_misfit(a, ray, [&](const auto& misfit, const auto& frame, const auto& gradient) NKM_INLINED {
+    with_misfit(a, ray, [&](const auto& misfit, const auto& unwhiten, const auto& gradient) NKM_INLINED {
         const auto squared_norm = splat<typename Ray::Value>(ray.squared_norm());
-        replace_dual(a, ray, frame, dual, spectral_proximal(misfit, gradient, dual, squared_norm, a.outlier));
+        replace_dual(a, ray, unwhiten, dual, spectral_proximal(misfit, gradient, dual, squared_norm, a.outlier));
     });
 }
 
-template <class Real, class Ray> NKM_FN void visit_ray(const SpectralCurvature<Real>& a, Ray& ray) {
+template <class Real, class Ray> NKM_FN void visit_ray(const SpectralProbe<Real>& a, Ray& ray) {
     with_misfit(a, ray, [&](const auto& misfit, const auto&, const auto& gradient) NKM_INLINED {
-        ray.backproject(a.column, curvature_column(misfit.precision, gradient, a.probe));
+        ray.backproject(a.column, probed(misfit, gradient, a.probe));
     });
 }
 
@@ -47,9 +47,9 @@ template <class Real, class Ray> NKM_FN void visit_ray(const LinearProximalStep<
     const auto dual = ray.read_vector(a.duals);
     const auto paths = ray.project(a.image);
     if (ray.squared_norm() == 0) return;
-    const auto frame = load_matrix<T, Ray::materials>(a.frames + ray.slice, a.sweep.layout.slices);
-    replace_dual(a, ray, frame, dual,
-                 linear_proximal(data, covariance, paths, frame, dual, splat<T>(ray.squared_norm()), a.outlier));
+    const auto unwhiten = load_matrix<T, Ray::materials>(a.unwhiten + ray.slice, a.sweep.layout.slices);
+    replace_dual(a, ray, unwhiten, dual,
+                 linear_proximal(data, covariance, paths, unwhiten, dual, splat<T>(ray.squared_norm()), a.outlier));
 }
 
 NKM_END

@@ -32,7 +32,7 @@ template <class V, class F, int D, class Team> struct ResidualStepper {
     NKM_CALLED Evaluation evaluate(int ray) const {
         Vector<Real, D> paths = {};
         Real norm = 0;
-        for_each_tap(a.rows, a.layout, ray, OneThread{}, [&](int pixel, Real length) {
+        for_each_entry(a.rows, a.layout, ray, OneThread{}, [&](int pixel, Real length) {
             paths = add_scaled(paths, length, load_vector<Real, D>(a.image + (long long)pixel * D, 1));
             norm += length * length;
         });
@@ -95,11 +95,12 @@ template <class V, class F, int D, class Team> struct ResidualStepper {
 
     // No less than the norm of all residuals.
     NKM_FN Real norm_bound() const {
-        double squares = 0;
+        Real squares = 0;
         for (long long block = team.rank; block < forecasts.blocks; block += Team::size) {
             squares += a.forecasts.block_squares[block];
         }
-        return Real(root(team.sum(squares) * (1 + Table::BLOCK * double(Limits<float>::epsilon))));
+        const Real rounding = Table::BLOCK * Limits<float>::epsilon + Real(forecasts.blocks) * Limits<Real>::epsilon;
+        return root(team.sum(squares) * (1 + rounding));
     }
 
     NKM_FN bool reaches(int ray, Real threshold) const {
@@ -150,7 +151,7 @@ template <class V, class F, int D, class Team> struct ResidualStepper {
 
     NKM_CALLED void take_step(int ray, const Vector<Real, D>& change, float loosest) const {
         int count = 0;
-        for_each_tap(a.rows, a.layout, ray, OneThread{}, [&](int pixel, Real length) {
+        for_each_entry(a.rows, a.layout, ray, OneThread{}, [&](int pixel, Real length) {
             if (team.rank == 0) {
                 NKM_FOR(d, D) a.image[(long long)pixel * D + d] += length * change[d];
                 a.row_pixels[count] = pixel;

@@ -40,7 +40,7 @@ def uncertainty(fit: Fit, channel: int, deepest_reading: float) -> float:
     water = SpectralModel.of([spectrum], materials[:1]).typical_paths(np.array([0.3, 0.6]) * deepest_reading)
     paths = np.broadcast_to(water * [1, 0.15], (columns, 2, 2))
     probe = replace(model.rays.some(np.zeros(2, int)), materials=materials, paths=paths)
-    probe = replace(probe, scatter_fields=0 * probe.scatter_fields, doubts=0 * probe.doubts)
+    probe = replace(probe, scatter_fields=0 * probe.scatter_fields, path_errors=0 * probe.path_errors)
     probed = model.with_rays(probe)
     relative = fit.deviations(channel, probed.jacobian(parameters)) / (
         probed.predicted(parameters) - parameters[model.readout][0]
@@ -67,7 +67,7 @@ def judge(fits: Sequence[ChannelFit], source: str) -> list[str]:
 def require_plausible(fit: Fit, channel: int, relative_misfit: float) -> None:
     """Wrong units or materials leave a misfit, or force the spectrum far from any that the nominal one allows."""
     model = fit.models[channel]
-    spreads = np.array([math.hypot(freedom.shared, freedom.own) for freedom in model.freedoms])
+    spreads = np.array([math.hypot(parameter.shared, parameter.own) for parameter in model.fitted])
     departure = np.abs(fit.parameters(channel) / spreads).max()
     if relative_misfit > LARGEST_MISFIT or departure > LARGEST_DEPARTURE:
         raise InputError(

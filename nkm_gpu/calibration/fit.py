@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nkm_gpu.calibration.spectrum_family import Freedom, SpectrumFamily
+from nkm_gpu.calibration.spectrum_family import FitParameter, SpectrumFamily
 from nkm_gpu.physics.material import Material
 from nkm_gpu.physics.readout import Readout
 from nkm_gpu.values import Floats
@@ -33,8 +33,8 @@ class KnownRays:
     """(columns, rays, materials) in g/cm2."""
     scatter_fields: Floats
     """(columns, rays, widths): the scatter at unit amplitude."""
-    doubts: Floats
-    """(columns, rays, doubts): what errors in the paths, each of one standard deviation, would add to the readings."""
+    path_errors: Floats
+    """(columns, rays, path_errors): what errors in the paths, each of one standard deviation, would add to the readings."""
 
     def some(self, rays: slice | NDArray[Any]) -> KnownRays:
         arrays: dict[str, Any] = {name: value[:, rays] for name, value in vars(self).items() if name != "materials"}
@@ -42,19 +42,19 @@ class KnownRays:
 
 
 class ChannelModel:
-    """A channel's predicted readings. Its parameters are the spectrum's, the readout's, scatter's and the doubts'."""
+    """A channel's predicted readings. Its parameters are the spectrum's, the readout's, scatter's and the path_errors'."""
 
     def __init__(self, family: SpectrumFamily, readout_spread: Readout, scatter_spread: float, rays: KnownRays) -> None:
         self.family, self.rays, self._spreads = family, rays, (readout_spread, scatter_spread)
-        widths, doubts = rays.scatter_fields.shape[-1], rays.doubts.shape[-1]
-        self.freedoms = [
-            *family.freedoms,
-            *(Freedom(name, 0.0, spread) for name, spread in dataclasses.asdict(readout_spread).items()),
-            *(Freedom(f"scatter {index}", 0.0, scatter_spread) for index in range(widths)),
-            *(Freedom(f"doubt {index}", 1.0, 0.1) for index in range(doubts)),
+        widths, path_errors = rays.scatter_fields.shape[-1], rays.path_errors.shape[-1]
+        self.fitted = [
+            *family.fitted,
+            *(FitParameter(name, 0.0, spread) for name, spread in dataclasses.asdict(readout_spread).items()),
+            *(FitParameter(f"scatter {index}", 0.0, scatter_spread) for index in range(widths)),
+            *(FitParameter(f"path error {index}", 1.0, 0.1) for index in range(path_errors)),
         ]
-        ends = np.cumsum([0, len(family.freedoms), len(fields(Readout)), widths, doubts])
-        self.spectral, self.readout, self.scatter, self.doubts = itertools.starmap(slice, itertools.pairwise(ends))
+        ends = np.cumsum([0, len(family.fitted), len(fields(Readout)), widths, path_errors])
+        self.spectral, self.readout, self.scatter, self.path_errors = itertools.starmap(slice, itertools.pairwise(ends))
         attenuation = np.array([material.at(family.energies) for material in rays.materials])
         # Estimated paths can be slightly negative, which must not blow up the softest bins.
         self._transmission = np.exp(np.minimum(-rays.paths @ attenuation, 1))
@@ -66,7 +66,7 @@ class ChannelModel:
         return (self._transmission @ self.family.weights(parameters[self.spectral])[..., None])[..., 0]
 
     def _readings(self, primary: Floats, parameters: Floats) -> Floats:
-        primary = primary * np.exp(-self.rays.doubts @ parameters[self.doubts])
+        primary = primary * np.exp(-self.rays.path_errors @ parameters[self.path_errors])
         return Readout(*parameters[self.readout]).reading(primary + self.rays.scatter_fields @ parameters[self.scatter])
 
     def predicted(self, parameters: Floats) -> Floats:
@@ -74,7 +74,7 @@ class ChannelModel:
 
     def jacobian(self, parameters: Floats) -> Floats:
         """(columns, rays, parameters), by forward differences. The bins are summed once for all the spectrum's."""
-        steps = STEP * np.diag([math.hypot(freedom.shared, freedom.own) for freedom in self.freedoms])
+        steps = STEP * np.diag([math.hypot(parameter.shared, parameter.own) for parameter in self.fitted])
         primary = self._primary(parameters)
         readings = self._readings(primary, parameters)
         weights = [self.family.weights((parameters + step)[self.spectral]) for step in steps[self.spectral]]
@@ -90,18 +90,20 @@ class Fit:
 
     def __init__(self, models: Sequence[ChannelModel], start: Floats | None = None) -> None:
         self.models = models
-        shared = list(dict.fromkeys(freedom.name for model in models for freedom in model.freedoms if freedom.shared))
-        count = len(shared) + sum(len(model.freedoms) for model in models)
+        shared = list(
+            dict.fromkeys(parameter.name for model in models for parameter in model.fitted if parameter.shared)
+        )
+        count = len(shared) + sum(len(model.fitted) for model in models)
         self._maps, lower, first = [], np.full(count, -np.inf), len(shared)
         for model in models:
-            to_parameters = np.zeros((len(model.freedoms), count))
-            for index, freedom in enumerate(model.freedoms):
-                to_parameters[index, first + index] = freedom.own
-                if freedom.shared:
-                    to_parameters[index, shared.index(freedom.name)] = freedom.shared
+            to_parameters = np.zeros((len(model.fitted), count))
+            for index, parameter in enumerate(model.fitted):
+                to_parameters[index, first + index] = parameter.own
+                if parameter.shared:
+                    to_parameters[index, shared.index(parameter.name)] = parameter.shared
             lower[first:][model.scatter] = 0
             self._maps.append(to_parameters)
-            first += len(model.freedoms)
+            first += len(model.fitted)
         self._lower = lower
         self.unknowns = np.zeros(count) if start is None else start
         self._curvature = np.eye(count)

@@ -41,7 +41,7 @@ INDEPENDENT_RAYS = 3000
 # its path through unknown matter.
 ERROR_FLOOR, EDGE_ERROR, UNKNOWN_ERROR = 0.001, 0.3, 0.3
 # How far a surface may be misplaced, in pixels.
-SURFACE_DOUBT = 0.3
+SURFACE_ERROR = 0.3
 # Residuals of more standard deviations than this are weighted down.
 OUTLIER = 3.0
 
@@ -90,16 +90,16 @@ class ChannelWork:
         others = self._line_imager.project(np.array([*estimate.surfaces, estimate.unknown]))
         others = others[:, self._view_of_line, rows]
         fields = self.blur.fields(np.exp(-self.corrected[views]))[:, :, self.band][:, np.arange(views.size), rows]
-        doubts = others[:-1] * SURFACE_DOUBT * levels[:, None, None]
+        path_errors = others[:-1] * SURFACE_ERROR * levels[:, None, None]
         if estimate.unknown.any():
-            doubts = np.array([*doubts, UNKNOWN_ERROR * others[-1]])
+            path_errors = np.array([*path_errors, UNKNOWN_ERROR * others[-1]])
         return KnownRays(
             readings=self.measured[self.lines].T,
             deviations=np.sqrt(self.variance + (UNKNOWN_ERROR * others[-1]) ** 2).T,
             materials=materials,
             paths=self.paths[:, *self.lines].T,
             scatter_fields=fields.T,
-            doubts=doubts.T,
+            path_errors=path_errors.T,
         )
 
     def adopt(self, model: ChannelModel, parameters: Floats) -> None:

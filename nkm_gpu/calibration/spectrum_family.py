@@ -11,7 +11,7 @@ from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.values import Floats
 
 
-class Freedom(NamedTuple):
+class FitParameter(NamedTuple):
     """One way to depart, with the standard deviations of a part that all channels share and of each one's own."""
 
     name: str
@@ -20,19 +20,23 @@ class Freedom(NamedTuple):
 
 
 # The bins at a spectrum's two ends move by these shares of their energies: a counter's thresholds, a tube's voltage.
-ENDS = [Freedom("lower end", 0.0, 0.02), Freedom("upper end", 0.01, 0.04)]
+ENDS = [FitParameter("lower end", 0.0, 0.02), FitParameter("upper end", 0.01, 0.04)]
 # Factors exp(amount * curve(energy)): filters in mm, then powers of the energy and of three sensors' absorption.
-FILTERS = {"Al": Freedom("Al", 3.0, 1.0), "Cu": Freedom("Cu", 0.03, 0.02)}
-ENERGY_WEIGHTING = Freedom("energy weighting", 1.0, 0.05)
+FILTERS = {"Al": FitParameter("Al", 3.0, 1.0), "Cu": FitParameter("Cu", 0.03, 0.02)}
+ENERGY_WEIGHTING = FitParameter("energy weighting", 1.0, 0.05)
 SENSORS = {
-    ("CsI", 0.5): Freedom("CsI", 0.5, 0.03),
-    ("GOS", 0.2): Freedom("GOS", 0.5, 0.03),
-    ("GOS", 1.0): Freedom("thick GOS", 0.5, 0.03),
+    ("CsI", 0.5): FitParameter("CsI", 0.5, 0.03),
+    ("GOS", 0.2): FitParameter("GOS", 0.5, 0.03),
+    ("GOS", 1.0): FitParameter("thick GOS", 0.5, 0.03),
 }
-RIPPLES = [Freedom(f"ripple {order}", 0.0, 0.15 / order) for order in (1, 2, 3, 4)]
+RIPPLES = [FitParameter(f"ripple {order}", 0.0, 0.15 / order) for order in (1, 2, 3, 4)]
 # Along the detector: mm of aluminium for each unit of the air profile's attenuation and of its square, mm of carbon
 # likewise, and mm of aluminium in Legendre polynomials of the column, the first of them the heel.
-BOWTIE = [Freedom("bowtie", 10.0, 0.5), Freedom("bowtie squared", 1.0, 0.2), Freedom("carbon bowtie", 10.0, 0.5)]
+BOWTIE = [
+    FitParameter("bowtie", 10.0, 0.5),
+    FitParameter("bowtie squared", 1.0, 0.2),
+    FitParameter("carbon bowtie", 10.0, 0.5),
+]
 ORDERS = range(1, 9)
 # A spectrum is taken to end where this share of its weight lies beyond.
 TAIL = 1e-3
@@ -80,11 +84,11 @@ class SpectrumFamily:
         within = np.clip(energies, low, None)
         filters = {name: -self._per_mm(name, within) for name in ("Al", "Cu", "C")}
         phase = np.pi * np.clip((energies - low) / (high - low), 0, 1)
-        curves = {freedom: filters[name] for name, freedom in FILTERS.items()}
+        curves = {parameter: filters[name] for name, parameter in FILTERS.items()}
         curves[ENERGY_WEIGHTING] = np.log(within)
-        for (name, mm), freedom in SENSORS.items():
-            curves[freedom] = np.log(-np.expm1(-mm * self._per_mm(name, within)))
-        curves |= {freedom: np.cos(order * phase) for order, freedom in enumerate(RIPPLES, 1)}
+        for (name, mm), parameter in SENSORS.items():
+            curves[parameter] = np.log(-np.expm1(-mm * self._per_mm(name, within)))
+        curves |= {parameter: np.cos(order * phase) for order, parameter in enumerate(RIPPLES, 1)}
         profiles = [np.ones(1 if places is None else places.size)] * len(curves)
         if places is not None:
             has_bowtie = hardening is not None and hardening.size > 0 and np.ptp(hardening) > 0.05
@@ -93,10 +97,10 @@ class SpectrumFamily:
             profiles += [depth, depth**2, depth]
             for order in ORDERS:
                 size = (0.5 if (hardening is not None and hardening.size) or order % 2 else 10.0) / order
-                curves[Freedom(f"column order {order}", size, size / 10)] = filters["Al"]
+                curves[FitParameter(f"column order {order}", size, size / 10)] = filters["Al"]
                 polynomial = np.polynomial.Legendre.basis(order)
                 profiles.append(polynomial(places) - polynomial(0))
-        self.freedoms = [*ENDS, *curves]
+        self.fitted = [*ENDS, *curves]
         self._curves, self._profiles = np.array(list(curves.values())), np.array(profiles)
 
     @staticmethod
@@ -105,7 +109,7 @@ class SpectrumFamily:
         return material.at(energies) * (material.density or 0) / 10
 
     def weights(self, amounts: Floats) -> Floats:
-        """(columns or 1, energies), normalised, for an amount of each freedom."""
+        """(columns or 1, energies), normalised, for an amount of each parameter."""
         sources = np.maximum.accumulate(self._edges - amounts[:2] @ self._end_shifts)
         moved = np.diff(self._cumulative(np.clip(sources, self._edges[0], self._edges[-1])), axis=1)
         exponents = (self._profiles.T * amounts[2:]) @ self._curves

@@ -155,7 +155,7 @@ def calibrate_steps(
             materials=basis,
             paths=by_column,
             scatter_fields=nothing,
-            doubts=nothing,
+            path_errors=nothing,
         )
         models.append(ChannelModel(SpectrumFamily(spectrum), READOUT_SPREAD, 0.0, rays))
     fit = _fitted(models)
@@ -183,7 +183,7 @@ def calibrate_steps(
     for channel, (model, readout) in enumerate(zip(models, readouts, strict=True)):
         deepest = float(predicted[channel].max())
         require_plausible(fit, channel, float(np.sqrt(np.mean(after[channel] ** 2))) / deepest)
-        before = model.rays.readings - model.predicted(np.zeros(len(model.freedoms)))
+        before = model.rays.readings - model.predicted(np.zeros(len(model.fitted)))
         fits.append(
             ChannelFit(
                 nominal=spectra[channel],

@@ -118,9 +118,9 @@ class _RingFit:
         steps = (np.abs(slope) + 2 * self._typical).reshape(self._sectors.count, -1).mean(axis=0)
         for _ in range(ROUNDS):
             variance = STEP_VARIANCE * steps**2 + 1e-6 * noise.min()
-            pulls = cho_solve(cho_factor(without_steps + (shapes * variance) @ shapes.T), uncorrected)
-            steps = variance * (shapes.T @ pulls)
-        return errors - self._seen_part @ errors + self._spread**2 * self._response.T @ pulls
+            multipliers = cho_solve(cho_factor(without_steps + (shapes * variance) @ shapes.T), uncorrected)
+            steps = variance * (shapes.T @ multipliers)
+        return errors - self._seen_part @ errors + self._spread**2 * self._response.T @ multipliers
 
 
 def refined_errors(backend: Backend, channel: Channel, model: SpectralModel, errors: Floats, spread: float) -> Floats:

@@ -32,7 +32,7 @@ class Allowances(NamedTuple):
 
 FOR_LINES = Allowances(edge_error=0.02, noise_floor=0.2)
 # Footprints undo the blur of the cells, and would make dark dots of the errors on bright rays along an edge.
-FOR_FOOTPRINTS = Allowances(edge_error=0.044, noise_floor=2.0)
+FOR_FOOTPRINTS = Allowances(edge_error=0.044, noise_floor=1.0)
 
 
 class Noise(NamedTuple):

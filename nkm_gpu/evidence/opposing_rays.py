@@ -182,12 +182,12 @@ class OpposingRays:
             slopes = measured * np.array(
                 [(differences(step) - differences(-step)) / 0.6 for step in 0.3 * np.eye(len(units))]
             )
-            # Each ray's own pull on the estimate.
-            pulls = -np.linalg.pinv(slopes @ slopes.T) @ (slopes * (first - second))
-            steps = np.clip(pulls.sum(axis=1), -2, 2)
+            # Each ray's own influence on the estimate.
+            influence = -np.linalg.pinv(slopes @ slopes.T) @ (slopes * (first - second))
+            steps = np.clip(influence.sum(axis=1), -2, 2)
             pose = moved(steps)
             if np.abs(steps).max() < 0.005:
                 break
-        by_sector = np.array([np.bincount((place * SECTORS).astype(int), pull, SECTORS + 1) for pull in pulls])
+        by_sector = np.array([np.bincount((place * SECTORS).astype(int), each, SECTORS + 1) for each in influence])
         offset_error, roll_error = np.sqrt((by_sector**2).sum(axis=1) * SECTORS / (SECTORS - 1)) @ units
         return Refined(pose, float(offset_error), float(roll_error))

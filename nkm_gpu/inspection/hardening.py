@@ -23,7 +23,8 @@ BLOCKS, CORE = 32, 0.65
 
 def _nonlinearity(readings: Floats, residuals: Floats, level: float) -> float:
     """How far off a typical reading is, if each view's mean residual follows its mean squared reading."""
-    squares, misses = np.nanmean(np.fmax(readings, 0) ** 2, axis=(1, 2)), residuals.mean(axis=(1, 2))
+    # Of the predictions, since the readings share their noise with the residuals.
+    squares, misses = np.nanmean(np.fmax(readings - residuals, 0) ** 2, axis=(1, 2)), residuals.mean(axis=(1, 2))
     if len(squares) < 12 or squares.std() < 0.03 * squares.mean() or not misses.std():
         return 0.0
     correlation = np.corrcoef(squares, misses)[0, 1]

@@ -43,12 +43,12 @@ def solver_outcome(evidence: ResultEvidence) -> Iterator[Finding]:
         remedy = "Do not trust values in the metal or beside it."
         yield Finding(code="metal", cause=cause, size=share, unit="of the rays", remedy=remedy)
     if epochs := evidence.diverged_after:
-        cause, remedy = "The iteration diverged; these are its last sound images.", "Lower the relaxation."
+        cause, remedy = "The iteration diverged; these are its last valid images.", "Lower the relaxation."
         yield Finding(code="divergence", cause=cause, size=epochs, unit="epochs", remedy=remedy, severity="failure")
     if evidence.distance_left > 1:
         yield Finding(
             code="not-converged",
-            cause=f"The run ended at its limit of epochs, {evidence.distance_left:.2g} times its tolerance from the minimum.",
+            cause=f"The run reached max_epochs at {evidence.distance_left:.2g} times its tolerance from the minimum.",
             size=evidence.distance_left,
             unit="times the tolerance",
             remedy="Weakly seen materials may be off. Raise max_epochs.",

@@ -1,4 +1,4 @@
-"""Noise that biases the decomposition of single rays. It is measured by decomposing many noisy copies of a typical one."""
+"""Noise that biases the decomposition of single rays. It is measured on many noisy copies of a typical one."""
 
 from __future__ import annotations
 
@@ -13,7 +13,8 @@ from nkm_gpu.evidence.result_evidence import ResultEvidence
 from nkm_gpu.solvers.per_ray.ray_model import RayModel, RayOptions
 
 PAIRS = 1000
-# As a share of the object's attenuation, in any material but the background. In water that is about 0.4 mg/ml of iodine.
+# As a share of the object's attenuation, in any material but the background. In water that is about 0.4 mg/ml of
+# iodine.
 LARGEST_BIAS = 0.012
 
 

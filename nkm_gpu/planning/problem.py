@@ -78,7 +78,7 @@ class Problem:
         return getattr(weighed_channel(self.backend, self.real, channel, self.noise(index), counts, name), name)
 
     def readings(self, channel: int) -> Array:
-        """(views, slices, cells), with NaN for masked rays. Where counts are fitted, a count of zero reads over 1e29."""
+        """(views, slices, cells), with NaN for masked rays. Where counts are fitted, zero counts read over 1e29."""
         return self._weighed(channel, "readings")
 
     def variances(self, channel: int) -> Array:

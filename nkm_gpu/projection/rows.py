@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from nkm_gpu.backends.cpu import CpuBackend
-from nkm_gpu.backends.kernels.projection import AimRays, FindWaves, ListTaps, RowKind, Rows
+from nkm_gpu.backends.kernels.projection import AimRays, FindWaves, ListEntries, RowKind, Rows
 from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.beams import Beam
@@ -30,7 +30,7 @@ class Tracing:
     """What following every ray through the grid shows: the fewest waves by first fit, and each row's size."""
 
     waves: Waves
-    tap_counts: NDArray[np.int32]
+    entry_counts: NDArray[np.int32]
     squared_norms: NDArray[Any]
 
 
@@ -162,7 +162,7 @@ class RowSet:
             view_starts=self.view_starts,
             order=order,
             wave_sizes=sizes,
-            tap_counts=taps,
+            entry_counts=taps,
             squared_norms=norms,
         )
         self._host.bind(find, self.real)()
@@ -172,9 +172,9 @@ class RowSet:
         """The rows as a SciPy CSR matrix over the grid's pixels, or over the kernels' `padded` ones."""
         from scipy.sparse import csr_array
 
-        starts = np.concatenate([[0], np.cumsum(self.tracing.tap_counts, dtype=np.int64)])
+        starts = np.concatenate([[0], np.cumsum(self.tracing.entry_counts, dtype=np.int64)])
         pixels, lengths = np.empty(starts[-1], np.int32), np.empty(starts[-1], self.real)
-        listing = ListTaps(
+        listing = ListEntries(
             entries=pixels.size, layout=self.layout, rows=self.on_host, starts=starts, pixels=pixels, lengths=lengths
         )
         self._host.bind(listing, self.real)()

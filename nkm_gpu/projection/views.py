@@ -50,7 +50,7 @@ def _in_pixels(direction: Floats, through: Floats, grid: Grid) -> Floats:
 
 
 def _tangents(beam: Beam, places: Floats) -> Floats:
-    """sideways / ahead at places along the columns, counted from the first one's lower edge."""
+    """sideways / depth at places along the columns, counted from the first one's lower edge."""
     from_middle = places - beam.columns / 2
     if not isinstance(beam, FanBeam) or not beam.curved:
         return from_middle
@@ -66,19 +66,19 @@ def _view_table(beam: Beam, grid: Grid) -> Floats:
         turn = beam.offset / beam.source_to_detector
         toward_axis, across = -origin * level / beam.source_to_axis, column / pitch
         central = math.cos(turn) * toward_axis + math.sin(turn) * across
-        ahead = _in_pixels(central, origin, grid)
+        depth = _in_pixels(central, origin, grid)
         sideways = _in_pixels(math.cos(turn) * across - math.sin(turn) * toward_axis, origin, grid)
         table[:, ViewEntry.IS_CURVED], table[:, ViewEntry.COLUMN_SCALE] = 1, beam.source_to_detector / beam.pitch
-        ahead /= beam.source_to_detector
+        depth /= beam.source_to_detector
         sideways /= beam.source_to_detector
     else:
         # A point is so many column steps and so many central rays from the source, or from the detector's middle.
         duals = np.linalg.inv(np.stack([column[:, :2], central[:, :2]], axis=2))
         sideways = _in_pixels(duals[:, 0], origin if beam.divergent else middle, grid)
-        ahead = _in_pixels(duals[:, 1], origin, grid) if beam.divergent else np.tile([0.0, 0.0, 1.0], (beam.views, 1))
+        depth = _in_pixels(duals[:, 1], origin, grid) if beam.divergent else np.tile([0.0, 0.0, 1.0], (beam.views, 1))
         table[:, ViewEntry.COLUMN_SCALE] = 1
     table[:, ViewEntry.SIDEWAYS : ViewEntry.SIDEWAYS + 3] = sideways
-    table[:, ViewEntry.AHEAD : ViewEntry.AHEAD + 3] = ahead
+    table[:, ViewEntry.DEPTH_TERMS : ViewEntry.DEPTH_TERMS + 3] = depth
     table[:, ViewEntry.COLUMN_ZERO] = beam.columns / 2
     along_x = np.abs(central[:, 1]) >= np.abs(central[:, 0])
     table[:, ViewEntry.ALONG_X] = along_x
@@ -93,17 +93,20 @@ def _view_table(beam: Beam, grid: Grid) -> Floats:
 
 
 def _corner_values(table: Floats, first: int, grid: Grid) -> Floats:
-    """(views, 4): sideways or ahead at the grid's corners."""
+    """(views, 4): sideways or depth at the grid's corners."""
     width, height, _ = grid.extent
     return table[:, first : first + 3] @ np.array([[0, width, 0, width], [0, 0, height, height], [1, 1, 1, 1]])
 
 
 def _row_ratio(table: Floats, grid: Grid) -> float:
     """The most rows that a voxel covers, or voxels that a row does."""
-    ahead, sideways = _corner_values(table, ViewEntry.AHEAD, grid), _corner_values(table, ViewEntry.SIDEWAYS, grid)
-    furthest = np.hypot(ahead, sideways * table[:, ViewEntry.IS_CURVED, None])
+    depth, sideways = (
+        _corner_values(table, ViewEntry.DEPTH_TERMS, grid),
+        _corner_values(table, ViewEntry.SIDEWAYS, grid),
+    )
+    furthest = np.hypot(depth, sideways * table[:, ViewEntry.IS_CURVED, None])
     scale = table[:, ViewEntry.ROW_SCALE, None]
-    return float(max((scale / ahead).max(), (furthest / scale).max()))
+    return float(max((scale / depth).max(), (furthest / scale).max()))
 
 
 @functools.lru_cache(8)
@@ -130,8 +133,8 @@ def footprint_obstacle(beam: Beam, grid: Grid) -> str | None:
         half_fan = float(np.abs(np.angle(edges / central[:, None])).max())
     if half_fan > WIDEST_HALF_FAN - 0.01:
         return f"the fan is {2 * math.degrees(half_fan):.0f} degrees wide"
-    ahead = _corner_values(table, ViewEntry.AHEAD, grid)
-    if (ahead.min(axis=1) < NEAREST_SHARE * np.abs(ahead).max(axis=1)).any():
+    depth = _corner_values(table, ViewEntry.DEPTH_TERMS, grid)
+    if (depth.min(axis=1) < NEAREST_SHARE * np.abs(depth).max(axis=1)).any():
         return "the source comes too near the grid's corners"
     if beam.rows and _row_ratio(table, grid) > LARGEST_RATIO:
         return "the slices and the detector's rows differ too much in height"

@@ -95,7 +95,7 @@ def solve_system(
     if not np.isfinite(residuals := evaluate(x)).all():
         raise InputError(f"Function {np.isfinite(residuals).argmin()} is not finite at the start. Start elsewhere.")
     rows: list[int] = []
-    stuck, row, reason, sound = np.zeros(count, bool), -1, "tolerance", (x, residuals)
+    stuck, row, reason, valid = np.zeros(count, bool), -1, "tolerance", (x, residuals)
     # The blind strategies need one row a step, so they look at all rows only once an epoch.
     blind = strategy in ("cyclic", "random")
     while np.abs(residuals).max() > tolerance:
@@ -126,5 +126,5 @@ def solve_system(
         if not (np.isfinite(x).all() and np.isfinite(residuals := evaluate(x)).all()):
             reason = "divergence"
             break
-        sound = x, residuals
-    return Solution(sound[0].copy(), reason, np.array(rows, np.intp), float(np.abs(sound[1]).max()))
+        valid = x, residuals
+    return Solution(valid[0].copy(), reason, np.array(rows, np.intp), float(np.abs(valid[1]).max()))

@@ -12,9 +12,12 @@ from nkm_gpu.backends.protocol import Launch
 from nkm_gpu.projection.images import ImageSpace
 from nkm_gpu.values import Floats
 
+# Residuals past this many standard deviations count linearly.
+OUTLIER = 8.0
+
 
 class Misfit(Protocol):
-    """`frames` are a matrix for each slice, and steps are taken in the metric frame frame'."""
+    """`unwhiten` has a matrix for each slice, and steps are taken in the whitened metric."""
 
     @property
     def space(self) -> ImageSpace: ...
@@ -23,15 +26,15 @@ class Misfit(Protocol):
     def views(self) -> int: ...
 
     @property
-    def has_curvature(self) -> bool:
-        """Whether the measured channels are fitted, so that `add_curvature` may be called."""
+    def can_probe(self) -> bool:
+        """Whether the measured channels are fitted, so that `probe` may be called."""
 
     def new_duals(self) -> Array:
         """Zeros. In a stack their last axis is the slices."""
 
-    def proximal_steps(self, image: Array, duals: Array, frames: Floats, outlier: float) -> Launch: ...
+    def proximal_steps(self, image: Array, duals: Array, unwhiten: Floats) -> Launch: ...
 
-    def rough_steps(self, image: Array, frames: Floats) -> Launch:
+    def rough_steps(self, image: Array, unwhiten: Floats) -> Launch:
         """Short plain steps, which find the outlines from zero."""
 
     def begin_epoch(self, random: np.random.Generator) -> NDArray[np.intp]:
@@ -40,5 +43,8 @@ class Misfit(Protocol):
     def deviation(self) -> Floats:
         """The RMS residual of the last epoch in each slice, in standard deviations."""
 
-    def add_curvature(self, image: Array, frames: Floats, columns: Array) -> None:
-        """Back-projects each ray's expected curvature, in the frames' coordinates, into an image for each column."""
+    def probe(self, image: Array, unwhiten: Floats, column: int, target: Array) -> None:
+        """Adds the back-projection of a column of each ray's expected curvature, in whitened coordinates.
+
+        One past the last column is the steepest descent. Either may be estimated from always the same few views.
+        """

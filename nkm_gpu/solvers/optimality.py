@@ -1,9 +1,9 @@
 """How far an iteration is from the optimality conditions, and how long its next step should be.
 
-With the metric M of the steps, an epoch of step t moves the images by t M^-1 times the objective's gradient. Newton's step
-for that gradient, H^-1 M (change) / t, is how far they still have to go, and the same change tells how far the duals lag.
-So the distance is H^-1 M (change) / sqrt(t), as in the norm in which a primal-dual method contracts. It is taken in each
-basis image's own noise, as an RMS over the object, and the largest counts.
+With the metric M of the steps, an epoch of step t moves the images by t M^-1 times the objective's gradient. Newton's
+step for that gradient, H^-1 M (change) / t, is how far they still have to go, and the same change tells how far the
+duals lag. So the distance is H^-1 M (change) / sqrt(t), as in the norm in which a primal-dual method contracts. It is
+taken in each basis image's own noise, as an RMS over the object, and the largest counts.
 """
 
 from __future__ import annotations
@@ -19,15 +19,17 @@ from nkm_gpu.backends.protocol import whole_vectors
 from nkm_gpu.projection.images import ImageSpace
 from nkm_gpu.values import Floats
 
-# The images are then within about a tenth of a pixel's noise of the minimum, and means over a few pixels within a hundredth.
+# The images are then within about a tenth of a pixel's noise of the minimum, and means over a few pixels within a
+# hundredth.
 TOLERANCE = 0.07
-# Steps that are too short move the images the same way in each epoch, and steps that are too long make them jitter, with
-# a cosine of -1/2 between one change and the next. On eleven scenes (complete and sparse, planes, cones and helices) the
-# best fixed step lay between these limits, with a cosine near the last number.
+# Steps that are too short move the images the same way in each epoch, and steps that are too long make them jitter,
+# with a cosine of -1/2 between one change and the next. On eleven scenes (complete and sparse, planes, cones and
+# helices) the best fixed step lay between these limits, with a cosine near the last number.
 FIRST_STEP, SHORTEST_STEP, LONGEST_STEP, STEP_GROWTH, BEST_COSINE = 8.0, 0.5, 24.0, 5.0, 0.25
 # Views for each pixel of the object's width, from which on more views did not speed the iteration up.
 FULL_SAMPLING = 2 / 3
-# Where the images swing about, the change is small at each turn. So the distance falls by no more than this in an epoch.
+# Where the images swing about, the change is small at each turn. So the distance falls by no more than this in an
+# epoch.
 FASTEST_FALL = 0.4
 # Changes that keep their direction add up like a geometric series, whose ratio is taken to be at most this.
 LARGEST_RATIO = 2 / 3
@@ -35,6 +37,8 @@ LARGEST_RATIO = 2 / 3
 VOLUME_SKIP, FEWEST_LINES = 13, 200
 # Air and metal count this much, so that an image of nothing else still has a distance.
 OUTSIDE_WEIGHT = 0.02
+# In a pixel's noise. A few pixels that keep moving far, as on the rim of metal, must not speak for all.
+MOST_COUNTED = 2.0
 
 
 class Watched(NamedTuple):
@@ -103,6 +107,7 @@ class Optimality:
             ImageChange(
                 lattice=lattice,
                 skip=skip,
+                most_counted=MOST_COUNTED,
                 outside_weight=OUTSIDE_WEIGHT,
                 densest=watched.densest,
                 lightest=space.per_slice(watched.lightest),

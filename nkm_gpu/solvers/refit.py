@@ -1,35 +1,45 @@
 """Gives contrast agents back the amount that the prior took from them. docs/methods.md has the method.
 
-One Newton step on the misfit alone, from the regularized images, is unbiased but as noisy as FBP. Only the part of it that
-follows the images' best measured mixture, the guide, is added. So an agent's amount comes from the data, its outline
-comes from the guide, and the guide itself does not change.
+One Newton step on the misfit alone, from the regularized images, is unbiased but as noisy as FBP. Only the part of it
+that follows the images' best measured mixture, the guide, is added. So an agent's amount comes from the data, its
+outline comes from the guide, and the guide itself does not change.
 """
 
 from __future__ import annotations
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nkm_gpu.backends.arrays import Array
 from nkm_gpu.backends.kernels.refit import Convolve, GuidedFit, Mix, NewtonStep
+from nkm_gpu.backends.protocol import Launch
+from nkm_gpu.physics.model import SpectralModel, background_first, whitening
 from nkm_gpu.projection.images import ImageSpace
+from nkm_gpu.projection.views import SQUARED_CHORDS
+from nkm_gpu.solvers.misfit import Misfit
 from nkm_gpu.values import Floats
 
-# In pixels, or in ray spacings where those are wider: the standard deviation of the fit's window in a plane and in a volume.
-WINDOW, VOLUME_WINDOW = 4.5, 2.6
+# The constants were tuned on discs of iodine in water and in three CT slices, and checked on the surveys' planes and
+# volumes (docs/quality.md).
+# In pixels, or in ray spacings where those are wider: the standard deviation of the fit's window in a plane and in a
+# volume.
+WINDOW, VOLUME_WINDOW = 3.6, 2.4
 # In units of one pixel's noise: where neighbours begin to count less, and what holds the slopes back.
-SIMILAR, SLOPE_RIDGE = 0.6, 0.09
-# The prior takes about one unit from a region, whatever its contrast, and the pixels' own error grows with the contrast. So
-# the step fades within so many pixels of an edge of over so many units.
+SIMILAR, SLOPE_RIDGE = 0.3, 0.11
+# The prior takes about one unit from a region, whatever its contrast, and the pixels' own error grows with the
+# contrast. So the step fades within so many pixels of an edge of over so many units.
 EDGE_REACH, SHARP_EDGE = 2.3, 15.0
-# As a share of the background material's density. Below it all pixels look alike, so that the skin is fitted with the air.
+# As a share of the background material's density. Below it all pixels look alike, so that the skin is fitted with the
+# air.
 LEAST_GUIDE = 0.85
+# Under this share of that, a pixel is taken for air, which holds no agent and may be seen from few directions.
+AIR_SHARE = 0.15
 # The curvature that every pixel is granted, as a share of a typical pixel's. It keeps barely seen ones from moving.
-CURVATURE_RIDGE = 0.02
-PASSES = 2
+CURVATURE_RIDGE = 0.005
 # In pixels: the Gaussians whose differences make the ramp filter.
 RAMP_BLURS = (0.7, 2.0, 6.0, 18.0)
 
@@ -51,15 +61,18 @@ def ramp_weights() -> Floats:
     return np.linalg.lstsq((responses / np.hypot(*frequencies)).T, np.ones(frequencies.shape[1]))[0]
 
 
+def _window_width(space: ImageSpace) -> float:
+    return WINDOW if len(space.grid.shape) == 2 else VOLUME_WINDOW
+
+
 def _window(space: ImageSpace, spacing: float) -> tuple[NDArray[np.int64], Floats]:
-    """Offsets along the lattice's axes, and their weights. A volume's window holds about as many voxels as a plane's."""
-    scales = np.array(space.axis_weights)
-    width = WINDOW if np.count_nonzero(scales) == 2 else VOLUME_WINDOW
-    strides = np.maximum(1, np.round(spacing * scales)).astype(int)
-    reaches = (2 * width * spacing * scales / strides).astype(int)
+    """Offsets along the lattice's axes, and their lengths in units of `spacing` pixels."""
+    scales, radius = spacing * np.array(space.axis_weights), 2 * _window_width(space)
+    strides = np.maximum(1, np.round(scales)).astype(int)
+    reaches = (radius * scales / strides).astype(int)
     offsets = (np.argwhere(np.ones(2 * reaches + 1)) - reaches) * strides
-    squares = np.square(offsets / np.where(scales, scales, 1) / (width * spacing)).sum(axis=1)
-    return offsets[squares <= 4], np.exp(-squares[squares <= 4] / 2)
+    distances = np.linalg.norm(offsets / np.where(scales, scales, 1), axis=1)
+    return offsets[distances <= radius], distances[distances <= radius]
 
 
 def mix(space: ImageSpace, matrix: Floats, source: Array, target: Array, kept: float = 0.0) -> None:
@@ -77,67 +90,74 @@ def _add_blurred(space: ImageSpace, factor: float, width: float, source: Array, 
         space.run(Convolve(lattice=space.lattice, axis=axis, reach=bell.size // 2, kept=kept, **arrays))
 
 
-def refit(
-    space: ImageSpace,
-    image: Array,
-    descent: Array,
-    curvature: Array,
-    whiten: Floats,
-    background: int,
-    density: float,
-    ray_spacing: float,
-) -> None:
-    """In place. `descent`, the misfit's gradient with its sign changed, is overwritten.
+class Refit:
+    """It works in whitened units, turned so that only the first mixture, the guide, sees the background material."""
 
-    It and `curvature`, the back-projection of the rays' curvatures, are in the coordinates of `whiten`, whose first row
-    alone sees the `background` material. That material's `density` is in g/cm3.
-    """
-    backend, lattice, between, fields = space.backend, space.lattice, space.zeros(), space.zeros()
-    identity, pixel, spacing = (
-        np.eye(space.materials),
-        space.grid.pixel_size,
-        max(1.0, ray_spacing / space.grid.pixel_size),
-    )
-    # A' C A is the back-projection of C times 2 / |omega|, by the Fourier slice theorem.
-    weights = ramp_weights() / 2
-    mix(space, weights.sum() * identity, descent, fields)
-    for weight, width in zip(weights, RAMP_BLURS, strict=True):
-        _add_blurred(space, -weight, width, descent, between, fields)
-    offsets, window = _window(space, spacing)
-    near = offsets[
-        window >= math.exp(-((EDGE_REACH / (WINDOW if len(space.grid.shape) == 2 else VOLUME_WINDOW)) ** 2) / 2)
-    ]
-    space.run(
-        NewtonStep(
-            lattice=lattice,
-            ridge=CURVATURE_RIDGE,
-            sharp_edge=SHARP_EDGE,
-            neighbours=len(near),
-            offsets=backend.upload(near, np.int32),
-            least_guide=LEAST_GUIDE * density,
-            guide_row=space.per_slice(whiten[:, 0] * np.sign(whiten[:, 0, background, None])),
+    def __init__(self, misfit: Misfit, model: SpectralModel, information: Floats, ray_spacing: float) -> None:
+        space = self._space = misfit.space
+        self._misfit, self._model, self._rays_in_pixels = misfit, model, ray_spacing / space.grid.pixel_size
+        self._whiten = background_first(whitening(information)[0], model.background)
+        self._unwhiten: Floats = np.linalg.inv(self._whiten).astype(np.float64)
+        self._fields, self._step = space.zeros(), space.zeros()
+        self._curvature = space.backend.zeros((space.materials, *self._fields.shape), space.real)
+
+    def __call__(self, image: Array, descent: Array, to_descent: Floats) -> None:
+        """In place. `to_descent` times `descent`, which is overwritten, is the misfit's steepest descent."""
+        space, misfit = self._space, self._misfit
+        # A back-projection sums lengths. Times a pixel's mean chord they are squared lengths, whose typical sum is 1.
+        chord = SQUARED_CHORDS * space.grid.pixel_size
+        for column in range(space.materials):
+            misfit.probe(image, self._unwhiten * math.sqrt(chord), column, self._curvature[column])
+        mix(space, self._unwhiten.swapaxes(1, 2) @ to_descent, descent, descent)
+        of_guide = self._unwhiten * (np.arange(space.materials) == 0)
+
+        # The curvature differs with the direction, which a step ignores, so some of the guide's error would leak into
+        # the agents. A trial step on all mixtures removes that error, and the next step takes up what it left.
+        newton_step, guided_fit = self._launches(image)
+        self._ramp_filter(descent)
+        newton_step()
+        guided_fit()
+        misfit.probe(image, -self._unwhiten, space.materials, descent)
+        mix(space, self._unwhiten, self._step, image, kept=1.0)
+        misfit.probe(image, self._unwhiten, space.materials, descent)
+        mix(space, -of_guide, self._step, image, kept=1.0)
+
+        self._ramp_filter(descent)
+        newton_step()
+        guided_fit()
+        mix(space, self._unwhiten - of_guide, self._step, image, kept=1.0)
+
+    def _ramp_filter(self, descent: Array) -> None:
+        """A' C A is the back-projection of C times 2 / |omega|, by the Fourier slice theorem."""
+        space, weights = self._space, SQUARED_CHORDS * ramp_weights() / 2
+        mix(space, weights.sum() * np.eye(space.materials), descent, self._fields)
+        for weight, width in zip(weights, RAMP_BLURS, strict=True):
+            _add_blurred(space, -weight, width, descent, self._step, self._fields)
+
+    def _launches(self, image: Array) -> tuple[Launch, Launch]:
+        space, backend, background = self._space, self._space.backend, self._model.background
+        offsets, distances = _window(space, max(1.0, self._rays_in_pixels))
+
+        def guided(neighbours: NDArray[np.int64]) -> dict[str, Any]:
+            return {
+                "lattice": space.lattice,
+                "neighbours": len(neighbours),
+                "offsets": backend.upload(neighbours, np.int32),
+                "guide_row": space.per_slice(self._whiten[:, 0] * np.sign(self._whiten[:, 0, background, None])),
+                "curvature": self._curvature,
+                "image": image,
+                "fields": self._fields,
+            }
+
+        step = NewtonStep(ridge=CURVATURE_RIDGE, sharp_edge=SHARP_EDGE, **guided(offsets[distances <= EDGE_REACH]))
+        fit = GuidedFit(
             background=background,
-            curvature=curvature,
-            image=image,
-            fields=fields,
+            least_guide=LEAST_GUIDE * (self._model.materials[background].density or 0.0),
+            air_share=AIR_SHARE,
+            similar=SIMILAR,
+            ridge=SLOPE_RIDGE,
+            weights=backend.upload(np.exp(-0.5 * (distances / _window_width(space)) ** 2), space.real),
+            fitted=self._step,
+            **guided(offsets),
         )
-    )
-    fit = functools.partial(
-        GuidedFit,
-        lattice=lattice,
-        neighbours=window.size,
-        similar=SIMILAR,
-        ridge=SLOPE_RIDGE,
-        offsets=backend.upload(offsets, np.int32),
-        weights=backend.upload(window, space.real),
-        curvature=curvature[0],
-        fields=fields,
-        fitted=descent,
-    )
-    # The step is blurred by the widths of a pixel and of a ray, on the way to the detector and back.
-    blur = math.sqrt((1 + (ray_spacing / pixel) ** 2) / 6)
-    for _ in range(PASSES):
-        descent[...] = 0
-        space.run(fit())
-        mix(space, np.linalg.inv(whiten), descent, image, kept=1.0)
-        _add_blurred(space, -1.0, blur, descent, between, fields)
+        return space.bind(step), space.bind(fit)

@@ -1,8 +1,8 @@
 """Minimises the weighted misfit plus an edge-preserving prior. docs/methods.md states the objective.
 
-Each ray keeps a dual variable, the slope of its misfit. A Kaczmarz step on the ray updates that dual, and moves the image
-by the update. Between subsets of views the image moves along the sum of all duals, and takes a proximal step of the prior.
-At rest the duals balance the prior's gradient exactly, whatever the step size.
+Each ray keeps a dual variable, the slope of its misfit. A Kaczmarz step on the ray updates that dual, and moves the
+image by the update. Between subsets of views the image moves along the sum of all duals, and takes a proximal step of
+the prior. At rest the duals balance the prior's gradient exactly, whatever the step size.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nkm_gpu.backends.arrays import Array
-from nkm_gpu.backends.kernels.prior import Drift
+from nkm_gpu.backends.kernels.prior import FollowDuals
 from nkm_gpu.backends.protocol import copy_into
 from nkm_gpu.errors import InputError
 from nkm_gpu.physics.model import whitening
@@ -28,8 +28,6 @@ from nkm_gpu.solvers.priors.protocol import Prior, PriorContext
 from nkm_gpu.solvers.refit import mix
 from nkm_gpu.values import Floats
 
-# Residuals past this many standard deviations count linearly.
-OUTLIER = 8.0
 # Steps of the prior in an epoch. In a volume each costs as much as many views, and smooths more.
 PLANE_SUBSETS, VOLUME_SUBSETS = 32, 16
 
@@ -84,12 +82,12 @@ class Regularized(Iteration):
         balanced = np.eye(space.materials) / np.sqrt(np.diagonal(information, axis1=1, axis2=2))[:, None]
         self.rough_steps = misfit.rough_steps(image, balanced)
         self.follow_duals = space.bind(
-            Drift(
+            FollowDuals(
                 lattice=space.lattice,
                 share=1 / self.subsets,
                 image=image,
-                pull=self.summed_duals,
-                center=self.proximal_input,
+                summed_duals=self.summed_duals,
+                proximal_input=self.proximal_input,
             )
         )
         constrain = WhitenedProjection(space, constraints, space.per_slice(self.unwhiten), image)
@@ -127,8 +125,8 @@ class Regularized(Iteration):
 
     def _proximal_epoch(self, view_ends: Array) -> None:
         self._rescale_duals()
-        frames, prior_steps = self.unwhiten * np.sqrt(self.steps)[:, None, None], self.steps / self.subsets
-        step_on_rays = self.misfit.proximal_steps(self.image, self.duals, frames, OUTLIER)
+        unwhiten, prior_steps = self.unwhiten * np.sqrt(self.steps)[:, None, None], self.steps / self.subsets
+        step_on_rays = self.misfit.proximal_steps(self.image, self.duals, unwhiten)
         subset_ends = [int(subset[-1]) for subset in np.array_split(view_ends, self.subsets)]
         for first, last in itertools.pairwise([0, *subset_ends]):
             copy_into(self.backend, self.proximal_input, self.image)

@@ -90,6 +90,6 @@ def view_solver(
     if method.has_prior:
         return regularized(problem, misfit, start, pixel_coverage(problem.plan.beams, space.grid), limits), statuses
     jacobians = problem.jacobians(space)
-    frames = whitening(jacobians.swapaxes(1, 2) @ jacobians)[1]
-    frames = np.broadcast_to(np.eye(space.materials), frames.shape) if method.two_step else frames
-    return BlockKaczmarz(misfit, start.image, frames, misfit.data_norm(), kaczmarz_options(problem), limits), statuses
+    unwhiten = whitening(jacobians.swapaxes(1, 2) @ jacobians)[1]
+    unwhiten = np.broadcast_to(np.eye(space.materials), unwhiten.shape) if method.two_step else unwhiten
+    return BlockKaczmarz(misfit, start.image, unwhiten, misfit.data_norm(), kaczmarz_options(problem), limits), statuses

@@ -39,7 +39,7 @@ def joined_history(solutions: Sequence[Solution]) -> tuple[Epoch, ...]:
 
 
 def _unbiased(readings: Floats, photon_variances: Floats, predicted: Floats) -> tuple[Floats, Floats]:
-    """The readings and their residuals. The logarithm of a few counts is biased, and their share of the prediction is not."""
+    """Readings and residuals. The logarithm of a few counts is biased, and their share of the prediction is not."""
     with np.errstate(over="ignore", invalid="ignore"):
         are_few = (photon_variances * np.exp(predicted) > 1 / FEW_COUNTS) | (readings > 1e20)
         in_counts = np.maximum(1 - np.exp(predicted - readings), np.minimum(readings - predicted, -LARGEST_RATIO))
@@ -64,7 +64,9 @@ def gathered(
     solutions: Sequence[Solution],
 ) -> ResultEvidence:
     channels, samples = source.read_windows(reviewed_windows(plan)).channels, [each.sample for each in solutions]
-    noise, real, readings, residuals = weights.noise[plan.grid.pixel_size], plan.settings["precision"], [], []
+    noise, real = weights.noise[plan.grid.pixel_size], plan.settings["precision"]
+    readings: list[Floats] = []
+    residuals: list[Floats] = []
     for index, channel in enumerate(channels):
         shape, own = as_frames(channel.sinogram).shape, min(index, len(samples[0].paths) - 1)
         paths = np.zeros((plan.materials, *shape), real)

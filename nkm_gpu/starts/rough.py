@@ -29,10 +29,10 @@ def _rough_image(problem: Problem, space: FootprintSpace, data: Sequence[Array],
     packed = view_set.pack([part[None, views] for part in data], padding=math.nan)
     misfit = SpectralViews(view_set, problem.model, packed, view_set.zeros() + 1)
     jacobians = problem.jacobians(space)
-    frames = np.eye(space.materials) / np.linalg.norm(jacobians, axis=1)[:, None]
+    unwhiten = np.eye(space.materials) / np.linalg.norm(jacobians, axis=1)[:, None]
     for seed in range(passes):
         misfit.begin_epoch(np.random.default_rng(seed))
-        misfit.rough_steps(image, frames)()
+        misfit.rough_steps(image, unwhiten)()
     return image
 
 

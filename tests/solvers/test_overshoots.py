@@ -70,7 +70,7 @@ def test_it_removes_the_dark_dots_round_bone(bone_scan, monkeypatch):
         return np.count_nonzero(result.vmi(70, unit="HU")[np.hypot(x, y[:, None]) < 7] < -50)
 
     assert dots() <= 4
-    monkeypatch.setattr(ContrastHuber, "corrects_overshoots", False)
+    monkeypatch.setattr(ContrastHuber, "is_postprocessed", False)
     assert dots() > 30
 
 

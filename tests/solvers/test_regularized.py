@@ -6,6 +6,7 @@ import nkm_gpu as nkm
 from nkm_gpu.physics.model import whitening
 from nkm_gpu.planning.domain import Domain
 from nkm_gpu.solvers import regularized
+from nkm_gpu.solvers.misfit import OUTLIER
 from nkm_gpu.solvers.priors import joint_huber
 from tests import reference
 from tests.helpers import (
@@ -67,9 +68,7 @@ def test_it_finds_the_minimum_of_the_documented_objective(monkeypatch, case, pro
             (scale * np.diff(white, axis=axis, append=white.take([-1], axis))) ** 2
             for axis, scale in enumerate(scales, 1)
         )
-        misfit = regularized.OUTLIER * huber(
-            np.abs(system.evaluate(flat.reshape(2, -1))[0]) / 0.03, regularized.OUTLIER
-        )
+        misfit = OUTLIER * huber(np.abs(system.evaluate(flat.reshape(2, -1))[0]) / 0.03, OUTLIER)
         return (
             misfit.sum() + joint_huber.JointHuber.strength * huber(np.sqrt(squares.sum(axis=0)), joint_huber.KNEE).sum()
         )
@@ -109,7 +108,7 @@ def test_defaults_beat_fbp_at_any_dose(head, photons, shift):
 @pytest.mark.slow
 def test_more_epochs_do_not_spoil_it_and_a_number_scales_it(head, monkeypatch):
     # The iteration's own images: trimming helps an early stop more than it helps the minimum.
-    monkeypatch.setattr(joint_huber.ContrastHuber, "corrects_overshoots", False)
+    monkeypatch.setattr(joint_huber.ContrastHuber, "is_postprocessed", False)
     scan, truth, grid = head
     usual, long = solve(scan(1e5, 0.02), grid), solve(scan(1e5, 0.02), grid, tolerance=0, max_epochs=80)
     assert (

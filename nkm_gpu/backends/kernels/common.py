@@ -96,7 +96,7 @@ class Spectra(Struct):
 class RayTables(Struct):
     """Spectra for matched rays. Ray i takes column i % columns; the columns wrap round to fill the stride.
 
-    `frame` maps whitened steps to materials, and `typical` is the attenuation on a typical ray.
+    `unwhiten` maps whitened steps to materials, and `typical` is the attenuation on a typical ray.
     """
 
     materials: int
@@ -106,7 +106,7 @@ class RayTables(Struct):
     stride: int
     attenuation: Array = reads("materials", "bins")
     weights: Array = reads("channels", "bins", "stride")
-    frame: Array = reads("materials", "materials")
+    unwhiten: Array = reads("materials", "materials")
     typical: Array = reads("materials")
 
     @property
@@ -166,8 +166,8 @@ class Weigh(Kernel):
     A row's variance is noise[0] exp(g) / photons + noise[1] + noise[2] (slope along the columns)^2. Zero photons mask
     a ray, and removed scatter leaves its noise behind. `tally` counts the masked and the starved rays.
 
-    For a fit of the `counts`, the first term is left out, and its factor of exp(g) is the `photon_variance`. An infinite
-    reading among few photons is then a count of zero, and is kept.
+    For a fit of the `counts`, the first term is left out, and its factor of exp(g) is the `photon_variance`. An
+    infinite reading among few photons is then a count of zero, and is kept.
     """
 
     count: Long

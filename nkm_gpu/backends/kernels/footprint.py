@@ -27,14 +27,14 @@ class Depth(enum.IntEnum):
 class ViewEntry(enum.IntEnum):
     """A view's row of the table of geometry. Pixel (x, y) spans x to x + 1, and cell u spans u to u + 1.
 
-    With sideways = SIDEWAYS . (x, y, 1) and ahead = AHEAD . (x, y, 1), a point meets the detector at
-    u = COLUMN_ZERO + COLUMN_SCALE sideways / ahead, or the arctangent of that ratio if IS_CURVED, and at
-    v = ROW_ZERO + ROW_SCALE (z - SOURCE_Z) / distance, where the distance is `ahead`, or the radius if IS_CURVED.
+    With sideways = SIDEWAYS . (x, y, 1) and depth = DEPTH_TERMS . (x, y, 1), a point meets the detector at
+    u = COLUMN_ZERO + COLUMN_SCALE sideways / depth, or the arctangent of that ratio if IS_CURVED, and at
+    v = ROW_ZERO + ROW_SCALE (z - SOURCE_Z) / distance, where the distance is `depth`, or the radius if IS_CURVED.
     The grid is cut into slabs along x if ALONG_X and otherwise along y; u grows along them if ORIENTATION is 1.
     """
 
     SIDEWAYS = 0
-    AHEAD = 3
+    DEPTH_TERMS = 3
     COLUMN_ZERO = 6
     COLUMN_SCALE = 7
     ROW_ZERO = 8
@@ -48,7 +48,7 @@ class ViewEntry(enum.IntEnum):
 
 
 class Views(Struct):
-    """All channels' views, padded to one detector. `tangents` are sideways / ahead at each half column.
+    """All channels' views, padded to one detector. `tangents` are sideways / depth at each half column.
 
     `largest_ratio` bounds the rows that one voxel covers, and the voxels that one row does. With `magnified`, a
     2D back-projection is also weighted by ROW_SCALE / distance, as FBP's must be.
@@ -120,7 +120,7 @@ class ViewStep(ViewKernel):
 
     outlier: float
     relaxation: float
-    frames: Array = reads("materials", "materials", "views.lattice.slices")
+    unwhiten: Array = reads("materials", "materials", "views.lattice.slices")
     outside: Array | None = reads(*CELLS, "materials")
     duals: Array | None = writes(*CELLS, "materials")
     squares: Array = writes("views.lines", "views.line_length")
@@ -134,7 +134,7 @@ class ReadingsStep(ViewStep):
 
     `extents` are the bins that carry weight in each channel. `photon_variance` is 1 / photons, for every view or for
     one view of each beam; with it the readings are fitted as counts. If `probe` is not negative, that column of each
-    ray's curvature is back-projected in place of a step.
+    ray's curvature is back-projected in place of a step; one past the last is the ray's steepest descent.
     """
 
     together: int

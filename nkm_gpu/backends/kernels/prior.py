@@ -1,6 +1,6 @@
 """Steps in image space: the prior, limits and the support.
 
-`whiten` maps materials to units of a pixel's noise, with a matrix for each slice, and `frames` are its inverses.
+`whiten` maps materials to units of a pixel's noise, with a matrix for each slice, and `unwhiten` is its inverse.
 """
 
 from __future__ import annotations
@@ -12,27 +12,29 @@ from nkm_gpu.backends.kernels.common import ImageKernel, Size
 IMAGE, MATRICES = "lattice.size", ("materials", "materials", "lattice.slices")
 
 
-class Drift(ImageKernel):
+class FollowDuals(ImageKernel):
     """Adds what the rays just changed to the sum of all their duals, and moves along that sum. Items are lines.
 
-    `center` comes in as the image before the rays: pull += image - center, then center = image + share pull.
+    `proximal_input` comes in as the image before the rays, and goes out as image + share summed_duals.
     """
 
     share: float
     image: Array = reads(IMAGE)
-    pull: Array = writes(IMAGE)
-    center: Array = writes(IMAGE)
+    summed_duals: Array = writes(IMAGE)
+    proximal_input: Array = writes(IMAGE)
 
 
 class ImageChange(ImageKernel):
     """Sums the change since `earlier` over every `skip`-th line, which are the items, and keeps it for the next time.
 
-    Pixels count if they are in the `box`, with the `outside_weight` unless `attenuations` . values is between `lightest`
-    and `densest`. The `sums` are of each squared entry of `to_distance` `whiten` change, of the weights, and of the
-    products of the whitened change and the earlier one: with each other, and each with itself.
+    Pixels count if they are in the `box`, with the `outside_weight` unless `attenuations` . values is between
+    `lightest` and `densest`. The `sums` are of each squared entry of `to_distance` `whiten` change, of the weights, and
+    of the products of the whitened change and the earlier one: with each other, and each with itself. A change is first
+    shortened until no entry of its distance is over `most_counted`.
     """
 
     skip: int
+    most_counted: float
     outside_weight: float
     densest: float
     lightest: Array = reads("lattice.slices")
@@ -61,7 +63,7 @@ class ImageChange(ImageKernel):
 class ProjectOnLimits(ImageKernel):
     """Moves each pixel toward its nearest point within the limits, in the whitened metric. Items are lines."""
 
-    frames: Array = reads(*MATRICES)
+    unwhiten: Array = reads(*MATRICES)
     limits: Array = reads(2, "materials")
     multipliers: Array = writes(IMAGE)
     image: Array = writes(IMAGE)
@@ -88,11 +90,11 @@ class Flux(Struct):
 
 
 class HuberPrimal(ImageKernel):
-    """image = center + step frame div(flux). Items are lines."""
+    """image = center + step unwhiten div(flux). Items are lines."""
 
     steps: Array = reads("lattice.slices")
     flux: Flux
-    frames: Array = reads(*MATRICES)
+    unwhiten: Array = reads(*MATRICES)
     center: Array = reads(IMAGE)
     image: Array = writes(IMAGE)
 

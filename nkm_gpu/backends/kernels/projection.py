@@ -218,7 +218,7 @@ class FindWaves(HostKernel):
     view_starts: Array = reads("view_bounds", element="int")
     order: Array = writes("rows.rays", element="int")
     wave_sizes: Array = writes("rows.rays", element="int")
-    tap_counts: Array = writes("rows.rays", element="int")
+    entry_counts: Array = writes("rows.rays", element="int")
     squared_norms: Array = writes("rows.rays")
 
     @property
@@ -234,7 +234,7 @@ class FindWaves(HostKernel):
         return self.rows.cost * self.rows.rays / self.views + self.layout.pixels
 
 
-class ListTaps(HostKernel):
+class ListEntries(HostKernel):
     """Writes the rows out as a CSR matrix. Items are rays."""
 
     entries: Long

@@ -37,42 +37,47 @@ class Convolve(ImageKernel):
         return super().cost * self.width / 10
 
 
-class NewtonStep(ImageKernel):
-    """Solves each pixel's `curvature`, an image for each of its columns, for the ramp-filtered gradient in `fields`.
+class GuidedKernel(ImageKernel):
+    """The guide is `guide_row` . image, and its noise one over the root of the first entry of the `curvature`.
 
-    The answer replaces that, but for its first entry, which becomes the guide: `guide_row` . image, and no less than
-    `least_guide`. A pixel's curvature is taken to be at least `ridge` in every direction. The step fades where the
-    guide's range over the neighbours at `offsets` is over `sharp_edge` times its noise.
+    That has an image for each of its columns. `offsets` along the three axes lead to a pixel's neighbours.
     """
 
-    ridge: float
-    least_guide: float
-    sharp_edge: float
     neighbours: int
     offsets: Array = reads("neighbours", 3, element="int")
     guide_row: Array = reads("materials", "lattice.slices")
-    background: int
     curvature: Array = reads("materials", IMAGE)
     image: Array = reads(IMAGE)
-    fields: Array = writes(IMAGE)
-
-
-class GuidedFit(ImageKernel):
-    """About each pixel, fits a line to each field against the guide, and adds its value at that pixel to `fitted`.
-
-    `offsets` along the three axes and their `weights` make the window. Differences in the guide are multiplied by the
-    root of the first `curvature`, and neighbours count less where that is over `similar`. `ridge` holds the slopes back.
-    """
-
-    neighbours: int
-    similar: float
-    ridge: float
-    offsets: Array = reads("neighbours", 3, element="int")
-    weights: Array = reads("neighbours")
-    curvature: Array = reads(IMAGE)
-    fields: Array = reads(IMAGE)
-    fitted: Array = writes(IMAGE)
 
     @property
     def cost(self) -> float:
         return super().cost * self.neighbours / 2
+
+
+class NewtonStep(GuidedKernel):
+    """Solves each pixel's curvature, with `ridge` added, for the ramp-filtered descent in `fields`, in place.
+
+    The step fades where the guide's range over the neighbours is over `sharp_edge` times its noise.
+    """
+
+    ridge: float
+    sharp_edge: float
+    fields: Array = writes(IMAGE)
+
+
+class GuidedFit(GuidedKernel):
+    """About each pixel, fits a line to each field against the guide, and sets `fitted` to its value at that pixel.
+
+    The guide is no less than for `least_guide` of the `background` material. Neighbours count by their `weights`, and
+    less where their guide differs by over `similar` times its noise. `ridge` holds the slopes back. The fit
+    fades out where the guide is under `air_share` of its least.
+    """
+
+    background: int
+    least_guide: float
+    air_share: float
+    similar: float
+    ridge: float
+    weights: Array = reads("neighbours")
+    fields: Array = reads(IMAGE)
+    fitted: Array = writes(IMAGE)

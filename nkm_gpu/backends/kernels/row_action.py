@@ -1,7 +1,7 @@
 """Steps on one ray at a time, and the residuals that steer them.
 
 Spectral kernels have one datum for each ray, and linear ones a basis line integral for each material. NaN masks a ray.
-Steps are taken in the metric frame frame', with a frame for each slice.
+Steps are taken in the whitened metric, and `unwhiten` has a matrix for each slice.
 """
 
 from __future__ import annotations
@@ -36,7 +36,7 @@ class StepRule(Struct):
     selection: Selection
     least_norm: float
     obliquity: float
-    frames: Array = reads("materials", "materials", "slices")
+    unwhiten: Array = reads("materials", "materials", "slices")
     relaxation: Array = reads("slices")
 
 
@@ -68,7 +68,7 @@ class MeasureLinear(LinearKernel):
 
 
 class SpectralStep(SpectralKernel):
-    """The paper's step on each ray, in the frames' metric. Items are waves."""
+    """The paper's step on each ray, in the whitened metric. Items are waves."""
 
     rule: StepRule
     image: Array = writes(IMAGE)
@@ -92,7 +92,7 @@ class WeightedKernel(SpectralKernel):
     """Residuals are in standard deviations. With `photon_variance`, 1 / photons, the readings are fitted as counts."""
 
     outlier: float
-    frames: Array = reads("materials", "materials", SLICES)
+    unwhiten: Array = reads("materials", "materials", SLICES)
     variance: Array = reads(RAYS, SLICES)
     photon_variance: Array | None = reads(RAYS, SLICES)
 
@@ -107,8 +107,11 @@ class SpectralProximalStep(WeightedKernel):
     image: Array = writes(IMAGE)
 
 
-class SpectralCurvature(WeightedKernel):
-    """Back-projects column `probe` of each ray's curvature into `column`. Items are waves."""
+class SpectralProbe(WeightedKernel):
+    """Back-projects column `probe` of each ray's curvature into `column`. Items are waves.
+
+    One past the last column is the ray's steepest descent.
+    """
 
     probe: int
     image: Array = reads(IMAGE)
@@ -119,7 +122,7 @@ class LinearProximalStep(LinearKernel):
     """As SpectralProximalStep, for basis line integrals with a covariance. Items are waves."""
 
     outlier: float
-    frames: Array = reads("materials", "materials", SLICES)
+    unwhiten: Array = reads("materials", "materials", SLICES)
     covariance: Array = reads(RAYS, "materials", "materials", SLICES)
     duals: Array = writes(RAYS, "materials", SLICES)
     image: Array = writes(IMAGE)

@@ -14,7 +14,7 @@ from nkm_gpu.solvers.row_action.kaczmarz import LEAST_GAIN, PATIENCE, STALL, TOL
 
 
 class BlockKaczmarz(Iteration):
-    """The misfit must have unit variances. `data_norm` and `frames`, which whiten the steps, are for each slice."""
+    """The misfit must have unit variances. `data_norm` and `unwhiten` are for each slice."""
 
     on_host = (*Iteration.on_host, "relaxation", "previous", "best", "idle")
 
@@ -22,13 +22,13 @@ class BlockKaczmarz(Iteration):
         self,
         misfit: ViewMisfit,
         image: Array,
-        frames: NDArray[np.float64],
+        unwhiten: NDArray[np.float64],
         data_norm: NDArray[np.float64],
         options: KaczmarzOptions,
         constraints: Constraints,
     ) -> None:
         super().__init__(misfit.space, image, options.seed)
-        self.misfit, self.frames, self.constraints = misfit, frames, constraints
+        self.misfit, self.unwhiten, self.constraints = misfit, unwhiten, constraints
         self.scale = np.maximum(data_norm, 1e-30)
         self.tolerance = TOLERANCE[self.space.real.name] if options.tolerance is None else options.tolerance
         self.relaxation = options.relaxation or 1.0
@@ -38,7 +38,7 @@ class BlockKaczmarz(Iteration):
     def step(self, report: Report) -> tuple[float, float]:
         was_running = self.running
         self.misfit.begin_epoch(self.random())
-        self.misfit.plain_steps(self.image, self.frames, self.relaxation)()
+        self.misfit.plain_steps(self.image, self.unwhiten, self.relaxation)()
         self.constraints.clip(self.space, self.image)
         self.epoch += 1
         residual = self.misfit.residual_norm() / self.scale

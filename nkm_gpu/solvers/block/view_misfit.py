@@ -24,19 +24,21 @@ from nkm_gpu.geometry.field_of_view import views_of_a_voxel
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.projection.view_order import ViewOrder
 from nkm_gpu.projection.views import ViewSet
+from nkm_gpu.solvers.misfit import OUTLIER
 from nkm_gpu.solvers.per_ray.ray_model import RayModel
 
 ROUGH_RELAXATION = 0.7
 # A proximal step this long is a plain projection: the data's variance no longer holds it back.
 PLAIN = 1e3
 # The curvature is smooth, so this many views of each voxel and channel give it to a few percent.
-PROBED_VIEWS = 34
+# A change of the descent has finer detail.
+CURVATURE_VIEWS, DESCENT_VIEWS = 34, 89
 
 
 class ViewMisfit(ABC):
     """`outside` are packed paths through what lies beyond the grid."""
 
-    has_curvature = False
+    can_probe = False
     together = 1
     """The readings of each ray."""
 
@@ -51,13 +53,13 @@ class ViewMisfit(ABC):
     def _kernel(self, **common: Any) -> ViewStep: ...
 
     def _steps(
-        self, image: Array, frames: NDArray[np.float64], duals: Array | None, relaxation: float, outlier: float
+        self, image: Array, unwhiten: NDArray[np.float64], duals: Array | None, relaxation: float, outlier: float
     ) -> ViewStep:
         return self._kernel(
             views=self._view_set.arguments,
             outlier=outlier,
             relaxation=relaxation,
-            frames=self.space.per_slice(frames),
+            unwhiten=self.space.per_slice(unwhiten),
             outside=self._outside,
             duals=duals,
             squares=self._squares,
@@ -69,17 +71,17 @@ class ViewMisfit(ABC):
     def new_duals(self) -> Array:
         return self._view_set.zeros(self.space.materials)
 
-    def add_curvature(self, image: Array, frames: NDArray[np.float64], columns: Array) -> None:
+    def probe(self, image: Array, unwhiten: NDArray[np.float64], column: int, target: Array) -> None:
         raise NotImplementedError
 
-    def proximal_steps(self, image: Array, duals: Array, frames: NDArray[np.float64], outlier: float) -> Launch:
-        return self.space.bind(self._steps(image, frames, duals, 1.0, outlier))
+    def proximal_steps(self, image: Array, duals: Array, unwhiten: NDArray[np.float64]) -> Launch:
+        return self.space.bind(self._steps(image, unwhiten, duals, 1.0, OUTLIER))
 
-    def plain_steps(self, image: Array, frames: NDArray[np.float64], relaxation: float) -> Launch:
-        return self.space.bind(self._steps(image, PLAIN * frames, None, relaxation, 1e15))
+    def plain_steps(self, image: Array, unwhiten: NDArray[np.float64], relaxation: float) -> Launch:
+        return self.space.bind(self._steps(image, PLAIN * unwhiten, None, relaxation, 1e15))
 
-    def rough_steps(self, image: Array, frames: NDArray[np.float64]) -> Launch:
-        return self.plain_steps(image, frames, ROUGH_RELAXATION)
+    def rough_steps(self, image: Array, unwhiten: NDArray[np.float64]) -> Launch:
+        return self.plain_steps(image, unwhiten, ROUGH_RELAXATION)
 
     def begin_epoch(self, random: np.random.Generator) -> NDArray[np.intp]:
         self._view_set.reorder(self._order.spread(random))
@@ -105,7 +107,7 @@ class ViewMisfit(ABC):
 class SpectralViews(ViewMisfit):
     """h(A f) = g for each cell. The arrays are packed by the view set; with `photon_variance` the counts are fitted."""
 
-    has_curvature = True
+    can_probe = True
 
     def __init__(
         self,
@@ -137,15 +139,15 @@ class SpectralViews(ViewMisfit):
             **common,
         )
 
-    def add_curvature(self, image: Array, frames: NDArray[np.float64], columns: Array) -> None:
-        view_set, beams = self._view_set, len(self._view_set.beams)
-        share = PROBED_VIEWS / min(map(views_of_a_voxel, view_set.beams))
+    def probe(self, image: Array, unwhiten: NDArray[np.float64], column: int, target: Array) -> None:
+        view_set, beams, is_descent = self._view_set, len(self._view_set.beams), column == self.space.materials
+        share = (DESCENT_VIEWS if is_descent else CURVATURE_VIEWS) / min(map(views_of_a_voxel, view_set.beams))
         views = min(math.ceil(share * self.views / beams) * beams, self.views)
         view_set.reorder(self._order.spread(np.random.default_rng(0)))
-        kernel = self._steps(image, frames * math.sqrt(self.views / views), None, 1.0, 1.0)
+        # The descent is linear in `unwhiten`, and the curvature quadratic.
+        kernel = self._steps(image, unwhiten * (self.views / views) ** (1 if is_descent else 0.5), None, 1.0, OUTLIER)
         assert isinstance(kernel, ReadingsStep)
-        for index in range(len(columns)):
-            self.space.bind(dataclasses.replace(kernel, probe=index, stepped=columns[index]))(0, views)
+        self.space.bind(dataclasses.replace(kernel, probe=column, stepped=target))(0, views)
 
 
 class LinearViews(ViewMisfit):

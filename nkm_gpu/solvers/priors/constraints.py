@@ -23,9 +23,9 @@ class Constraints:
 
 
 class WhitenedProjection:
-    """Projects an image on the constraints in the metric frame frame', where clipping each material would not."""
+    """Projects an image on the constraints in the whitened metric, where clipping each material would not."""
 
-    def __init__(self, space: ImageSpace, constraints: Constraints, frames: Array, image: Array) -> None:
+    def __init__(self, space: ImageSpace, constraints: Constraints, unwhiten: Array, image: Array) -> None:
         self._space, self._constraints, self._image = space, constraints, image
         self._onto_limits: Launch | None = None
         self.state: dict[str, Array] = {}
@@ -33,7 +33,7 @@ class WhitenedProjection:
             multipliers = self.state["multipliers"] = space.zeros()
             self._onto_limits = space.bind(
                 ProjectOnLimits(
-                    lattice=space.lattice, frames=frames, limits=limits, multipliers=multipliers, image=image
+                    lattice=space.lattice, unwhiten=unwhiten, limits=limits, multipliers=multipliers, image=image
                 )
             )
 

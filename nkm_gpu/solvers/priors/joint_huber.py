@@ -13,8 +13,8 @@ from nkm_gpu.values import Floats
 
 # In whitened units, where one pixel alone is known to a standard deviation of one.
 KNEE, EDGE = 0.05, 1.2
-# a = rate x step x |grad|^2. Each call starts from an image that already holds the flux, so with nothing else to damp it
-# the finest mode grows by the roots of L^2 - 2 (1 - a) L + (1 - a). They lie within the unit circle for a under 4/3.
+# a = rate x step x |grad|^2. Each call starts from an image that already holds the flux, so with nothing else to damp
+# it the finest mode grows by the roots of L^2 - 2 (1 - a) L + (1 - a). They lie within the unit circle for a under 4/3.
 ASCENT = 1.2
 
 
@@ -50,7 +50,7 @@ class JointHuber:
         primal = HuberPrimal(
             lattice=space.lattice,
             steps=steps,
-            frames=space.per_slice(np.linalg.inv(whiten)),
+            unwhiten=space.per_slice(np.linalg.inv(whiten)),
             flux=flux,
             center=context.center,
             image=context.image,
@@ -88,4 +88,4 @@ class ContrastHuber(JointHuber):
     """
 
     emphasis, is_postprocessed = 2.1, True
-    strength, contrast_strength = 0.62, 0.44
+    strength, contrast_strength = 0.57, 0.34

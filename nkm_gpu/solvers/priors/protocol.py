@@ -19,7 +19,7 @@ class PriorContext:
 
     space: ImageSpace
     center: Array
-    """Where the data have just pulled the image."""
+    """The proximal step's input: where the data have just moved the image."""
     image: Array
     """Where the proximal step goes."""
     whiten: NDArray[np.float64]

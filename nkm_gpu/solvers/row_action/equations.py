@@ -18,7 +18,7 @@ from nkm_gpu.backends.kernels.row_action import (
     MeasureLinear,
     MeasureSpectral,
     OwnMetricStep,
-    SpectralCurvature,
+    SpectralProbe,
     SpectralProximalStep,
     SpectralStep,
     StepRule,
@@ -105,7 +105,7 @@ class Equations(ABC):
         """Kaczmarz steps. With `own_metric`, each ray whitens its step by its own Jacobian."""
 
     @abstractmethod
-    def proximal_step(self, sweep: Sweep, image: Array, duals: Array, frames: Array, outlier: float) -> Kernel:
+    def proximal_step(self, sweep: Sweep, image: Array, duals: Array, unwhiten: Array, outlier: float) -> Kernel:
         """Steps that replace each ray's dual. They need the `variance`."""
 
 
@@ -138,14 +138,14 @@ class SpectralEquations(Equations):
     def _weighted(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("spectra", "data", "residuals", "variance", "photon_variance")}
 
-    def proximal_step(self, sweep: Sweep, image: Array, duals: Array, frames: Array, outlier: float) -> Kernel:
+    def proximal_step(self, sweep: Sweep, image: Array, duals: Array, unwhiten: Array, outlier: float) -> Kernel:
         return SpectralProximalStep(
-            sweep=sweep, outlier=outlier, frames=frames, duals=duals, image=image, **self._weighted()
+            sweep=sweep, outlier=outlier, unwhiten=unwhiten, duals=duals, image=image, **self._weighted()
         )
 
-    def curvature(self, sweep: Sweep, image: Array, frames: Array, probe: int, column: Array) -> Kernel:
-        return SpectralCurvature(
-            sweep=sweep, outlier=1.0, frames=frames, probe=probe, image=image, column=column, **self._weighted()
+    def probe(self, sweep: Sweep, image: Array, unwhiten: Array, outlier: float, probe: int, column: Array) -> Kernel:
+        return SpectralProbe(
+            sweep=sweep, outlier=outlier, unwhiten=unwhiten, probe=probe, image=image, column=column, **self._weighted()
         )
 
 
@@ -160,14 +160,14 @@ class LinearEquations(Equations):
         # The Jacobian is the identity, so every metric gives the same step.
         return LinearStep(sweep=sweep, data=self.data, residuals=self.residuals, rule=rule, image=image)
 
-    def proximal_step(self, sweep: Sweep, image: Array, duals: Array, frames: Array, outlier: float) -> Kernel:
+    def proximal_step(self, sweep: Sweep, image: Array, duals: Array, unwhiten: Array, outlier: float) -> Kernel:
         assert self.variance is not None
         return LinearProximalStep(
             sweep=sweep,
             data=self.data,
             residuals=self.residuals,
             outlier=outlier,
-            frames=frames,
+            unwhiten=unwhiten,
             covariance=self.variance,
             duals=duals,
             image=image,

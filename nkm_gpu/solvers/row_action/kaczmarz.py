@@ -23,7 +23,7 @@ OBLIQUITY_GROWTH, MOST_OBLIQUITY = 1.3, 4.0
 SHORTEST_ROW = 0.5
 # Residual ratios from one epoch to the next: over the first the epoch is undone, over the second steps shrink.
 BLOW_UP, STALL = 2.0, 0.99
-# A sound first epoch through a thick object can show nearly 100 times the data, while some paths are negative.
+# A valid first epoch through a thick object can show nearly 100 times the data, while some paths are negative.
 COLD_RESIDUAL = 200.0
 # Steps halve when an epoch is undone, and grow back by this factor with each good one.
 RECOVERY = 1.15
@@ -62,8 +62,10 @@ class Kaczmarz(Iteration):
         space, self.options, self.constraints = self.space, options, constraints
         self.tolerance = TOLERANCE[space.real.name] if options.tolerance is None else options.tolerance
         whitened = isinstance(equations, SpectralEquations) and not options.plain
-        frames = whitening(jacobians.swapaxes(1, 2) @ jacobians)[1]
-        self.frames = space.per_slice(frames if whitened else np.broadcast_to(np.eye(space.materials), frames.shape))
+        unwhiten = whitening(jacobians.swapaxes(1, 2) @ jacobians)[1]
+        self.unwhiten = space.per_slice(
+            unwhiten if whitened else np.broadcast_to(np.eye(space.materials), unwhiten.shape)
+        )
         self.relaxation = np.full(space.slices, options.relaxation or 1.0)
         self.trusted, self.start = image.copy(), space.zeros()
         self.arrays |= {"trusted": self.trusted, "residuals": equations.residuals}
@@ -87,7 +89,7 @@ class Kaczmarz(Iteration):
             selection=Selection.EVERY_ROW,
             least_norm=self.least_norm,
             obliquity=min(OBLIQUITY_GROWTH ** min(self.epoch, 100), MOST_OBLIQUITY),
-            frames=self.frames,
+            unwhiten=self.unwhiten,
             relaxation=space.per_slice(self.relaxation * self.step_scale),
         )
         self.strategy.epoch(self.random(), rule, report)
@@ -100,8 +102,8 @@ class Kaczmarz(Iteration):
 
     def _judge(self, residual: NDArray[np.float64]) -> None:
         plain = self.options.plain
-        sound = np.isfinite(residual) & np.isfinite(self._image_sizes())
-        failed = ~sound if plain else ~(sound & (residual <= BLOW_UP * self.previous))
+        valid = np.isfinite(residual) & np.isfinite(self._image_sizes())
+        failed = ~valid if plain else ~(valid & (residual <= BLOW_UP * self.previous))
         # An epoch's residuals vouch for the image that it started from, not for the one that it left.
         self.space.assign(self.trusted, self.start, ~failed)
         self.space.assign(self.image, self.trusted, failed)

@@ -58,7 +58,7 @@ class ShuffledWaves:
 
 class Cyclic(ShuffledWaves):
     def epoch(self, random: np.random.Generator, rule: StepRule, report: Report) -> None:
-        self.step(one_by_one(self.space, self.rows, np.flatnonzero(self.rows.tracing.tap_counts)), rule)
+        self.step(one_by_one(self.space, self.rows, np.flatnonzero(self.rows.tracing.entry_counts)), rule)
 
 
 class UniformRandom(ShuffledWaves):

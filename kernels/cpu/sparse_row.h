@@ -8,7 +8,7 @@
 
 NKM_BEGIN
 
-template <class Real> struct Taps {
+template <class Real> struct SparseRow {
     const int* pixels;
     const Real* lengths;
     int count;
@@ -16,26 +16,26 @@ template <class Real> struct Taps {
 };
 
 // Room for each thread's traced row. A stored row is used where it lies.
-template <class Real> struct TapLists {
+template <class Real> struct RowLists {
     using V = Simd<Real>;
     Scratch<int> pixels;
     Scratch<Real> lengths;
 
-    TapLists(int threads, const Rows<Real>& rows)
+    RowLists(int threads, const Rows<Real>& rows)
         : pixels(threads, rows.longest + WIDEST), lengths(threads, rows.longest + WIDEST) {}
 
-    NKM_CALLED Taps<Real> of(const Rows<Real>& rows, const Layout<Real>& grid, int ray, int thread) const {
+    NKM_CALLED SparseRow<Real> of(const Rows<Real>& rows, const Layout<Real>& grid, int ray, int thread) const {
         V squares = {};
         if (rows.kind == SPARSE) {
-            Taps<Real> taps = {rows.pixels + rows.starts[ray], rows.lengths + rows.starts[ray],
-                               int(rows.starts[ray + 1] - rows.starts[ray]), 0};
+            SparseRow<Real> entries = {rows.pixels + rows.starts[ray], rows.lengths + rows.starts[ray],
+                                       int(rows.starts[ray + 1] - rows.starts[ray]), 0};
             int k = 0;
-            for (; k + Lanes<V>::count <= taps.count; k += Lanes<V>::count) {
-                squares += load<V>(taps.lengths + k) * load<V>(taps.lengths + k);
+            for (; k + Lanes<V>::count <= entries.count; k += Lanes<V>::count) {
+                squares += load<V>(entries.lengths + k) * load<V>(entries.lengths + k);
             }
-            taps.squared_norm = Lanes<V>::sum(squares);
-            for (; k < taps.count; ++k) taps.squared_norm += taps.lengths[k] * taps.lengths[k];
-            return taps;
+            entries.squared_norm = Lanes<V>::sum(squares);
+            for (; k < entries.count; ++k) entries.squared_norm += entries.lengths[k] * entries.lengths[k];
+            return entries;
         }
         int* const to_pixels = pixels[thread];
         Real* const to_lengths = lengths[thread];
@@ -59,26 +59,26 @@ template <class T, int D> struct Pixel {
     static constexpr int width = lanes > 1 ? lanes : D == 2 || D == 4 ? D : 1, parts = D * lanes / width;
     typedef Real Part __attribute__((vector_size(width * sizeof(Real)), aligned(sizeof(Real))));
 
-    static NKM_CALLED Vector<T, D> project(const Real* image, const Taps<Real>& taps) {
+    static NKM_CALLED Vector<T, D> project(const Real* image, const SparseRow<Real>& entries) {
         // Independent sums hide the latency of the additions.
         constexpr int ways = parts <= 2 ? 4 : 2;
         Part sums[ways][parts] = {};
         auto add = [&](Part* sum, int k) {
-            const Part* pixel = (const Part*)image + (unsigned long long)(unsigned)taps.pixels[k] * parts;
-            NKM_FOR(part, parts) sum[part] += taps.lengths[k] * pixel[part];
+            const Part* pixel = (const Part*)image + (unsigned long long)(unsigned)entries.pixels[k] * parts;
+            NKM_FOR(part, parts) sum[part] += entries.lengths[k] * pixel[part];
         };
         int k = 0;
-        for (; k + ways <= taps.count; k += ways) NKM_FOR(way, ways) add(sums[way], k + way);
-        for (; k < taps.count; ++k) add(sums[0], k);
+        for (; k + ways <= entries.count; k += ways) NKM_FOR(way, ways) add(sums[way], k + way);
+        for (; k < entries.count; ++k) add(sums[0], k);
         NKM_FOR(way, ways - 1)
             NKM_FOR(part, parts) sums[0][part] += sums[way + 1][part];
         return bits_as<Vector<T, D>>(sums[0]);
     }
 
-    static NKM_CALLED void backproject(Real* image, const Taps<Real>& taps, const Vector<T, D>& change) {
+    static NKM_CALLED void backproject(Real* image, const SparseRow<Real>& entries, const Vector<T, D>& change) {
         Part step[parts];
         __builtin_memcpy(step, &change, sizeof step);
-        const Taps<Real> row = taps;
+        const SparseRow<Real> row = entries;
         NKM_UNROLL_4 for (int k = 0; k < row.count; ++k) {
             Part* pixel = (Part*)image + (unsigned long long)(unsigned)row.pixels[k] * parts;
             const Real length = row.lengths[k];

@@ -1,4 +1,4 @@
-// What the regularized solver does to the image under any prior: the drift between subsets, and measuring the change.
+// What the regularized solver does under any prior: following the summed duals, and measuring the images' change.
 #pragma once
 #include "../common/image_line.h"
 #include "arguments.h"
@@ -6,13 +6,14 @@
 NKM_BEGIN
 
 template <class T, int D, class Team>
-NKM_FN void run_item(const Drift<RealOf<T>>& a, long long item, const Team& team) {
+NKM_FN void run_item(const FollowDuals<RealOf<T>>& a, long long item, const Team& team) {
     const ImageLine<T, D> line(a.lattice, item);
     line.each(team, [&](int, long long element) NKM_INLINED {
         const Vector<T, D> value = line.get(a.image, element);
-        const Vector<T, D> pull = plus(line.get(a.pull, element), minus(value, line.get(a.center, element)));
-        line.put(a.pull, element, pull);
-        line.put(a.center, element, add_scaled(value, splat<T>(a.share), pull));
+        const Vector<T, D> update = minus(value, line.get(a.proximal_input, element));
+        const Vector<T, D> summed = plus(line.get(a.summed_duals, element), update);
+        line.put(a.summed_duals, element, summed);
+        line.put(a.proximal_input, element, add_scaled(value, splat<T>(a.share), summed));
     });
 }
 
@@ -23,11 +24,13 @@ NKM_FN void run_item(const ImageChange<RealOf<T>>& a, long long item, const Team
     const int padded = (a.lattice.inner + WIDEST - 1) / WIDEST * WIDEST;
     using Real = RealOf<T>;
     constexpr int SUMS = D + 4;
-    const bool is_in_box = line.outer >= a.box[0] && line.outer < a.box[3] && line.middle >= a.box[1] && line.middle < a.box[4];
+    const bool is_in_box =
+        line.outer >= a.box[0] && line.outer < a.box[3] && line.middle >= a.box[1] && line.middle < a.box[4];
     Vector<T, SUMS> totals = {};
     line.each(team, [&](int place, long long element) NKM_INLINED {
         const long long kept = item * D * padded + place;
-        const Vector<T, D> value = line.get(a.image, element), before = load_vector<T, D>(a.earlier_change + kept, padded);
+        const Vector<T, D> value = line.get(a.image, element),
+                           before = load_vector<T, D>(a.earlier_change + kept, padded);
         const Vector<T, D> change =
             times(line.matrix(a.whiten, place), minus(value, load_vector<T, D>(a.earlier + kept, padded)));
         store_vector(a.earlier + kept, padded, value);
@@ -41,10 +44,14 @@ NKM_FN void run_item(const ImageChange<RealOf<T>>& a, long long item, const Team
         Vector<T, SUMS> terms;
         const Vector<T, D> distance = times(line.matrix(a.to_distance, place), change);
         NKM_FOR(d, D) terms[d] = distance[d] * distance[d];
-        terms[D] = splat<T>(1), terms[D + 1] = dot(change, before);
+        terms[D] = T{}, terms[D + 1] = dot(change, before);
         terms[D + 2] = dot(change, change), terms[D + 3] = dot(before, before);
-        terms = scaled(weight, terms);
-        if (a.lattice.inner_is_slices) store_vector(a.sums + item * SUMS * a.lattice.inner + place, a.lattice.inner, terms);
+        T largest = splat<T>(a.most_counted * a.most_counted);
+        NKM_FOR(d, D) largest = greater(largest, terms[d]);
+        terms = scaled(weight * (a.most_counted * a.most_counted) / largest, terms);
+        terms[D] = weight;
+        if (a.lattice.inner_is_slices)
+            store_vector(a.sums + item * SUMS * a.lattice.inner + place, a.lattice.inner, terms);
         totals = plus(totals, terms);
     });
     if (a.lattice.inner_is_slices) return;
