@@ -14,6 +14,10 @@ from nkm_gpu.values import Floats, Value
 
 # Angles that span more than four turns of radians, but no more than about two of degrees, are taken for a mistake.
 LIKE_DEGREES = (8 * math.pi, 740.0)
+# A helix makes any number of turns, so there it is the step from view to view that tells: this is 21 views a turn.
+LIKE_A_DEGREE = 0.3
+# Rays that are steeper than this on average, as a sine, do not circle the z axis.
+STEEPEST_ORBIT = 0.87
 
 
 def unmistakable_radians(angles: Floats) -> Floats:
@@ -68,6 +72,18 @@ class Beam(Value, ABC):
         return float(row), float(column)
 
     @property
+    def turns_about_z(self) -> bool:
+        """If not, as in tomosynthesis from above, the origin stands in for the axis."""
+        return True
+
+    @property
+    def magnification(self) -> float:
+        """Of what lies at the origin."""
+        source, center = self.frames()[:, :2].swapaxes(0, 1)
+        lengths = np.linalg.norm([center - source, source], axis=-1).mean(axis=1)
+        return float(lengths[0] / max(lengths[1], 1e-300)) if self.divergent else 1.0
+
+    @property
     def ray_spacing(self) -> float:
         """The mean distance between neighbouring columns' rays, where they pass the axis."""
         return float(np.abs(np.diff(self.axis_distances())).mean() / max(self.columns - 1, 1))
@@ -93,8 +109,13 @@ class CircularBeam(Beam):
     columns: int
     pitch: float
     offset: float
+    origin: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
-    def __init__(self, angles: ArrayLike, columns: int, pitch: float, offset: float = 0.0) -> None:
+    def __init__(
+        self, angles: ArrayLike, columns: int, pitch: float, offset: float = 0.0, *, origin: ArrayLike = (0, 0, 0)
+    ) -> None:
+        if (place := frozen_array("origin", origin, 1)).size != 3:
+            raise InputError(f"origin must be (x, y, z) in cm, not {origin!r}.")
         angles = frozen_array("angles", angles, 1)
         if LIKE_DEGREES[0] < np.ptp(angles) < LIKE_DEGREES[1]:
             raise InputError(
@@ -107,6 +128,7 @@ class CircularBeam(Beam):
             columns=whole("columns", columns),
             pitch=length("pitch", pitch),
             offset=number("offset", offset),
+            origin=tuple(place.tolist()),
         )
 
     def __repr__(self) -> str:
@@ -116,7 +138,18 @@ class CircularBeam(Beam):
     def views(self) -> int:
         return self.angles.size
 
+    @property
+    def is_plain_circle(self) -> bool:
+        """One about the z axis, at z = 0."""
+        return not any(self.origin) and not getattr(self, "table_feed", 0)
+
     def frames(self) -> Floats:
+        frames = self._about_its_origin()
+        frames[:, 1] += self.origin
+        frames[:, 0] += np.multiply(self.origin, self.divergent)
+        return frames
+
+    def _about_its_origin(self) -> Floats:
         frames = np.zeros((self.views, 5, 3))
         frames[:, 0, 0], frames[:, 0, 1] = np.sin(self.angles), -np.cos(self.angles)
         frames[:, 2, 0], frames[:, 2, 1] = np.cos(self.angles), np.sin(self.angles)
@@ -148,6 +181,8 @@ class ParallelBeam(CircularBeam):
         The number of detector columns, and their spacing in cm.
     offset
         Shifts the detector along its columns, in cm.
+    origin
+        Moves the whole orbit to this (x, y, z) in cm. `align` sets it for a channel whose object had moved.
 
     Examples
     --------
@@ -162,7 +197,7 @@ class FanBeam(CircularBeam):
 
     Parameters
     ----------
-    angles, columns, pitch, offset
+    angles, columns, pitch, offset, origin
         As in `ParallelBeam`, measured on the detector.
     source_to_axis, source_to_detector
         In cm.
@@ -189,8 +224,10 @@ class FanBeam(CircularBeam):
         source_to_detector: float,
         offset: float = 0.0,
         curved: bool = False,
+        *,
+        origin: ArrayLike = (0, 0, 0),
     ) -> None:
-        super().__init__(angles, columns, pitch, offset)
+        super().__init__(angles, columns, pitch, offset, origin=origin)
         self._set(
             source_to_axis=length("source_to_axis", source_to_axis),
             source_to_detector=length("source_to_detector", source_to_detector),
@@ -211,8 +248,8 @@ class FanBeam(CircularBeam):
         relative = self.positions() / self.source_to_detector
         return relative if self.curved else np.arctan(relative)
 
-    def frames(self) -> Floats:
-        frames = super().frames()
+    def _about_its_origin(self) -> Floats:
+        frames = super()._about_its_origin()
         frames[:, 4] = frames[:, 0]
         frames[:, 1] = (self.source_to_axis - self.source_to_detector) * frames[:, 0]
         frames[:, 0] *= self.source_to_axis
@@ -227,9 +264,23 @@ class FanBeam(CircularBeam):
         return self.source_to_detector * np.stack([np.sin(self.fan_angles()), 1 - np.cos(self.fan_angles())], axis=1)
 
 
+def _require_helical(angles: Floats) -> None:
+    steps = np.diff(angles)
+    if np.ptp(angles) > LIKE_DEGREES[0] and np.median(np.abs(steps)) > LIKE_A_DEGREE:
+        raise InputError(
+            f"The helix turns by {np.median(np.abs(steps)):g} from view to view, which looks like degrees, but radians "
+            "are expected. Convert them (numpy.radians)."
+        )
+    if steps.size > 2 and (steps * np.sign(np.median(steps)) < -math.pi).any():
+        raise InputError(
+            "The angles of this helix start again after each turn, so its turns would lie on top of one another. Let "
+            "them count on (numpy.unwrap)."
+        )
+
+
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class ConeBeam(FanBeam):
-    """A circular cone beam: a `FanBeam` with rows along +z.
+    """A circular or helical cone beam: a `FanBeam` with rows along +z.
 
     Parameters
     ----------
@@ -237,6 +288,9 @@ class ConeBeam(FanBeam):
         The number of rows, their spacing in cm (as `pitch` unless given), and their middle's height in cm.
     roll
         Turns the detector about the central ray, in radians from its columns toward +z. The offsets turn with it.
+    table_feed
+        For a helix, the cm that the source and detector rise in each turn: they stand at z = table_feed angle / 2 pi.
+        The angles then count on through all turns.
 
     Examples
     --------
@@ -248,6 +302,7 @@ class ConeBeam(FanBeam):
     row_pitch: float
     row_offset: float
     roll: float
+    table_feed: float = 0.0
 
     def __init__(
         self,
@@ -263,22 +318,31 @@ class ConeBeam(FanBeam):
         row_pitch: float | None = None,
         row_offset: float = 0.0,
         roll: float = 0.0,
+        table_feed: float = 0.0,
+        origin: ArrayLike = (0, 0, 0),
     ) -> None:
-        super().__init__(angles, columns, pitch, source_to_axis, source_to_detector, offset, curved)
+        feed, radians = number("table_feed", table_feed), frozen_array("angles", angles, 1)
+        if feed:
+            _require_helical(radians)
+        distances = source_to_axis, source_to_detector
+        super().__init__([0] if feed else radians, columns, pitch, *distances, offset, curved, origin=origin)
         self._set(
+            angles=radians,
+            table_feed=feed,
             rows=whole("rows", rows),
             row_pitch=length("row_pitch", pitch if row_pitch is None else row_pitch),
             row_offset=number("row_offset", row_offset),
             roll=number("roll", roll),
         )
 
-    def frames(self) -> Floats:
-        frames = super().frames()
+    def _about_its_origin(self) -> Floats:
+        frames = super()._about_its_origin()
         level, upright = frames[:, 2].copy(), np.array([0.0, 0.0, 1.0])
         along_rows = math.cos(self.roll) * upright - math.sin(self.roll) * level
         frames[:, 1] += self.row_offset * along_rows
         frames[:, 2] = math.cos(self.roll) * level + math.sin(self.roll) * upright
         frames[:, 3] = self.row_pitch * along_rows
+        frames[:, :2, 2] += self.table_feed * self.angles[:, None] / (2 * math.pi)
         return frames
 
     def axis_distances(self) -> Floats:
@@ -319,6 +383,19 @@ class VectorBeam(Beam):
     def views(self) -> int:
         return len(self.vectors)
 
+    @property
+    def turns_about_z(self) -> bool:
+        origin, center = self.frames()[:, :2].swapaxes(0, 1)
+        rays = center - origin if self.divergent else origin
+        return bool(np.mean(np.abs(rays[:, 2]) / np.linalg.norm(rays, axis=1)) < STEEPEST_ORBIT)
+
+    def axis_distances(self) -> Floats:
+        if self.turns_about_z:
+            return super().axis_distances()
+        return np.tile(
+            np.array([-0.5, 0.5]) * (self.columns - 1) * self.cell_size[1] / self.magnification, (self.views, 1)
+        )
+
     def frames(self) -> Floats:
         frames = np.zeros((self.views, 5, 3))
         count, size = (3, 2) if self.rows is None else (4, 3)
@@ -347,8 +424,12 @@ def circular_beam(
     curved: bool,
     rows: int | None,
     row_pitch: float | None,
+    table_feed: float = 0.0,
 ) -> CircularBeam:
     """A "parallel", "fan" or "cone" beam. The rows of the first two are a stack's slices, and no part of the beam."""
+    if table_feed and kind != "cone":
+        raise InputError(f"A {kind} beam has no table_feed. Make the geometry 'cone'.")
+    angles = angles if table_feed else stated_radians(frozen_array("angles", angles, 1))
     if kind == "parallel":
         if source_to_axis or source_to_detector or curved:
             raise InputError("A parallel beam has no source distances or curvature. Make the geometry 'fan' or 'cone'.")
@@ -360,5 +441,14 @@ def circular_beam(
     if rows is None:
         raise InputError("A cone beam needs detector rows.")
     return ConeBeam(
-        angles, columns, pitch, source_to_axis, source_to_detector, offset, curved, rows=rows, row_pitch=row_pitch
+        angles,
+        columns,
+        pitch,
+        source_to_axis,
+        source_to_detector,
+        offset,
+        curved,
+        rows=rows,
+        row_pitch=row_pitch,
+        table_feed=table_feed,
     )

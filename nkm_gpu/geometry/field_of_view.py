@@ -21,7 +21,9 @@ def covering_grid(beams: Sequence[Beam], size: int | None = None, pixel_size: fl
         raise InputError("The field of view cannot be worked out from one detector column. Give a grid.")
     width = max(2 * np.abs(d).max() + spacing for d, spacing in zip(distances, spacings, strict=True))
     # A very wide fan sees a circle whose square would hold the source.
-    orbits = [np.linalg.norm(beam.frames()[:, 0, :2], axis=1).min() for beam in beams if beam.divergent]
+    orbits = [
+        np.linalg.norm(beam.frames()[:, 0, :2], axis=1).min() for beam in beams if beam.divergent and beam.turns_about_z
+    ]
     if orbits and width / math.sqrt(2) >= min(orbits):
         width = 1.3 * min(orbits)
     if size is None:
@@ -39,6 +41,8 @@ def covering_grid(beams: Sequence[Beam], size: int | None = None, pixel_size: fl
 
 def axis_heights(beam: Beam) -> Floats:
     """The z at which the detector's lower and upper edges are seen on the axis."""
+    if not beam.turns_about_z:
+        return np.array([-0.5, 0.5]) * (beam.rows or 1) * beam.cell_size[0] / beam.magnification
     origin, center, _, row, _ = beam.frames().swapaxes(0, 1)
     edges = center[:, 2:] + row[:, 2:] * np.array([-0.5, 0.5]) * (beam.rows or 1)
     if not beam.divergent:
@@ -96,3 +100,11 @@ def require_source_outside(beam: Beam, grid: Grid) -> None:
 def views_of_a_voxel(beam: Beam) -> float:
     """On the axis. A helix sees each slice in only some of its views."""
     return beam.views * min(1, beam.rows * row_spacing(beam) / np.ptp(axis_heights(beam))) if beam.rows else beam.views
+
+
+def turns_about_z(beams: Sequence[Beam]) -> bool:
+    return all(beam.turns_about_z for beam in beams)
+
+
+def is_helical(beam: Beam) -> bool:
+    return bool(beam.rows and np.ptp(beam.frames()[:, 1, 2]) > beam.cell_size[0])

@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from nkm_gpu.errors import frozen_array
 from nkm_gpu.geometry.beams import Beam, CircularBeam, ConeBeam, VectorBeam, unmistakable_radians
 from nkm_gpu.values import Floats
 
@@ -19,9 +20,48 @@ FEW_NEIGHBOURS = 8
 
 def changed(beam: BeamType, **changes: Any) -> BeamType:
     """A beam with some of its constructor's arguments replaced."""
-    if "angles" in changes:
-        changes["angles"] = unmistakable_radians(changes["angles"])
-    return type(beam)(**vars(beam) | changes)
+    arguments = vars(beam) | changes
+    if not arguments.get("table_feed"):
+        return type(beam)(
+            **arguments | ({"angles": unmistakable_radians(changes["angles"])} if "angles" in changes else {})
+        )
+    # Some of a helix's views may lie as far apart as degrees would.
+    helix = type(beam)(**arguments | {"angles": [0.0]})
+    helix._set(angles=frozen_array("angles", arguments["angles"], 1))
+    return helix
+
+
+def moved(beam: BeamType, shift: Floats) -> BeamType:
+    """With its sources and detectors moved by (x, y, z) in cm."""
+    if isinstance(beam, CircularBeam):
+        return cast(BeamType, changed(beam, origin=beam.origin + shift))
+    frames = beam.frames()
+    frames[:, 1] += shift
+    frames[:, 0] += shift * beam.divergent
+    return with_frames(beam, frames)
+
+
+def with_offset(beam: BeamType, columns: float) -> BeamType:
+    """With the detector shifted by so many columns."""
+    return with_cells(beam, None, np.arange(beam.columns) + columns)
+
+
+def rolled(beam: BeamType, angle: float) -> BeamType:
+    """With the detector turned from its columns toward its rows."""
+    if not angle:
+        return beam
+    if isinstance(beam, ConeBeam):
+        return cast(BeamType, changed(beam, roll=beam.roll + angle))
+    frames, (height, width) = beam.frames(), beam.cell_size
+    cosine, sine = np.cos(angle), np.sin(angle)
+    frames[:, 2:4] = np.array([[cosine, sine * width / height], [-sine * height / width, cosine]]) @ frames[:, 2:4]
+    return with_frames(beam, frames)
+
+
+def with_frames(beam: BeamType, frames: Floats, **changes: Any) -> BeamType:
+    """For a VectorBeam."""
+    vectors = frames[:, :3, :2] if beam.rows is None else frames[:, :4]
+    return changed(beam, vectors=vectors.reshape(beam.views, -1), **changes)
 
 
 def some_views(beam: BeamType, views: slice | NDArray[np.intp]) -> BeamType:
@@ -43,10 +83,7 @@ def with_cells(beam: BeamType, rows: Floats | None, columns: Floats) -> BeamType
         frames = beam.frames()
         frames[:, 1] += shift * frames[:, 2] + row_shift * frames[:, 3]
         frames[:, 2:4] *= [[step], [row_step]]
-        vectors = frames[:, :3, :2] if beam.rows is None else frames[:, :4]
-        return cast(
-            BeamType, changed(beam, vectors=vectors.reshape(beam.views, -1), columns=columns.size, rows=row_count)
-        )
+        return cast(BeamType, with_frames(beam, frames, columns=columns.size, rows=row_count))
     assert isinstance(beam, CircularBeam)
     changes = {"columns": columns.size, "pitch": beam.pitch * step, "offset": beam.offset + shift * beam.pitch}
     if isinstance(beam, ConeBeam):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import cast
 
 from nkm_gpu.errors import InputError
-from nkm_gpu.geometry.beams import Beam, CircularBeam, ConeBeam, FanBeam, circular_beam, stated_radians
+from nkm_gpu.geometry.beams import Beam, CircularBeam, ConeBeam, FanBeam, circular_beam
 from nkm_gpu.geometry.resampling import changed, with_cells
 from nkm_gpu.importers.projections.sinogram import SinogramReader
 
@@ -27,6 +27,7 @@ class GivenGeometry:
     source_to_axis: float | None
     source_to_detector: float | None
     curved: bool
+    table_feed: float = 0.0
 
 
 def _whole_detector(reader: SinogramReader, given: GivenGeometry, new_angles: bool) -> tuple[Beam, float]:
@@ -43,7 +44,7 @@ def _whole_detector(reader: SinogramReader, given: GivenGeometry, new_angles: bo
         )
     if reader.angles is None and own is None:
         raise InputError(f"{reader.source} holds no angles. Give angles (--angles): a file, or a range such as 0:180.")
-    angles = stated_radians(reader.angles) if reader.angles is not None else cast(ConeBeam, own).angles
+    angles = reader.angles if reader.angles is not None else cast(ConeBeam, own).angles
     kind = given.kind or ("cone" if own else "parallel")
     # Parallel rays see the pixel as it is at the object.
     at_object = kind == "parallel" and recording.sample_pixel[1]
@@ -65,6 +66,7 @@ def _whole_detector(reader: SinogramReader, given: GivenGeometry, new_angles: bo
         curved=given.curved or bool(inherited and inherited.curved),
         rows=rows if rows > 1 else None,
         row_pitch=row_pitch,
+        table_feed=given.table_feed,
     )
     if own and kind == "cone":
         beam = changed(beam, row_offset=own.row_offset / own.row_pitch * row_pitch, roll=own.roll)

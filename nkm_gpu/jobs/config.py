@@ -180,6 +180,7 @@ class GeometryConfig(Section):
     curved: bool = False
     rows: Count | None = None
     row_pitch: float | None = None
+    table_feed: float = 0.0
 
     def build(self) -> Beam:
         if self.arc_deg == 0:
@@ -192,7 +193,7 @@ class GeometryConfig(Section):
         angles = math.radians(self.start_deg) + np.arange(self.views) * math.radians(arc) / self.views
         return circular_beam(
             self.type,
-            unmistakable_radians(angles),
+            angles if self.table_feed else unmistakable_radians(angles),
             self.columns,
             self.pitch,
             **self.model_dump(exclude={"type", "views", "columns", "pitch", "start_deg", "arc_deg"}),

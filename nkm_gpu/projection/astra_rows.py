@@ -30,7 +30,7 @@ def require_astra_rows(beam: Beam, grid: Grid, kind: str) -> None:
     elif (
         beam.divergent
         and kind == "strip"
-        and not (isinstance(beam, FanBeam) and beam.offset == 0 and not any(grid.center))
+        and not (isinstance(beam, FanBeam) and beam.offset == 0 and beam.is_plain_circle and not any(grid.center))
     ):
         reason = "fan beams with offsets or vectors"
     if reason:
@@ -40,10 +40,10 @@ def require_astra_rows(beam: Beam, grid: Grid, kind: str) -> None:
 def _projection_geometry(astra: Any, beam: Beam, grid: Grid, kind: str, views: slice) -> Any:
     """In units of pixels, about the grid's center."""
     scale = 1 / grid.pixel_size
-    if isinstance(beam, FanBeam) and beam.offset == 0 and not any(grid.center):
+    if isinstance(beam, FanBeam) and beam.offset == 0 and beam.is_plain_circle and not any(grid.center):
         distances = beam.source_to_axis * scale, (beam.source_to_detector - beam.source_to_axis) * scale
         return astra.create_proj_geom("fanflat", beam.pitch * scale, beam.columns, beam.angles[views], *distances)
-    if isinstance(beam, ParallelBeam) and beam.offset == 0 and not any(grid.center):
+    if isinstance(beam, ParallelBeam) and beam.offset == 0 and beam.is_plain_circle and not any(grid.center):
         return astra.create_proj_geom("parallel", beam.pitch * scale, beam.columns, beam.angles[views])
     origin, center, column = beam.frames()[views, :3, :2].swapaxes(0, 1)
     if isinstance(beam, FanBeam | ParallelBeam):

@@ -15,7 +15,7 @@ from nkm_gpu.backends.protocol import Backend, copy_into, whole_vectors
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.beams import Beam, CircularBeam, ConeBeam, FanBeam
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.geometry.resampling import with_cells
+from nkm_gpu.geometry.resampling import changed, with_cells
 from nkm_gpu.projection.images import FootprintSpace
 from nkm_gpu.projection.upright import UprightDetector, is_rolled
 from nkm_gpu.projection.views import ViewSet, footprint_obstacle
@@ -50,6 +50,8 @@ def fbp_obstacle(beam: Beam) -> str | None:
     """Why FBP cannot take this beam, if it cannot."""
     if not isinstance(beam, CircularBeam):
         return "FBP needs a ParallelBeam, FanBeam or ConeBeam, not vectors."
+    if isinstance(beam, ConeBeam) and beam.table_feed:
+        return "FBP cannot take a helix."
     if isinstance(beam, ConeBeam) and beam.curved and beam.roll:
         return "FBP cannot take a curved detector that is rolled."
     arcs, _, scanned = angular_coverage(beam.angles, 2 * math.pi if beam.divergent else math.pi)
@@ -159,7 +161,8 @@ class Filtered:
         before, padded = margin if beam.offset > 0 else 0, whole_vectors(columns + margin + 3)
         self._backend, self._real = backend, real
         self.field_radius, self.values = beam.field_radius, backend.zeros((images, views, rows, padded), real)
-        self.beam = with_cells(beam, None, np.arange(columns + margin, dtype=float) - before)
+        self._origin = beam.origin
+        self.beam = with_cells(changed(beam, origin=(0, 0, 0)), None, np.arange(columns + margin, dtype=float) - before)
         lags = np.arange(columns + padded) - columns - 1 - before
         for index in range(images):
             ramp = RampFilter(
@@ -182,7 +185,8 @@ class Filtered:
 
         A `rough` image may show the steps between cells.
         """
-        beam = self.beam
+        beam, center = self.beam, np.subtract(grid.center, self._origin)
+        grid = Grid(grid.shape, grid.pixel_size, slice_thickness=grid.slice_thickness, center=center)
         if rough and not beam.rows and not footprint_obstacle(beam, grid):
             return self._in_planes(grid)
         if isinstance(beam, ConeBeam) and _takes_footprints(beam, grid, len(self.values), rough=rough):

@@ -64,7 +64,7 @@ def _view_table(beam: Beam, grid: Grid) -> Floats:
     central = (middle - origin if beam.divergent else origin) * level
     if isinstance(beam, FanBeam) and beam.curved:
         turn = beam.offset / beam.source_to_detector
-        toward_axis, across = -origin * level / beam.source_to_axis, column / pitch
+        toward_axis, across = (beam.origin - origin) * level / beam.source_to_axis, column / pitch
         central = math.cos(turn) * toward_axis + math.sin(turn) * across
         depth = _in_pixels(central, origin, grid)
         sideways = _in_pixels(math.cos(turn) * across - math.sin(turn) * toward_axis, origin, grid)

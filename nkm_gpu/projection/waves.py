@@ -56,6 +56,8 @@ def _source_distances(beam: FanBeam, grid: Grid) -> Floats:
 def is_regular(beam: Beam, grid: Grid) -> bool:
     if not isinstance(beam, CircularBeam) or beam.columns < 2 or (isinstance(beam, ConeBeam) and beam.roll):
         return False
+    if any(beam.origin):
+        return False
     return not isinstance(beam, FanBeam) or _source_distances(beam, grid).min() > NEAREST_SOURCE * beam.source_to_axis
 
 

@@ -28,11 +28,11 @@ from nkm_gpu.values import digest
 
 log = logging.getLogger(__name__)
 
-FAN_ATTRIBUTES = {"pitch", "offset", "source_to_axis", "source_to_detector", "curved"}
+FAN_ATTRIBUTES = {"pitch", "offset", "origin", "source_to_axis", "source_to_detector", "curved"}
 BEAM_ATTRIBUTES = {
-    "parallel": {"pitch", "offset"},
+    "parallel": {"pitch", "offset", "origin"},
     "fan": FAN_ATTRIBUTES,
-    "cone": FAN_ATTRIBUTES | {"row_pitch", "row_offset", "roll"},
+    "cone": FAN_ATTRIBUTES | {"row_pitch", "row_offset", "roll", "table_feed"},
     "vector": {"divergent"},
 }
 BEAMS = {"parallel": ParallelBeam, "fan": FanBeam, "cone": ConeBeam, "vector": VectorBeam}
@@ -96,7 +96,9 @@ def _read_beam(group: Any, shape: tuple[int, ...]) -> Beam:
         return VectorBeam(hdf5.load(hdf5.numeric(group, "vectors")), shape[-1], attrs.get("rows"), divergent)
     angles = _in_units(group, "angles", "angle", "rad")
     common = (
-        stated_radians(angles) if "units" in group["angles"].attrs else angles,
+        stated_radians(angles)
+        if "units" in group["angles"].attrs and not (kind == "cone" and attrs.get("table_feed"))
+        else angles,
         shape[-1],
         hdf5.attribute(group, "pitch"),
     )
@@ -107,18 +109,21 @@ def _read_beam(group: Any, shape: tuple[int, ...]) -> Beam:
             else "Store one for each view."
         )
         raise InputError(f"The sinogram has shape {shape}, but there are {common[0].size} angles. {hint}")
+    origin = attrs.get("origin", (0, 0, 0))
     if kind == "parallel":
-        return ParallelBeam(*common, attrs.get("offset", 0.0))
+        return ParallelBeam(*common, attrs.get("offset", 0.0), origin=origin)
     distances = hdf5.attribute(group, "source_to_axis"), hdf5.attribute(group, "source_to_detector")
     fan = (*common, *distances, attrs.get("offset", 0.0), _flag("curved", attrs.get("curved", False)))
     if kind == "fan":
-        return FanBeam(*fan)
+        return FanBeam(*fan, origin=origin)
     return ConeBeam(
         *fan,
         rows=shape[1],
         row_pitch=attrs.get("row_pitch"),
         row_offset=attrs.get("row_offset", 0.0),
         roll=attrs.get("roll", 0.0),
+        table_feed=attrs.get("table_feed", 0.0),
+        origin=origin,
     )
 
 
