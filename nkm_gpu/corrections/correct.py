@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -15,6 +16,7 @@ from nkm_gpu.corrections.flat_field import FlatFieldErrors, WithoutErrors
 from nkm_gpu.corrections.gains import gain_errors, gain_spread
 from nkm_gpu.corrections.rings import can_fit_rings, refined_errors
 from nkm_gpu.corrections.roll import padding_rays, upright_scan
+from nkm_gpu.corrections.saturation import Saturation, saturations
 from nkm_gpu.data.finding import Finding
 from nkm_gpu.data.scan import as_frames, sampled_rows
 from nkm_gpu.data.scan_parts import Window
@@ -39,7 +41,7 @@ class Corrections:
     pads: bool = True
 
     def applied_to(self, source: ScanSource) -> ScanSource:
-        if any(errors.by_cell is not None or errors.by_view is not None for errors in self.errors):
+        if any(errors.by_cell is not None or errors.by_view is not None or errors.saturation for errors in self.errors):
             source = WithoutErrors(source, self.errors)
         if self.upright and any(map(is_rolled, source.beams)):
             change = functools.partial(upright_scan, masked=self.pads)
@@ -55,8 +57,29 @@ class Corrections:
 
 
 def _finding(code: str, cause: str, size: float, *, corrected: bool) -> Finding:
-    remedy, severity = ("This was corrected.", "mended") if corrected else (UNCORRECTED, "warning")
+    remedy, severity = (
+        ("A reconstruction with the default settings corrects this.", "mended")
+        if corrected
+        else (UNCORRECTED, "warning")
+    )
     return Finding(code=code, cause=cause, size=size, unit="of the flux", remedy=remedy, severity=severity)
+
+
+def _saturated(channel: int, saturation: Saturation) -> Finding:
+    ends = " or ".join(f"{end:.4g}" for end in saturation[:2] if math.isfinite(end))
+    return Finding(
+        code="saturated",
+        cause=(
+            f"{saturation.share:.1%} of the rays of channel {channel} read exactly {ends}: its counters were full, or "
+            "the "
+            "data were clipped. Those rays were masked."
+        ),
+        size=saturation.share,
+        unit="of the rays",
+        remedy=(
+            "If the flat field was saturated too, all values are wrong. Lower the exposure, or keep the unclipped data."
+        ),
+    )
 
 
 def _gain_errors(backend: Backend, evidence: ScanEvidence, spreads: Sequence[float]) -> list[FlatFieldErrors]:
@@ -84,9 +107,7 @@ def _flat_field(backend: Backend, evidence: ScanEvidence, apply: bool) -> tuple[
             findings.append(_finding("rings", cause, spread, corrected=apply))
         rows = sampled_rows(evidence.beams[index].rows or evidence.source.slices or 1)
         channel = errors[index].removed_from(channel, Window(slice(None), rows))
-        offsets = air_offsets(channel, evidence.outline.shadows[index].deepest)
-        # What is left of the gains' errors at the detector's ends is no error of the air level.
-        if offsets is None or np.abs(offsets).max() <= 1.5 * spread:
+        if (offsets := air_offsets(channel, errors[index].gain_uncertainty or spread)) is None:
             continue
         if drift := float(np.ptp(offsets)):
             cause = f"The flux of channel {index} changes by {drift:.1%} over the scan."
@@ -105,6 +126,10 @@ def correct(
     errors, findings = [FlatFieldErrors()] * len(evidence.beams), list[Finding]()
     if check_data:
         errors, findings = _flat_field(backend, evidence, apply)
+        for index, saturation in enumerate(saturations(evidence.views.channels)):
+            if saturation.share:
+                errors[index] = replace(errors[index], saturation=saturation)
+                findings.append(_saturated(index, saturation))
     for index, channel in enumerate(evidence.views.channels):
         if (dead := dead_cells(as_frames(to_host(channel.sinogram)))).any():
             errors[index] = errors[index].with_dead_cells(dead)

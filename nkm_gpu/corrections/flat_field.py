@@ -9,11 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nkm_gpu.backends.arrays import beside, on_its_device
+from nkm_gpu.corrections.saturation import Saturation
 from nkm_gpu.data.scan import Channel, Scan, as_frames
 from nkm_gpu.data.scan_parts import Window
 from nkm_gpu.data.scan_source import ScanSource
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.values import Floats
+
+# Fluxes within this of one another in -ln(I/I0) are weighted alike, which saves an array as large as the scan.
+SAME_DOSE = 0.2
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,7 @@ class FlatFieldErrors:
     by_view: Floats | None = None
     gain_uncertainty: float = 0.0
     """The standard deviation that is left in the readings."""
+    saturation: Saturation | None = None
 
     def with_dead_cells(self, dead: NDArray[np.bool_]) -> FlatFieldErrors:
         return replace(self, by_cell=np.where(dead, np.nan, 0.0 if self.by_cell is None else self.by_cell))
@@ -32,11 +37,24 @@ class FlatFieldErrors:
         """`channel` is this window of the whole one."""
         frames, real = as_frames(channel.sinogram), np.result_type(channel.sinogram.dtype, np.float32)
         with on_its_device(frames):
+            if self.saturation:
+                is_saturated = (frames <= self.saturation.lowest) | (
+                    (frames >= self.saturation.highest) & (frames < 1e20)
+                )
+                frames = frames.astype(real)
+                frames[is_saturated] = np.nan
             if self.by_cell is not None:
                 frames = frames - beside(frames, self.by_cell[window.rows or slice(None)].astype(real))
             if self.by_view is not None:
                 frames = frames - beside(frames, self.by_view[window.views, None, None].astype(real))
-        return replace(channel, sinogram=frames.reshape(channel.sinogram.shape))
+        photons = channel.photons
+        if self.by_view is not None and photons is not None:
+            # The counts stay what they were.
+            levels = self.by_view[window.views].reshape(-1, *[1] * (channel.sinogram.ndim - 1))
+            photons = photons * np.exp(-(levels if np.ptp(self.by_view) > SAME_DOSE else self.by_view.mean())).astype(
+                real
+            )
+        return replace(channel, sinogram=frames.reshape(channel.sinogram.shape), photons=photons)
 
 
 @dataclass(frozen=True)

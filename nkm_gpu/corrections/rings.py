@@ -19,6 +19,7 @@ from nkm_gpu.errors import InputError
 from nkm_gpu.evidence.noise import MAD_TO_SIGMA
 from nkm_gpu.geometry.beams import Beam, CircularBeam, ConeBeam, FanBeam
 from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.geometry.resampling import changed
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.projection.fbp import Filtered, angular_coverage, fbp_obstacle, view_weights
 from nkm_gpu.projection.inpainting import inpainted
@@ -130,7 +131,7 @@ def refined_errors(backend: Backend, channel: Channel, model: SpectralModel, err
     if isinstance(beam, ConeBeam):
         distances = beam.source_to_axis, beam.source_to_detector
         beam = FanBeam(beam.angles, beam.columns, beam.pitch, *distances, beam.offset, curved=beam.curved)
-    fit, refined = _RingFit(beam, spread), errors.copy()
+    fit, refined = _RingFit(changed(beam, origin=(0, 0, 0)), spread), errors.copy()
     for first, end in pieces(0, len(errors), PART_SLICES):
         readings = to_host(frames[:, first:end]) - errors[first:end]
         try:
