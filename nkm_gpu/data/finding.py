@@ -9,14 +9,16 @@ from dataclasses import dataclass
 from nkm_gpu.errors import number, one_of
 
 SEVERITIES = ("mended", "warning", "failure")
+# A basis image that is off by this share of the object's attenuation is worth a warning: 0.3 mg/ml of iodine in water.
+NOTABLE_SHIFT = 0.01
 # What each cause also makes the data look like.
 _DISAGREEMENT = ("changed-object", "spectra-or-scatter", "residual")
+_DISPLACEMENT = (*_DISAGREEMENT, "channel-shift")
 SYMPTOMS = {
-    **dict.fromkeys(("axis", "direction", "short-arc", "partial-field", "outside-grid", "metal"), _DISAGREEMENT),
-    "shifted-short-scan": (*_DISAGREEMENT, "metal"),
+    **dict.fromkeys(("channel-shift", "saturated", "counters"), _DISAGREEMENT),
+    **dict.fromkeys(("axis", "direction", "short-arc", "partial-field", "outside-grid", "metal"), _DISPLACEMENT),
+    "shifted-short-scan": (*_DISPLACEMENT, "metal"),
 }
-# These causes explain a misfit only up to this many times their own size.
-MISFITS, EXPLAINED_SHARES = ("spectra-or-scatter", "residual"), {"changed-object": 10.0, "rings": 2.0}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,10 +70,11 @@ def report_to(log: logging.Logger, findings: Iterable[Finding]) -> None:
 def without_symptoms(findings: Iterable[Finding]) -> list[Finding]:
     """Drops what is only a sign of a cause that has been named."""
     findings = list(findings)
-    explained = {symptom for finding in findings for symptom in SYMPTOMS.get(finding.code, ())}
-    largest = max((EXPLAINED_SHARES.get(finding.code, 0) * finding.size for finding in findings), default=0)
-    return [
-        finding
-        for finding in findings
-        if finding.code not in explained and not (finding.code in MISFITS and finding.size < largest)
-    ]
+    warnings = [finding for finding in findings if finding.severity != "mended"]
+    explained = {symptom for finding in warnings for symptom in SYMPTOMS.get(finding.code, ())}
+    if any(
+        finding.code != "residual" and finding.code in (*_DISAGREEMENT, "rings", "flux-drift", "incomplete")
+        for finding in warnings
+    ):
+        explained.add("residual")
+    return [finding for finding in findings if finding.code not in explained]

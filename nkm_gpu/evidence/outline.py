@@ -14,6 +14,8 @@ from nkm_gpu.backends.arrays import Array, to_host
 from nkm_gpu.data.scan import as_frames, view_sample
 from nkm_gpu.evidence.noise import photon_noise
 from nkm_gpu.geometry.beams import Beam
+from nkm_gpu.geometry.field_of_view import is_helical, turns_about_z
+from nkm_gpu.geometry.resampling import some_views
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.values import Floats
 
@@ -98,6 +100,8 @@ class Shadows:
     def __init__(self, sinogram: Array, beam: Beam) -> None:
         """`sinogram` may be the sampled views alone."""
         self.beam, frames = beam, as_frames(to_host(sinogram[view_sample(len(sinogram))])).astype(np.float32)
+        self.sampled_beam = some_views(beam, view_sample(beam.views))
+        is_masked, is_opaque = np.isnan(frames), frames == np.inf
         frames[~np.isfinite(frames)] = 0
         groups = np.array_split(frames, min(ROW_GROUPS, frames.shape[1]), axis=1)
         lines = np.stack([group.mean(axis=1) for group in groups], axis=1)
@@ -110,6 +114,7 @@ class Shadows:
         dark = self.lines > self.threshold
         pairs = dark[:, 1:] & dark[:, :-1]
         self.columns = np.pad(pairs, ((0, 0), (0, 1))) | np.pad(pairs, ((0, 0), (1, 0)))
+        self.dark = (frames > self.threshold) | is_opaque | is_masked
         self.rows = (frames > 2 * self.threshold - self.air).mean(axis=(0, 2)) > 0.004
 
     @property
@@ -138,13 +143,17 @@ class Outline:
         self.ellipse: Ellipse | None = None
         circle = np.exp(2j * math.pi * np.arange(48) / 48)
         self.corners: NDArray[Any] = beam.field_radius * circle
+        if not turns_about_z(beams):
+            # Such shadows do not bound the object in the plane, so the grid is left as it was asked for.
+            self.truncation, self.is_empty = 0.0, True
+            return
         if self.truncation:
             lengths = model.background_paths(self.widest, shadows.lines)
             self.ellipse = _fitted_ellipse(beam, lengths)
             self.corners = 1.08 * max(beam.field_radius, np.abs(self.ellipse.corners(48)).max()) * circle
         points, directions = plane_rays(beam, view_sample(beam.views), np.arange(beam.columns, dtype=float))
         # Each view of a helix sees another part of the object, so none can rule a place out alone.
-        is_helix = beam.rows and np.ptp(beam.frames()[:, 1, 2]) > beam.cell_size[0]
+        is_helix = is_helical(beam)
         distances = (points * directions.conjugate()).imag[shadows.columns]
         if is_helix and distances.size and not self.truncation:
             self.corners = min(np.abs(distances).max() + beam.ray_spacing, beam.field_radius) * circle

@@ -31,6 +31,8 @@ class ResultEvidence:
     """NaN for masked rays."""
     residuals: Sequence[Floats]
     """The readings less their prediction; 0 for masked rays."""
+    thicknesses: Sequence[Floats]
+    """The g/cm2 of the background material that attenuate as the images do along each ray."""
     misses: Sequence[NDArray[np.bool_]]
     """Rays that pass by the grid, unless it was made to hold the object."""
     images: Floats
@@ -40,6 +42,7 @@ class ResultEvidence:
     """FBP is right on any part of the object, but a part cannot explain the data."""
     statuses: Mapping[Status, int]
     """Of the rays that were decomposed."""
+    is_calibrated: bool
     metal_share: float
     diverged_after: int
     distance_left: float
@@ -72,17 +75,27 @@ class ResultEvidence:
         return np.einsum("pd,dsyx->psyx", self.jacobian, self.images)
 
     @functools.cached_property
+    def _rows_in_shadow(self) -> list[NDArray[np.bool_]]:
+        means = [each.mean(axis=(0, 2)) for each in self.thicknesses]
+        return [each > 0.7 * each.max() for each in means]
+
+    @functools.cached_property
     def central_readings(self) -> list[Floats]:
-        return list(map(_central, self.readings, self.beams))
+        return list(map(_central, self.readings, self.beams, self._rows_in_shadow))
+
+    @functools.cached_property
+    def central_thicknesses(self) -> list[Floats]:
+        return list(map(_central, self.thicknesses, self.beams, self._rows_in_shadow))
 
     @functools.cached_property
     def central_residuals(self) -> list[Floats]:
-        return list(map(_central, self.residuals, self.beams))
+        return list(map(_central, self.residuals, self.beams, self._rows_in_shadow))
 
 
-def _central(frames: Floats, beam: Beam) -> Floats:
-    """Of a cone, the rows nearest the source's plane, where FBP too is exact."""
-    if isinstance(beam, ConeBeam):
+def _central(frames: Floats, beam: Beam, in_shadow: NDArray[np.bool_]) -> Floats:
+    """Of a cone, the rows through the object that lie nearest the source's plane, where FBP too is exact."""
+    if beam.rows:
+        heights = np.abs(beam.row_positions() if isinstance(beam, ConeBeam) else np.arange(beam.rows) - beam.rows / 2)
         count = max(2, min(SAMPLED_ROWS, beam.rows // 4))
-        frames = frames[:, np.sort(np.argsort(np.abs(beam.row_positions()))[:count])]
+        frames = frames[:, np.sort(np.lexsort((heights, ~in_shadow))[:count])]
     return frames.astype(np.float64)

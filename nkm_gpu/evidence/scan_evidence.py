@@ -14,6 +14,7 @@ from nkm_gpu.data.scan_parts import Window
 from nkm_gpu.data.scan_source import ScanSource
 from nkm_gpu.evidence.outline import Outline
 from nkm_gpu.geometry.beams import Beam, ConeBeam
+from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.physics.material import Material
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.values import Floats
@@ -26,13 +27,14 @@ CENTRAL_ROWS = 4
 class ScanEvidence:
     source: ScanSource
     materials: Sequence[Material]
+    grid: Grid | None = None
 
     @property
     def beams(self) -> Sequence[Beam]:
         return self.source.beams
 
     def of(self, source: ScanSource) -> ScanEvidence:
-        return self if source is self.source else ScanEvidence(source, self.materials)
+        return self if source is self.source else ScanEvidence(source, self.materials, self.grid)
 
     @functools.cached_property
     def views(self) -> Scan:

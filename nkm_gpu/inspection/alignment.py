@@ -14,6 +14,7 @@ from nkm_gpu.evidence.downsampling import downsampled
 from nkm_gpu.evidence.opposing_rays import CLEARLY_BETTER, UNRELATED, OpposingRays, Pose, pose_of
 from nkm_gpu.evidence.scan_evidence import ScanEvidence
 from nkm_gpu.geometry.beams import CircularBeam
+from nkm_gpu.geometry.field_of_view import is_helical
 
 # The most views and columns, rows, and pairs of rays that are looked at.
 LIMITS, ROWS, PAIRS = (240, 520), 4, 2500
@@ -56,6 +57,7 @@ def misalignment(evidence: ScanEvidence) -> Iterator[Finding]:
     for index, beam in enumerate(evidence.beams):
         if (
             not isinstance(beam, CircularBeam)
+            or is_helical(beam)
             or (beam.columns, beam.offset) in seen
             or min(beam.views, beam.columns) < 24
         ):
@@ -81,10 +83,9 @@ def misalignment(evidence: ScanEvidence) -> Iterator[Finding]:
             )
         shift = (given.offset - pose.offset) / beam.pitch
         if abs(shift) * beam.pitch > LEAST_SHIFT * small.geometry.pitch:
-            yield Finding(
-                code="axis",
-                cause=f"The rotation axis of channel {index} lies {shift:+.1f} columns from where its geometry has it.",
-                size=shift,
-                unit="columns",
-                remedy=REMEDY,
-            )
+            yield axis_finding(index, shift)
+
+
+def axis_finding(channel: int, columns: float) -> Finding:
+    cause = f"The rotation axis of channel {channel} lies {columns:+.1f} columns from where its geometry has it."
+    return Finding(code="axis", cause=cause, size=columns, unit="columns", remedy=REMEDY)

@@ -7,29 +7,74 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from nkm_gpu.backends.arrays import to_host
 from nkm_gpu.data.finding import Finding
+from nkm_gpu.data.scan import Channel, as_frames, sampled_rows
 from nkm_gpu.errors import InputError
+from nkm_gpu.evidence.noise import photon_noise
 from nkm_gpu.evidence.scan_evidence import BYPASS, ScanEvidence, column_distances
+from nkm_gpu.physics.material import as_materials
+from nkm_gpu.values import Floats
+
+# Any of these may be in the object, whatever the basis is. Across their K-edges the harder bin is attenuated more.
+AGENTS = ("iodine", "gadolinium", "W", "Au", "Bi")
+CLEARLY = 1.03
+
+
+def _above_air(channel: Channel, radius: float) -> Floats:
+    """Readings within a radius, less what each view's brightest rays read.
+
+    Masked rays are NaN, and zero counts darkest.
+    """
+    frames = as_frames(to_host(channel.sinogram))
+    lines = frames[:, sampled_rows(frames.shape[1])].astype(np.float64)
+    lines[lines > 1e20] = lines[np.abs(lines) < 1e20].max(initial=0)
+    lines[lines < -1e20] = np.nan
+    ends = (
+        np.nan_to_num(lines[..., [0, 1, -2, -1]], nan=np.inf)
+        .reshape(len(lines), -1, 2, 2)
+        .mean(axis=(1, 3))
+        .min(axis=1)
+    )
+    air = np.where(np.isfinite(ends), ends, 0)[:, None, None]
+    return (lines - air)[..., np.abs(column_distances(channel.geometry)) <= radius]
+
+
+def _levels(first: Floats, second: Floats) -> tuple[float, float]:
+    """On the rays that both measured, or where their rays differ, on as many of the brightest as both have."""
+    if first.shape == second.shape:
+        both = np.isfinite(first + second)
+        first, second = first[both], second[both]
+    share = min(np.isfinite(lines).mean() if lines.size else 0 for lines in (first, second))
+    kept = [np.sort(lines.ravel())[: int(share * lines.size)] for lines in (first, second)]
+    return (float(kept[0].mean()), float(kept[1].mean())) if kept[0].size and kept[1].size else (0.0, 0.0)
+
+
+def _air_error(evidence: ScanEvidence, *channels: int) -> float:
+    """The brighter of two noisy ends is too bright, by up to about half of one ray's noise."""
+    return 0.7 * max(photon_noise(evidence.samples[index], -np.inf) for index in channels) ** 0.5
 
 
 def swapped_channels(evidence: ScanEvidence) -> Iterable[Finding]:
     """A spectrum that every material attenuates more must read higher, over the field that all channels see."""
-    samples, beams, model = evidence.samples, evidence.beams, evidence.model
-    distances = [np.abs(column_distances(beam)) for beam in beams]
-    shared = [lines[..., d <= min(map(np.max, distances))] for lines, d in zip(samples, distances, strict=True)]
-    if any(
-        beam.views < 8 or beam.rows != beams[0].rows or not lines.size
-        for beam, lines in zip(beams, shared, strict=True)
-    ):
+    beams, model = evidence.beams, evidence.model
+    if any(beam.views < 8 or beam.columns < 4 or beam.rows != beams[0].rows for beam in beams):
         return ()
-    means = [float(lines.mean()) for lines in shared]
-    jacobian = model.jacobian(model.typical_paths(np.array(min(max(0.0, *means), 10.0))))
-    for soft, hard in itertools.permutations(range(len(means)), 2):
-        if (jacobian[soft] > 1.03 * jacobian[hard]).all() and means[hard] > 1.03 * means[soft] > 0.01:
+    radius = min(np.abs(column_distances(beam)).max() for beam in beams)
+    samples = [_above_air(channel, radius) for channel in evidence.views.channels]
+    shares = model.bin_shares(model.typical_paths(np.array(np.clip(np.mean(evidence.samples[0]), 0, 10))))[1]
+    jacobian = shares @ np.vstack([model.attenuation, *(each.at(model.energies) for each in as_materials(AGENTS))]).T
+    for soft, hard in itertools.permutations(range(len(beams)), 2):
+        # An agent can turn the order round only if it stands out against the matter that it is in.
+        ratios = jacobian[soft] / jacobian[hard]
+        if ratios[: len(model.materials)].min() < CLEARLY or ratios.min() < 0.7:
+            continue
+        soft_level, hard_level = _levels(samples[soft], samples[hard])
+        if hard_level > CLEARLY * soft_level > 0.01 and hard_level - soft_level > _air_error(evidence, soft, hard):
             raise InputError(
-                f"Channel {soft} has the softer spectrum but attenuates less than channel {hard} "
-                f"(mean {means[soft]:.3g} "
-                f"against {means[hard]:.3g}). The channels look swapped: pair each sinogram with its "
-                f"own spectrum. {BYPASS}"
+                f"Channel {soft} has the softer spectrum but attenuates less than channel {hard} (mean "
+                f"{soft_level:.3g} "
+                f"against {hard_level:.3g}). The channels look swapped: pair each sinogram with its own spectrum. "
+                f"{BYPASS}"
             )
     return ()

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from nkm_gpu.data.finding import Finding
+from nkm_gpu.evidence.coverage import Coverage, coverage
 from nkm_gpu.evidence.outline import outer_edges
 from nkm_gpu.evidence.scan_evidence import ScanEvidence
-from nkm_gpu.geometry.beams import CircularBeam, FanBeam
-from nkm_gpu.projection.fbp import angular_coverage
+from nkm_gpu.geometry.field_of_view import turns_about_z
 
 # As a share of the deepest readings.
 NOTABLE_TRUNCATION = 0.08
+# The share of directions that may be missing: a wedge of 9 degrees, or what a circle lacks 18 degrees from its plane.
+NOTABLE_GAP = 0.05
+# The gaps count if this share of the object has them, and too few spectra if the second does.
+WITH_GAPS, WITH_FEW_SPECTRA = 0.25, 0.06
 
 
 def truncated_object(evidence: ScanEvidence) -> Iterator[Finding]:
@@ -32,55 +35,79 @@ def truncated_object(evidence: ScanEvidence) -> Iterator[Finding]:
         )
 
 
-def unmeasured_lines(evidence: ScanEvidence) -> Iterator[Finding]:
-    if evidence.outline.is_empty:
-        return
-    for index, beam in enumerate(evidence.beams):
-        if not isinstance(beam, CircularBeam) or beam.views < 8:
-            continue
-        radius = min(evidence.outline.radius, beam.field_radius)
-        arcs, _, scanned = angular_coverage(beam.angles, 2 * math.pi if beam.divergent else math.pi)
-        needed = math.pi + (2 * math.asin(radius / beam.source_to_axis) if isinstance(beam, FanBeam) else 0)
-        # The last few degrees hold only a few lines at the object's edge.
-        if needed - scanned > 2 * np.median(arcs) + 0.25 * (needed - math.pi):
-            yield Finding(
-                code="short-arc",
-                cause=(
-                    f"Channel {index} turns through {math.degrees(scanned):.0f} degrees and this object needs "
-                    f"{math.degrees(needed):.0f}, so some lines were never measured."
-                ),
-                size=math.degrees(needed - scanned),
-                unit="degrees",
-                remedy="Edges along the missing directions will be smeared. Scan a longer arc.",
-            )
-            return
+def _short_arc(subject: str, share: float) -> Finding:
+    return Finding(
+        code="short-arc",
+        cause=(
+            f"{subject} too short an arc: lines along about {180 * share:.0f} degrees of directions were never "
+            "measured."
+        ),
+        size=180 * share,
+        unit="degrees",
+        remedy="Edges along the missing directions will be smeared. Scan a longer arc.",
+    )
+
+
+def _missing_directions(evidence: ScanEvidence, covered: Coverage) -> Finding | None:
+    missing, beyond_orbit = np.quantile([covered.unmeasured, covered.beyond_orbit], 1 - WITH_GAPS, axis=1)
+    if missing <= NOTABLE_GAP:
+        return None
+    beam = evidence.beams[evidence.outline.widest]
+    rises = np.abs(beam.frames()[:, 0, 2] - beam.frames()[:, 1, 2]).max() > (beam.rows or 1) * beam.cell_size[0]
+    if beyond_orbit > missing / 2 and not rises:
+        return _short_arc("The scan turns through", missing)
+    if beyond_orbit <= missing / 2 and len(outer_edges(beam)) == 1:
         short = float(np.abs(beam.axis_distances()).mean(axis=0).min())
-        is_full_turn = angular_coverage(beam.angles, 2 * math.pi)[2] > 1.9 * math.pi
-        inner = [end for end in (0, -1) if end not in outer_edges(beam)]
-        if not is_full_turn and evidence.outline.shadows[index].columns[:, inner].sum() > 1:
-            yield Finding(
-                code="shifted-short-scan",
-                cause=(
-                    f"The detector of channel {index} is shifted and the scan is not a full turn, so lines more than "
-                    f"{short:.3g} cm from the axis were never measured on one side."
-                ),
-                size=short,
-                unit="cm",
-                remedy="Scan a full turn, or center the detector.",
-            )
-            return
-
-
-def partial_field(evidence: ScanEvidence) -> Iterator[Finding]:
-    """As on a dual-source scanner, whose second detector is narrower."""
-    radii = sorted((beam.field_radius for beam in evidence.beams), reverse=True)
-    radius = radii[min(len(evidence.model.materials), len(radii)) - 1]
-    is_cut = any(shadows.truncation for shadows in evidence.outline.shadows if shadows.beam.field_radius <= radius)
-    if is_cut and radius < 0.95 * radii[0]:
-        yield Finding(
-            code="partial-field",
-            cause=f"More than {radius:.3g} cm from the axis too few spectra see the object to tell materials apart.",
-            size=radius,
+        return Finding(
+            code="shifted-short-scan",
+            cause=(
+                f"The detector is shifted and the object is not seen over a full turn, so lines more than {short:.3g} "
+                "cm "
+                "from the axis were never measured on one side."
+            ),
+            size=short,
             unit="cm",
-            remedy="There, trust only a VMI near the wider channel's mean energy, and not the basis images.",
+            remedy="Scan a full turn, or center the detector.",
         )
+    why = (
+        "The orbit does not go round the object, as in tomosynthesis or laminography"
+        if beyond_orbit > missing / 2
+        else "The object leaves the detector too soon, as in a helix of too high a pitch"
+    )
+    return Finding(
+        code="incomplete",
+        cause=f"{why}: {missing:.0%} of the directions were never measured.",
+        size=missing,
+        unit="of the directions",
+        remedy="Layers square to the missing directions blur into one another, and their values cannot be trusted.",
+    )
+
+
+def _too_few_spectra(evidence: ScanEvidence, covered: Coverage) -> Finding | None:
+    needed = min(len(evidence.materials), len(evidence.beams))
+    lacking = covered.spectra[needed - 1] - covered.spectra[0]
+    if np.mean(lacking > NOTABLE_GAP) <= WITH_FEW_SPECTRA:
+        return None
+    radii = sorted((beam.field_radius for beam in evidence.beams), reverse=True)
+    remedy = "There, trust only a VMI near the mean energy of the channels that see it, and not the basis images."
+    if np.hypot(*covered.points[lacking > NOTABLE_GAP].T[:2]).min() > radii[needed - 1] and turns_about_z(
+        evidence.beams
+    ):
+        cause = (
+            f"More than {radii[needed - 1]:.3g} cm from the axis too few spectra see the object to tell materials "
+            "apart."
+        )
+        return Finding(code="partial-field", cause=cause, size=radii[needed - 1], unit="cm", remedy=remedy)
+    if np.mean(lacking > 0.9) <= WITH_FEW_SPECTRA:
+        return _short_arc("Some of the spectra turn through", float(np.quantile(lacking, 1 - WITH_FEW_SPECTRA)))
+    share = float(np.mean(lacking > NOTABLE_GAP))
+    cause = (
+        f"The channels see different parts: in {share:.0%} of the object too few spectra meet to tell materials apart."
+    )
+    return Finding(code="partial-field", cause=cause, size=share, unit="of the object", remedy=remedy)
+
+
+def unmeasured_lines(evidence: ScanEvidence) -> list[Finding]:
+    covered = coverage(evidence.outline.shadows, evidence.grid)
+    found = [_missing_directions(evidence, covered), _too_few_spectra(evidence, covered)] if covered else []
+    return list({finding.code: finding for finding in found[::-1] if finding}.values())

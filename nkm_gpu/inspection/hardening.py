@@ -1,8 +1,4 @@
-"""Readings that do not grow with the path as the spectra say: a wrong spectrum, or scatter.
-
-A round object then comes out cupped, and fits its data all the same. Any other leaves a residual in the views that
-look along its longer side.
-"""
+"""Readings that do not grow with the path as the spectra say: a wrong spectrum, or scatter."""
 
 from __future__ import annotations
 
@@ -10,74 +6,68 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nkm_gpu.data.finding import Finding
+from nkm_gpu.data.finding import NOTABLE_SHIFT, Finding
+from nkm_gpu.evidence.nonlinearity import Nonlinearity, nonlinearity
+from nkm_gpu.evidence.regression import SIGNIFICANT
 from nkm_gpu.evidence.result_evidence import ResultEvidence
-from nkm_gpu.geometry.resampling import binned
-from nkm_gpu.values import Floats
+from nkm_gpu.physics.material import Material
 
-# As shares of a typical reading, and of the object's attenuation from its middle to its edge.
-LEAST_NONLINEARITY, LEAST_CUPPING = 0.006, 0.012
-LEAST_CORRELATION = 0.8
-BLOCKS, CORE = 32, 0.65
+# How near water's attenuation a filter must bring the bulk: this share of it, and of the change that the filter makes.
+LIKE_WATER, OF_CHANGE = 0.008, 0.15
 
 
-def _nonlinearity(readings: Floats, residuals: Floats, level: float) -> float:
-    """How far off a typical reading is, if each view's mean residual follows its mean squared reading."""
-    # Of the predictions, since the readings share their noise with the residuals.
-    squares, misses = np.nanmean(np.fmax(readings - residuals, 0) ** 2, axis=(1, 2)), residuals.mean(axis=(1, 2))
-    if len(squares) < 12 or squares.std() < 0.03 * squares.mean() or not misses.std():
-        return 0.0
-    correlation = np.corrcoef(squares, misses)[0, 1]
-    return float(correlation * misses.std() / squares.std() * level) if abs(correlation) > LEAST_CORRELATION else 0.0
+def _filter_that_leaves_water(evidence: ResultEvidence, found: Nonlinearity) -> float:
+    """In mm, or 0. A thin sample hardly hardens the beam, so a filter leaves no trace in it but a negative agent.
 
-
-def _cupping(image: Floats) -> float:
-    """The relative rise from the middle to the edge, at the typical slope within the commonest material.
-
-    Steps between materials take up few places, so they do not move the median.
+    Fat and plastics read so too. But the filter that would remove their agent does not leave them with water's density.
     """
-    factor = max(1, min(image.shape) // BLOCKS)
-    blocks = binned(binned(image, factor, 0), factor, 1)
-    dense = blocks[blocks > 0.3 * np.percentile(blocks, 90)]
-    if min(blocks.shape) < 16 or not dense.size or (typical := np.median(dense)) <= 0:
+    model, attenuation = evidence.model, evidence.jacobian.mean(axis=0)
+    if evidence.is_calibrated or model.materials[model.background] != Material.named("water"):
         return 0.0
-    # Much bone leaves a halo in the lighter matter beside it.
-    if np.mean(dense > 1.4 * typical) > 0.12:
+    is_agent = np.arange(attenuation.size) != model.background
+    excess, effect = (attenuation / attenuation[model.background] * each for each in (found.bulk, found.effects[0]))
+    if not effect[is_agent].any():
         return 0.0
-    like = np.abs(blocks / typical - 1) < 0.15
-    inner = like[1:-1, 1:-1] & like[2:, 1:-1] & like[:-2, 1:-1] & like[1:-1, 2:] & like[1:-1, :-2]
-    if inner.sum() < 80 or inner.sum() < 0.3 * dense.size:
-        return 0.0
-    places = np.argwhere(inner) - np.argwhere(inner).mean(axis=0)
-    slopes = np.stack(np.gradient(blocks), axis=-1)[1:-1, 1:-1][inner]
-    radii = np.linalg.norm(places, axis=1)
-    outward = (slopes * places).sum(axis=1) / np.maximum(radii, 1e-9)
-    # Most places must agree on the sign, in the core too, where no dense shell can cast a halo.
-    core = outward[radii < CORE * radii.max()]
-    if core.size < 20 or min(np.sign(outward).mean() * np.sign(np.median(core)), abs(np.sign(core).mean())) < 0.35:
-        return 0.0
-    return float(np.median(core) / CORE * radii.max() / typical)
+    thickness = float(excess[is_agent] @ effect[is_agent] / (effect[is_agent] @ effect[is_agent]))
+    is_water = abs(excess.sum() - thickness * effect.sum() - 1) < LIKE_WATER + OF_CHANGE * abs(thickness * effect.sum())
+    shown = found.estimates[0]
+    return (
+        thickness if is_water and thickness > 0 and (thickness - shown.size) < 3 * shown.error + thickness / 2 else 0.0
+    )
 
 
 def wrong_hardening(evidence: ResultEvidence) -> Iterator[Finding]:
     # On a few columns the pixels' own errors are as large.
     if evidence.outline.truncation or min(beam.columns for beam in evidence.beams) < 40:
         return
-    errors = []
-    for index, (noise, residuals) in enumerate(zip(evidence.noise, evidence.central_residuals, strict=True)):
-        nonlinearity = abs(_nonlinearity(evidence.central_readings[index], residuals, float(noise.level.mean())))
-        cupping = abs(_cupping(evidence.attenuations[index, len(evidence.attenuations[index]) // 2]))
-        limits = (nonlinearity, LEAST_NONLINEARITY), (cupping, LEAST_CUPPING)
-        errors += [(size, index) for size, least in limits if size > least]
-    if errors:
-        size, index = max(errors)
-        yield Finding(
-            code="spectra-or-scatter",
-            cause=(
-                f"The readings of channel {index} do not follow the path length as its spectrum says, by {size:.1%} or "
-                "more. The spectrum is off, or there is scatter."
-            ),
-            size=size,
-            unit="of the readings",
-            remedy="Values are shifted and cupped. Run nkm-gpu calibrate (nkm.calibrate) on a phantom.",
-        )
+    if (found := nonlinearity(evidence)) is None:
+        return
+    cause = int(np.argmax([estimate.significance for estimate in found.estimates]))
+    size, is_shown = found.estimates[cause].size, found.estimates[cause].significance > SIGNIFICANT
+    if not is_shown:
+        cause, size = 0, _filter_that_leaves_water(evidence, found)
+    attenuation = evidence.jacobian.mean(axis=0)
+    shift = float(np.abs(size * found.effects[cause] * attenuation).max() / (found.bulk @ attenuation))
+    if shift <= NOTABLE_SHIFT:
+        return
+    amount = (
+        f"{abs(size):.2g} mm {'more' if size > 0 else 'less'} aluminium" if cause == 0 else f"{size:.2g}% of scatter"
+    )
+    sign = "The readings follow the path length" if is_shown else "Most of the object reads like water"
+    remedy = (
+        "The calibration does not suit this object. Use a phantom of its size and make-up, scanned with the same "
+        "settings."
+        if evidence.is_calibrated
+        else "Run nkm-gpu calibrate (nkm.calibrate) on a phantom."
+    )
+    yield Finding(
+        code="spectra-or-scatter",
+        cause=(
+            f"{sign} as with {amount} than the model has, which shifts a basis image by {shift:.1%} of the "
+            "attenuation. "
+            "The spectrum is off, or there is scatter."
+        ).replace("scatter than the model has", "scatter"),
+        size=shift,
+        unit="of the readings",
+        remedy=f"Values are shifted and cupped. {remedy}",
+    )

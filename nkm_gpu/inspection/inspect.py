@@ -5,9 +5,9 @@ An inspection returns its findings, and raises InputError for what is almost sur
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
-from nkm_gpu.data.finding import Finding
+from nkm_gpu.data.finding import Finding, without_symptoms
 from nkm_gpu.data.scan import Scan
 from nkm_gpu.data.scan_source import InMemory
 from nkm_gpu.evidence.result_evidence import ResultEvidence
@@ -15,37 +15,45 @@ from nkm_gpu.evidence.scan_evidence import ScanEvidence
 from nkm_gpu.inspection.alignment import misalignment
 from nkm_gpu.inspection.calibration_range import calibration_range
 from nkm_gpu.inspection.channel_order import swapped_channels
-from nkm_gpu.inspection.completeness import partial_field, truncated_object, unmeasured_lines
+from nkm_gpu.inspection.completeness import truncated_object, unmeasured_lines
+from nkm_gpu.inspection.displacement import displaced_shadows
 from nkm_gpu.inspection.grid_coverage import outside_grid
 from nkm_gpu.inspection.hardening import wrong_hardening
 from nkm_gpu.inspection.lengths import wrong_lengths
 from nkm_gpu.inspection.motion import changed_object
 from nkm_gpu.inspection.residual import large_residual
 from nkm_gpu.inspection.solver_outcome import solver_outcome
+from nkm_gpu.inspection.traces import levels_left, rings_left
 from nkm_gpu.inspection.two_step_bias import two_step_bias
 from nkm_gpu.inspection.values import impossible_values
 from nkm_gpu.physics.material import Material
 
-BEFORE: list[Callable[[ScanEvidence], Iterable[Finding]]] = [
-    impossible_values,
-    swapped_channels,
+OF_MEASURED: list[Callable[[ScanEvidence], Iterable[Finding]]] = [impossible_values, swapped_channels]
+OF_CORRECTED: list[Callable[[ScanEvidence], Iterable[Finding]]] = [
     wrong_lengths,
     calibration_range,
     misalignment,
     unmeasured_lines,
     truncated_object,
-    partial_field,
 ]
-AFTER: list[Callable[[ResultEvidence], Iterable[Finding]]] = [
+OF_RESULT: list[Callable[[ResultEvidence], Iterable[Finding]]] = [
     outside_grid,
+    displaced_shadows,
+    rings_left,
+    levels_left,
     changed_object,
     wrong_hardening,
     large_residual,
 ]
 
 
-def inspect(evidence: ScanEvidence) -> list[Finding]:
-    return [finding for inspection in BEFORE for finding in inspection(evidence)]
+def inspect(measured: ScanEvidence) -> list[Finding]:
+    """For mistakes, which no correction should be tried on."""
+    return [finding for inspection in OF_MEASURED for finding in inspection(measured)]
+
+
+def inspect_corrected(evidence: ScanEvidence) -> list[Finding]:
+    return [finding for inspection in OF_CORRECTED for finding in inspection(evidence)]
 
 
 def inspect_scan(scan: Scan) -> list[Finding]:
@@ -53,6 +61,11 @@ def inspect_scan(scan: Scan) -> list[Finding]:
     return inspect(ScanEvidence(InMemory(scan), [Material.named("water")]))
 
 
-def review(evidence: ResultEvidence) -> list[Finding]:
-    inspections = [solver_outcome, two_step_bias, *(AFTER if evidence.explains_data else ())]
-    return [finding for inspection in inspections for finding in inspection(evidence)]
+def review(evidence: ResultEvidence, earlier: Sequence[Finding]) -> list[Finding]:
+    """All findings. A flaw stays on record as corrected only if its trace has gone."""
+    inspections = [solver_outcome, two_step_bias, *(OF_RESULT if evidence.explains_data else ())]
+    named = {finding.code for finding in earlier if finding.severity != "mended"}
+    found = [finding for inspection in inspections for finding in inspection(evidence) if finding.code not in named]
+    found = without_symptoms([*earlier, *found])
+    remaining = {finding.code for finding in found if finding.severity != "mended"}
+    return [finding for finding in found if finding.severity != "mended" or finding.code not in remaining]

@@ -27,7 +27,9 @@ def wrong_values(values: NDArray[np.floating]) -> str | None:
 
 
 def _wrong_sinogram(lines: NDArray[np.float64], beam: Beam) -> str | None:
-    if problem := wrong_values(lines):
+    # A flat field at a lower exposure makes the readings negative too, but leaves the object darker than the air.
+    ends = np.median(lines[..., [0, -1]])
+    if (problem := wrong_values(lines)) and not np.mean(lines) > ends < 0:
         return problem
     edges, darkest = np.median(lines[..., [0, -1]]), np.percentile(lines, 10)
     if beam.columns > 8 and abs(edges - 1) < 0.02 and np.percentile(lines, 98) < 1.1 and darkest < 0.9:

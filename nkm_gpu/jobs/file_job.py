@@ -162,7 +162,7 @@ def _decided(
         room, read = Room.of(backend, most_bytes, result_on="disk")._replace(copies_data=True), source
         if BYTES_TO_LOAD * ray_count(source) < room.host:
             read = InMemory(source.read_windows(everything(source)))
-        return decide(backend, ScanEvidence(read, job_settings.materials), grid, settings, room, part_size)
+        return decide(backend, ScanEvidence(read, job_settings.materials, grid), grid, settings, room, part_size)
 
     return on_a_device(settings, on_device)
 

@@ -6,7 +6,7 @@ import itertools
 import math
 import textwrap
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,11 +22,12 @@ from nkm_gpu.data.scan_source import InMemory, ScanSource
 from nkm_gpu.errors import InputError, frozen_array, one_of
 from nkm_gpu.evidence.scan_evidence import ScanEvidence
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.inspection.inspect import inspect
+from nkm_gpu.inspection.inspect import inspect, inspect_corrected
 from nkm_gpu.physics.material import Material, MaterialLike, as_materials
 from nkm_gpu.physics.model import WORST_CONDITION, SpectralModel
 from nkm_gpu.physics.spectrum import Spectrum, as_spectra
 from nkm_gpu.pipeline.decompose import forward_model
+from nkm_gpu.pipeline.sensitivity import Sensitivity, sensitivity, statement
 from nkm_gpu.projection.rows import ROW_PROJECTORS, RowSet
 from nkm_gpu.solvers import conditions
 
@@ -63,6 +64,9 @@ class Report:
     """Of the Jacobian at a typical ray, each material scaled to unit attenuation."""
     findings: tuple[Finding, ...] = ()
     """What a scan's data show without being reconstructed."""
+    sensitivity: Sensitivity | None = None
+    """For a scan with no calibration: how far each map would move for 1 mm of aluminium, and for 1% of scatter."""
+    is_of_a_scan: bool = False
 
     def __str__(self) -> str:
         sign, theta = self.sign_condition, 1 / math.sqrt(len(self.mean_energies))
@@ -107,7 +111,23 @@ class Report:
         noticed = [
             textwrap.fill(f"{finding.code}: {finding}", 100, subsequent_indent="  ") for finding in self.findings
         ]
-        return "\n\n".join([*noticed, table, textwrap.fill(guarantee, 100), textwrap.fill(separation, 100)])
+        warnings = sum(finding.severity != "mended" for finding in self.findings)
+        verdict = (
+            f"The scan has {warnings} problem{'s' * (warnings > 1)} that may spoil the images."
+            if warnings
+            else "Nothing that would spoil the images shows in the scan's data. A reconstruction checks more."
+        )
+        paragraphs = [separation, *([statement(self.sensitivity)] if self.sensitivity else [])]
+        listed = f"The paper's conditions for convergence:\n{table}"
+        return "\n\n".join(
+            [
+                *[verdict] * self.is_of_a_scan,
+                *noticed,
+                *(textwrap.fill(each, 100) for each in paragraphs),
+                listed,
+                textwrap.fill(guarantee, 100),
+            ]
+        )
 
 
 def _box_of_paths(model: SpectralModel, level: float) -> Any:
@@ -122,7 +142,8 @@ def _scan_findings(evidence: ScanEvidence) -> tuple[Finding, ...]:
         findings = inspect(evidence)
     except InputError as error:
         return (Finding(code="refused", cause=str(error), size=1, unit="scan", severity="failure"),)
-    return (*findings, *correct(CpuBackend(), evidence, True, apply=False).findings)
+    corrections = correct(CpuBackend(), evidence, True, apply=True)
+    return (*findings, *inspect_corrected(evidence.of(corrections.applied_to(evidence.source))), *corrections.findings)
 
 
 def check(
@@ -161,7 +182,11 @@ def check_source(source: ScanSource, materials: Iterable[MaterialLike], paths: A
     evidence = ScanEvidence(source, as_materials(materials))
     spectra = [channel.spectrum for channel in evidence.views.channels]
     level = float(np.mean([np.percentile(sample, 99) for sample in evidence.samples]))
-    return _report(spectra, evidence.materials, paths, level, _scan_findings(evidence))
+    report = _report(spectra, evidence.materials, paths, level, _scan_findings(evidence))
+    is_open = evidence.views.calibration is None and report.condition <= WORST_CONDITION
+    return replace(
+        report, is_of_a_scan=True, sensitivity=sensitivity(evidence.model, min(level, 20)) if is_open else None
+    )
 
 
 def _report(

@@ -15,7 +15,7 @@ from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.corrections.correct import Corrections, correct
 from nkm_gpu.data.arguments import stack_grid
 from nkm_gpu.data.calibration_record import CalibrationRecord
-from nkm_gpu.data.finding import Finding, warnings_of, without_symptoms
+from nkm_gpu.data.finding import Finding, warnings_of
 from nkm_gpu.data.result import Result
 from nkm_gpu.data.scan import Scan
 from nkm_gpu.data.scan_source import ScanSource
@@ -24,7 +24,7 @@ from nkm_gpu.evidence.outline import Outline
 from nkm_gpu.evidence.scan_evidence import ScanEvidence
 from nkm_gpu.evidence.weights import Weights, weigh
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.inspection.inspect import inspect, review
+from nkm_gpu.inspection.inspect import inspect, inspect_corrected, review
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.planning.memory import Room
 from nkm_gpu.planning.method import Method
@@ -63,6 +63,7 @@ def decide(
         backend, measured, check_data, apply=method.adapts, upright=method.wants_footprints, pads=not method.by_fbp
     )
     evidence = measured.of(corrections.applied_to(source))
+    findings += inspect_corrected(evidence) if check_data else []
     plan = make_plan(evidence, grid, settings, room, part_size)
     weights = weigh(
         backend, evidence, settings, plan.pixel_sizes, corrections.uncertainties, corrections.padding(source)
@@ -87,7 +88,7 @@ def conclude(
 ) -> Result:
     plan = decided.plan
     evidence = gathered(backend, corrected, decided.model, decided.outline, plan, decided.weights, solutions)
-    findings = tuple(without_symptoms([*decided.findings, *review(evidence)]))
+    findings = tuple(review(evidence, decided.findings))
 
     exact_residual = np.max([solution.sample.residual for solution in solutions])
     return Result(

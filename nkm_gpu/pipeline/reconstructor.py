@@ -119,7 +119,7 @@ class Reconstructor:
         keeps = cuda_index(scan.channels[0].sinogram) is not None and backend.name != "cpu"
         source = InMemory(off_other_gpus(backend, scan, self._settings["precision"]))
         room = Room.of(backend, result_on="device" if keeps else "host")
-        decided = decide(backend, ScanEvidence(source, self._materials), self._grid, self._settings, room)
+        decided = decide(backend, ScanEvidence(source, self._materials, self._grid), self._grid, self._settings, room)
         report_to(log, decided.findings)
         log.info("Using the %s method on %s.", self._settings["method"], backend.name)
         corrected = decided.corrections.applied_to(source)

@@ -17,6 +17,7 @@ from nkm_gpu.data.scan_source import InMemory
 from nkm_gpu.data.settings import Settings
 from nkm_gpu.evidence.scan_evidence import ScanEvidence
 from nkm_gpu.geometry.beams import Beam
+from nkm_gpu.geometry.field_of_view import turns_about_z
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.planning.domain import Domain
 from nkm_gpu.planning.memory import Job, Peak, Room
@@ -135,7 +136,7 @@ def _part_sizes(plan: Plan, room: Room) -> Iterator[int]:
         yield from (PART_SLICES,) if room.device is None else (PART_SLICES, 8, QUAD)
     size, count = 1 if plan.stack else len(plan.whole.slices), 1
     yield size
-    while plan.method.adapts and size > THINNEST_SLAB:
+    while plan.method.adapts and turns_about_z(plan.beams) and size > THINNEST_SLAB:
         count = math.ceil(1.2 * count)
         yield (size := math.ceil(len(plan.whole.slices) / count))
 
@@ -164,7 +165,7 @@ def make_plan(evidence: ScanEvidence, grid: Grid, settings: Settings, room: Room
     """For the corrected scan. A `part_size` is that of a run to be resumed. Refuses what cannot fit."""
     method, beams, findings = Method.of(settings), evidence.beams, []
     slices, windows = range(evidence.source.slices or grid.extent[2]), (Window(slice(None)),) * len(beams)
-    slabs = Slabs(grid, evidence.outline) if method.adapts and beams[0].rows else None
+    slabs = Slabs(grid, evidence.outline) if method.adapts and beams[0].rows and turns_about_z(beams) else None
     if slabs:
         slices, windows = slabs.measured, slabs.windows(slabs.measured)
         if unmeasured := grid.shape[0] - len(slices):

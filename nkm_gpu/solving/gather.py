@@ -17,6 +17,7 @@ from nkm_gpu.evidence.outline import Outline
 from nkm_gpu.evidence.result_evidence import ResultEvidence
 from nkm_gpu.evidence.weights import Weights, fits_counts, weighed_channel
 from nkm_gpu.physics.model import SpectralModel
+from nkm_gpu.physics.quantities import combined
 from nkm_gpu.planning.plan import Plan
 from nkm_gpu.solvers.iteration import Epoch
 from nkm_gpu.solvers.optimality import TOLERANCE
@@ -63,16 +64,19 @@ def gathered(
     weights: Weights,
     solutions: Sequence[Solution],
 ) -> ResultEvidence:
-    channels, samples = source.read_windows(reviewed_windows(plan)).channels, [each.sample for each in solutions]
+    reviewed, samples = source.read_windows(reviewed_windows(plan)), [each.sample for each in solutions]
+    channels = reviewed.channels
     noise, real = weights.noise[plan.grid.pixel_size], plan.settings["precision"]
     readings: list[Floats] = []
     residuals: list[Floats] = []
+    thicknesses, attenuation = [], model.usual_jacobian.mean(axis=0)
     for index, channel in enumerate(channels):
         shape, own = as_frames(channel.sinogram).shape, min(index, len(samples[0].paths) - 1)
         paths = np.zeros((plan.materials, *shape), real)
         for part, sample in zip(plan.parts, samples, strict=True):
             views, rows = places(plan, part, index)[1]
             paths[:, views, rows] += sample.paths[own][:, : views.stop - views.start]
+        thicknesses.append(combined(paths, attenuation / attenuation[model.background]))
         predicted = RayModel(backend, model.channel(index), real).values(
             backend.upload(paths.reshape(len(paths), -1), real)
         )
@@ -94,7 +98,9 @@ def gathered(
         noise=noise,
         readings=readings,
         residuals=residuals,
+        thicknesses=thicknesses,
         misses=misses,
+        is_calibrated=reviewed.calibration is not None,
         images=np.concatenate([sample.planes for sample in samples], axis=1),
         grid=plan.whole.domain.solved.grid(),
         explains_data=plan.holds_object or not plan.method.by_fbp,

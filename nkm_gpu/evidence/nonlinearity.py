@@ -1,0 +1,141 @@
+"""How much of an unstated filter, or of scatter, a result shows.
+
+Either makes the readings grow with the path otherwise than the model says. That leaves three traces, each with its own
+estimate: views that disagree, channels that disagree, and slopes within regions that should be flat.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nkm_gpu.backends.cpu import CpuBackend
+from nkm_gpu.evidence.regression import UNKNOWN, Estimate, pooled, regress
+from nkm_gpu.evidence.result_evidence import ResultEvidence
+from nkm_gpu.geometry.beams import ParallelBeam
+from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.geometry.resampling import binned
+from nkm_gpu.physics.model_errors import CAUSES, ModelErrors
+from nkm_gpu.projection.fbp import filtered_backprojection
+from nkm_gpu.projection.images import FootprintSpace
+from nkm_gpu.projection.views import ViewSet
+from nkm_gpu.values import Floats
+
+BLOCKS, SECTORS = 48, 12
+# What pixels, the prior and matter outside the basis leave of each trace in clean scans, as shares of a typical reading
+# or of the object's attenuation. They were measured on the surveys' seeds under 100 and on three CT slices.
+VIEW_FLOOR, CHANNEL_FLOOR, SLOPE_FLOOR = 2e-4, 4e-4, 1.5e-3
+
+
+class Nonlinearity(NamedTuple):
+    """For each of the CAUSES."""
+
+    estimates: list[Estimate]
+    effects: Floats
+    """(causes, materials): what one unit adds to the basis images of the object's bulk, in g/cm3."""
+    bulk: Floats
+    """(materials,): what the commonest matter reads."""
+
+
+def _fitted(misfit: Floats, signature: Floats, floor: float) -> Estimate:
+    """With an error of `floor` in every value of the misfit, all of the worst sign."""
+    size = math.sqrt(np.sum(signature**2) / max(np.count_nonzero(signature), 1))
+    return regress(misfit, signature[None])[0].with_floor(floor / size) if size > 0 else UNKNOWN
+
+
+def _between_views(evidence: ResultEvidence, errors: ModelErrors, thicknesses: list[Floats]) -> list[Estimate]:
+    """Every view holds the same mass, so no image explains a view's mean error beyond what its mean path does."""
+    found = []
+    for index, (paths, residuals) in enumerate(zip(thicknesses, evidence.central_residuals, strict=True)):
+        explained = np.stack([np.ones(len(paths)), paths.mean(axis=(1, 2))], axis=1)
+        means = np.array([residuals, *errors.at(errors.readings[:, index], paths)]).mean(axis=(2, 3))
+        misfit, *signatures = (means - (explained @ np.linalg.lstsq(explained, means.T)[0]).T)[..., None]
+        floor = VIEW_FLOOR * float(evidence.noise[index].level.mean())
+        found.append([_fitted(misfit, signature, floor) for signature in signatures])
+    return [pooled(each) for each in zip(*found, strict=True)]
+
+
+def _between_channels(evidence: ResultEvidence, errors: ModelErrors, thicknesses: list[Floats]) -> list[Estimate]:
+    if evidence.model.channels <= len(evidence.model.materials):
+        return [UNKNOWN] * len(CAUSES)
+    views, misfits, signatures = min(map(len, thicknesses)), [], []
+    precisions = np.array([noise.variance.mean() ** -0.5 for noise in evidence.noise])
+    for index, (paths, residuals) in enumerate(zip(thicknesses, evidence.central_residuals, strict=True)):
+        weight = precisions[index] / np.sqrt(np.mean(precisions**2))
+        misfits.append(weight * residuals[:views].reshape(views, -1))
+        signatures.append(weight * errors.at(errors.unexplained[:, index], paths[:views].reshape(views, -1)))
+    floor = CHANNEL_FLOOR * float(np.mean([noise.level for noise in evidence.noise]))
+    return [_fitted(np.hstack(misfits), signature, floor) for signature in np.concatenate(signatures, axis=-1)]
+
+
+def _signature_images(errors: ModelErrors, density: Floats, pixel_size: float) -> Floats:
+    """(causes, materials, y, x).
+
+    What images make of an error that depends on the path alone is the same for any scan.
+    """
+    grid, backend, width = Grid(density.shape, pixel_size), CpuBackend(1), math.ceil(math.hypot(*density.shape))
+    beam = ParallelBeam(np.arange(BLOCKS) * math.pi / BLOCKS, width, pixel_size)
+    views = ViewSet(FootprintSpace(backend, np.float32, grid, 1, 1), [beam])
+    paths = views.unpack(views.project(views.space.pack(density[None, None].astype(np.float32))))[0]
+    changes = errors.at(errors.paths, paths).reshape(-1, *paths.shape).astype(np.float32)
+    return filtered_backprojection(backend, np.float32, changes, beam, grid).reshape(len(CAUSES), -1, *density.shape)
+
+
+def _within_regions(images: Floats, signatures: Floats, inner: Floats, attenuation: Floats) -> list[Estimate]:
+    """Steps between tissues are few and steep, and are weighted out. `inner` marks the blocks to look at."""
+    slopes, *expected = (np.stack(np.gradient(each, axis=(1, 2)), -1)[:, inner] for each in (images, *signatures))
+    typical = float(np.median(attenuation @ images[:, inner]))
+    weights = np.ones(slopes.shape[1])
+    for _ in range(6):
+        covariance = np.einsum("ink,n,jnk->ij", slopes, weights, slopes) / weights.sum() / 2
+        whiten = np.linalg.inv(np.linalg.cholesky(covariance + np.diag((1e-5 * typical / attenuation) ** 2)))
+        weights = (1 + (np.tensordot(whiten, slopes, 1) ** 2).mean(axis=(0, 2)) / 4) ** -2
+    places = (np.argwhere(inner) - np.argwhere(inner).mean(axis=0)) @ [1, 1j]
+    sectors = ((np.angle(places) / (2 * math.pi) % 1) * SECTORS).astype(int) == np.arange(SECTORS)[:, None]
+
+    def by_sector(values: Floats) -> Floats:
+        return (sectors[:, None, :, None] * np.tensordot(whiten, values, 1) * np.sqrt(weights)[:, None]).reshape(
+            SECTORS, -1
+        )
+
+    found = []
+    for signature, own in zip(signatures, expected, strict=True):
+        cupping = float(np.linalg.norm(attenuation * signature[:, inner].std(axis=1)))
+        fit = regress(by_sector(slopes), by_sector(own)[None])[0]
+        found.append(fit.with_floor(SLOPE_FLOOR * typical / max(cupping, 1e-30)))
+    return found
+
+
+def nonlinearity(evidence: ResultEvidence) -> Nonlinearity | None:
+    """None if the object is too small in the images to have a bulk."""
+    from scipy.ndimage import binary_erosion
+
+    model, attenuation = evidence.model, evidence.jacobian.mean(axis=0)
+    relative = attenuation / attenuation[model.background]
+    plane = evidence.images[
+        :,
+        np.argsort(np.tensordot(attenuation, evidence.images, 1).sum(axis=(1, 2)))[-1 - evidence.images.shape[1] // 4],
+    ]
+    factor = max(1, round(2 * evidence.outline.radius / evidence.grid.pixel_size / BLOCKS))
+    if min(plane.shape[1:]) < 8 * factor:
+        return None
+    images = binned(binned(plane, factor, 1), factor, 2).astype(np.float64)
+    density = np.tensordot(relative, images, 1)
+    typical = np.median(density[density > 0.3 * np.percentile(density, 98)]) if density.max() > 0 else 0.0
+    inner = binary_erosion(np.abs(density - typical) < 0.25 * typical, np.ones((3, 3)), iterations=2)
+    if inner.sum() < 6 * SECTORS:
+        return None
+
+    thicknesses = evidence.central_thicknesses
+    photons = np.array([np.mean(np.exp(noise.level) / noise.variance) for noise in evidence.noise])
+    errors = ModelErrors.of(model, max(float(np.percentile(thicknesses[0], 99.9)), 1e-6), photons)
+    signatures = _signature_images(errors, density, factor * evidence.grid.pixel_size)
+    traces = (
+        _between_views(evidence, errors, thicknesses),
+        _between_channels(evidence, errors, thicknesses),
+        _within_regions(images, signatures, inner, attenuation),
+    )
+    estimates = [pooled(each) for each in zip(*traces, strict=True)]
+    return Nonlinearity(estimates, np.median(signatures[..., inner], axis=-1), np.median(images[:, inner], axis=1))
