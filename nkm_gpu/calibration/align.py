@@ -12,6 +12,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from nkm_gpu.calibration.axis import RESIDUAL_LIMITS, axis_by_residual, center_of_mass_axis, shows_an_object
+from nkm_gpu.calibration.registration import axis_and_roll, channel_shifts
 from nkm_gpu.data.scan import Channel, Scan, as_frames, as_scan, sampled_rows
 from nkm_gpu.errors import InputError
 from nkm_gpu.evidence.downsampling import downsampled
@@ -24,8 +25,11 @@ from nkm_gpu.evidence.opposing_rays import (
     axis_column,
     pose_of,
 )
-from nkm_gpu.geometry.beams import CircularBeam
-from nkm_gpu.geometry.resampling import changed
+from nkm_gpu.evidence.regression import pooled
+from nkm_gpu.geometry.beams import Beam, CircularBeam
+from nkm_gpu.geometry.field_of_view import is_helical
+from nkm_gpu.geometry.resampling import changed, moved, rolled, with_offset
+from nkm_gpu.projection.fbp import angular_coverage
 from nkm_gpu.values import digest
 
 log = logging.getLogger(__name__)
@@ -36,6 +40,7 @@ ALIGN_PLANE_LIMITS, ALIGN_CONE_LIMITS = (1440, 2100), (360, 520)
 SIGNIFICANT, LEAST_CHANGE = 3.0, 0.1
 # Channels on one detector keep a common axis unless theirs differ by more columns than this.
 SAME_AXIS = 0.4
+SHORTEST_ARC = math.radians(170)
 
 
 class PoseEstimate(NamedTuple):
@@ -45,10 +50,17 @@ class PoseEstimate(NamedTuple):
     sure_of_direction: bool
 
 
+def _require_long_enough(beam: CircularBeam, name: str) -> None:
+    """Over a shorter arc, a wrong axis looks just like an object in another place."""
+    if (arc := angular_coverage(beam.angles, 2 * math.pi)[2]) < SHORTEST_ARC:
+        raise InputError(
+            f"The axis of {name} cannot be found from its arc of {math.degrees(arc):.0f} degrees. Find it on a scan of "
+            "at least half a turn with the same setup, and give it on import (--axis)."
+        )
+
+
 def _estimate(channel: Channel, name: str, *, axis_only: bool) -> PoseEstimate:
-    given = channel.geometry
-    if not isinstance(given, CircularBeam):
-        raise InputError("Only a ParallelBeam, FanBeam or ConeBeam can be aligned, not vectors.")
+    given = cast(CircularBeam, channel.geometry)
     frames = as_frames(channel.sinogram)
     slices = None if given.rows else np.arange(frames.shape[1])[sampled_rows(frames.shape[1])]
     small = downsampled(channel, slices, ALIGN_CONE_LIMITS if given.rows else ALIGN_PLANE_LIMITS)
@@ -69,6 +81,7 @@ def _estimate(channel: Channel, name: str, *, axis_only: bool) -> PoseEstimate:
         fits = [rays.refine(rays.search(pose), with_roll=with_roll) for pose in starts]
         candidates = [(fit, rays.misfit(fit.pose)) for fit in fits]
     else:
+        _require_long_enough(beam, name)
         error = 0.2 * beam.pitch * max(1, beam.columns / RESIDUAL_LIMITS[1])
         candidates = [
             (Refined(pose, error, 0.0), misfit) for pose, misfit in (axis_by_residual(small, start) for start in starts)
@@ -115,36 +128,73 @@ def _aligned_beam(beam: CircularBeam, estimate: PoseEstimate, always: bool) -> t
     return beam, changes
 
 
-def aligned(scan: Scan, *, axis_only: bool = False) -> tuple[Scan, list[str]]:
-    """The aligned scan, and a sentence for each channel that changed. `axis_only` always takes the fitted axis."""
-    channels = list(as_scan(scan).channels)
+def _on_circles(channels: list[Channel], axis_only: bool) -> list[tuple[Beam, list[str]]]:
+    """By opposing rays, which also tell the direction of rotation."""
     estimates = [_estimate(channel, f"channel {index}", axis_only=axis_only) for index, channel in enumerate(channels)]
-    detectors = collections.defaultdict(list)
+    detectors, found = collections.defaultdict(list), {}
     for index, channel in enumerate(channels):
         detectors[digest({name: value for name, value in vars(channel.geometry).items() if name != "angles"})].append(
             index
         )
-    sentences = {}
     for members in detectors.values():
-        pooled = _pooled([estimates[index] for index in members], channels[members[0]].geometry.cell_size[1])
-        for index, estimate in zip(members, pooled, strict=True):
-            beam, changes = _aligned_beam(cast(CircularBeam, channels[index].geometry), estimate, axis_only)
-            if changes:
-                channels[index] = replace(channels[index], geometry=beam)
-                sentences[index] = f"Channel {index}: {', and '.join(changes)}."
-    return replace(scan, channels=tuple(channels)), [sentences[index] for index in sorted(sentences)]
+        shared = _pooled([estimates[index] for index in members], channels[members[0]].geometry.cell_size[1])
+        for index, estimate in zip(members, shared, strict=True):
+            found[index] = _aligned_beam(cast(CircularBeam, channels[index].geometry), estimate, axis_only)
+    return [found[index] for index in range(len(channels))]
+
+
+def _on_any_orbit(channels: list[Channel], axis_only: bool) -> list[tuple[Beam, list[str]]]:
+    """By the residuals of small reconstructions. Channels whose axes agree share one estimate."""
+    fits = [axis_and_roll(channel, with_roll=not axis_only) for channel in channels]
+    if np.ptp([offset.size for offset, _ in fits]) < SAME_AXIS:
+        fits = [(pooled(fit[0] for fit in fits), pooled(fit[1] for fit in fits))] * len(fits)
+    found = []
+    for index, (channel, (offset, roll)) in enumerate(zip(channels, fits, strict=True)):
+        beam, changes = channel.geometry, []
+        if not offset.error < 1:
+            raise InputError(
+                f"The axis of channel {index} cannot be found. It takes an attenuating object, seen over half a turn."
+            )
+        if roll.significance > SIGNIFICANT and abs(roll.size) * beam.columns / 2 > 2 * LEAST_CHANGE:
+            beam = rolled(beam, roll.size)
+            changes.append(f"turned the detector's roll by {math.degrees(roll.size):+.2f} degrees")
+        if axis_only or (offset.significance > SIGNIFICANT and abs(offset.size) > LEAST_CHANGE):
+            beam = with_offset(beam, offset.size)
+            changes.append(f"moved the axis by {-offset.size:+.2f} columns")
+        found.append((beam, changes))
+    return found
+
+
+def aligned(scan: Scan, *, axis_only: bool = False) -> tuple[Scan, list[str]]:
+    """The aligned scan, and a sentence for each channel that changed. `axis_only` always takes the fitted axis."""
+    channels = list(as_scan(scan).channels)
+    are_circles = all(isinstance(each.geometry, CircularBeam) and not is_helical(each.geometry) for each in channels)
+    beams, changes = zip(*(_on_circles if are_circles else _on_any_orbit)(channels, axis_only), strict=True)
+    channels = [
+        replace(channel, geometry=beam) if said else channel
+        for channel, beam, said in zip(channels, beams, changes, strict=True)
+    ]
+    for index, shift in enumerate(channel_shifts(channels) if len(channels) > 1 and not axis_only else ()):
+        if shift.any():
+            channels[index] = replace(channels[index], geometry=moved(channels[index].geometry, -shift))
+            changes[index].append(
+                f"followed the object, which had moved by ({', '.join(f'{at:.3g}' for at in shift)}) cm"
+            )
+    sentences = [f"Channel {index}: {', and '.join(said)}." for index, said in enumerate(changes) if said]
+    return replace(scan, channels=tuple(channels)), sentences
 
 
 def align(scan: Scan) -> Scan:
-    """Fits each channel's rotation axis, a fan's direction of rotation and a cone beam's roll to the data.
+    """Fits each channel's rotation axis, a cone beam's roll, and how far the object moved between the channels.
 
-    What the data do not clearly contradict is left as it is, and each change is logged as a warning. The direction of
-    a parallel beam cannot be told: the wrong one gives a mirror image.
+    What the data do not clearly contradict is left as it is, and each change is logged as a warning. A circular fan or
+    cone also has its direction of rotation checked. That of a parallel beam cannot be told: the wrong one gives a
+    mirror image.
 
     Parameters
     ----------
     scan
-        With parallel, fan or cone beams.
+        With any beams, helices and vectors among them.
 
     Returns
     -------

@@ -34,7 +34,7 @@ class KnownRays:
     scatter_fields: Floats
     """(columns, rays, widths): the scatter at unit amplitude."""
     path_errors: Floats
-    """(columns, rays, path_errors): what errors in the paths, each of one standard deviation, would add to the readings."""
+    """(columns, rays, errors): what one standard deviation of each error in the paths adds to the readings."""
 
     def some(self, rays: slice | NDArray[Any]) -> KnownRays:
         arrays: dict[str, Any] = {name: value[:, rays] for name, value in vars(self).items() if name != "materials"}
@@ -42,7 +42,7 @@ class KnownRays:
 
 
 class ChannelModel:
-    """A channel's predicted readings. Its parameters are the spectrum's, the readout's, scatter's and the path_errors'."""
+    """A channel's predicted readings. Its parameters are the spectrum's, the readout's, scatter's and the paths'."""
 
     def __init__(self, family: SpectrumFamily, readout_spread: Readout, scatter_spread: float, rays: KnownRays) -> None:
         self.family, self.rays, self._spreads = family, rays, (readout_spread, scatter_spread)

@@ -9,7 +9,7 @@ from nkm_gpu.storage.scan_file import open_scan
 
 
 def align(scan: ScanFile, output: Output, overwrite: Overwrite = False) -> None:
-    """Fit the rotation axis, the direction of rotation and a cone beam's roll to a scan's data."""
+    """Fit the rotation axis, its direction, a cone beam's roll, and any shift of the object between channels."""
     with open_scan(scan) as stored:
         check_destination(output, overwrite, stored.files)
         loaded = stored.read()

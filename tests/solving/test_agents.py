@@ -1,5 +1,7 @@
 """Contrast agents read right with default settings."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -12,7 +14,7 @@ IODINE = ["water", "iodine"]
 
 def counter_bins(*edges):
     tube = nkm.Spectrum.tube(120, bin_width=2)
-    kept = [(tube.energies >= low) & (tube.energies < high) for low, high in zip(edges, edges[1:], strict=False)]
+    kept = [(tube.energies >= low) & (tube.energies < high) for low, high in itertools.pairwise(edges)]
     return [nkm.Spectrum(tube.energies[each], tube.weights[each]) for each in kept]
 
 
