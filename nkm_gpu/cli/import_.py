@@ -9,6 +9,9 @@ from typing import Annotated, Any
 import typer
 
 from nkm_gpu.cli.options import (
+    AxesFlag,
+    BinsFlag,
+    CountersFlag,
     DetectorFlag,
     Output,
     Overwrite,
@@ -52,8 +55,9 @@ def import_(
     ] = None,
     pitch: Annotated[float | None, typer.Option(help="The width of a detector column.")] = None,
     row_pitch: Annotated[float | None, typer.Option(help="The height of a detector row. Default: the pitch.")] = None,
-    source_to_axis: float | None = None,
-    source_to_detector: float | None = None,
+    source_to_axis: Annotated[float | None, typer.Option(help="From the source to the rotation axis.")] = None,
+    source_to_detector: Annotated[float | None, typer.Option(help="From the source to the detector.")] = None,
+    table_feed: Annotated[float | None, typer.Option(help="How far a helical scan advances in each turn.")] = None,
     curved: Annotated[bool, typer.Option("--curved", help="The detector is an arc about the source.")] = False,
     length_unit: Annotated[str, typer.Option(help="Of the lengths given here: cm, mm, um or m.")] = "cm",
     axis: Annotated[str | None, typer.Option(help="The rotation axis's column, or auto. Default: the middle.")] = None,
@@ -64,7 +68,9 @@ def import_(
     darks: Annotated[list[str] | None, typer.Option(help="A source or a number." + EACH)] = None,
     scatter: Annotated[list[str] | None, typer.Option(help="A source or a number, as a share of air." + EACH)] = None,
     photons: Annotated[list[float] | None, typer.Option(help="Photons in air for each ray, if known." + EACH)] = None,
-    axes: Annotated[str | None, typer.Option(help="The data's axes, if not views,rows,columns.")] = None,
+    axes: AxesFlag = None,
+    counters: CountersFlag = "bins",
+    bins: BinsFlag = None,
     rows: Annotated[
         str | None, typer.Option(help="The detector rows to keep: one, FIRST:END, or FIRST:END:STEP.")
     ] = None,
@@ -101,6 +107,9 @@ def import_(
         photons=_one_or_each(photons),
         detector=parse_detector(detector) if detector else None,
         axes=axes,
+        counters=counters,
+        bins=bins,
+        table_feed=table_feed,
         rows=_rows(rows),
         bin=bin,
         check_data=check_data,

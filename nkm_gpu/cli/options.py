@@ -19,7 +19,7 @@ from nkm_gpu.data.settings import DEFAULT_MATERIALS
 from nkm_gpu.errors import InputError
 from nkm_gpu.jobs.settings import FileSettings
 from nkm_gpu.physics.detector import Detector
-from nkm_gpu.physics.material import Material, MaterialLike, as_materials
+from nkm_gpu.physics.material import SOLUTION, Material, MaterialLike, as_materials
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.reports.figures import printable
 
@@ -35,6 +35,16 @@ DetectorFlag = Annotated[
         help="What the spectra pass through to be detected: integrating; a scintillator in mm such "
         "as CsI=0.6; or a counter such as CdTe=1.6,thresholds=25:60,resolution=7,charge-sharing=0.2.",
     ),
+]
+AxesFlag = Annotated[
+    str | None,
+    typer.Option("--axes", help="The data's axes, if not views,rows,columns. A photon counter's may name bins."),
+]
+CountersFlag = Annotated[
+    str, typer.Option("--counters", help="bins, or thresholds if each counter holds all photons over its threshold.")
+]
+BinsFlag = Annotated[
+    str | None, typer.Option("--bins", help="The bins to keep, and FIRST:END ranges to sum, such as 2:10,10:30,40.")
 ]
 Output = Annotated[Path, typer.Option("--output", "-o", help="Where to write.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing output.")]
@@ -101,7 +111,13 @@ def number_or_text(text: str) -> float | str:
 def parse_materials(text: str) -> tuple[list[MaterialLike], list[Path]]:
     """The materials, and the table files among them."""
     names = [name.strip() for name in text.split(",")]
-    tables = [name for name in names if os.sep in name or "::" in name or (Path(name).suffix and os.path.isfile(name))]
+    tables = [
+        name
+        for name in names
+        if (os.sep in name and not SOLUTION.fullmatch(name))
+        or "::" in name
+        or (Path(name).suffix and os.path.isfile(name))
+    ]
     return [Material.read(name) if name in tables else name for name in names], [
         Path(name.partition("::")[0]) for name in tables
     ]

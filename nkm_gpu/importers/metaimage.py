@@ -65,15 +65,10 @@ def open_metaimage(path: Path) -> MetaImage:
             fields.get(name, "").lower() for name in ("BinaryDataByteOrderMSB", "ElementByteOrderMSB")
         )
         dtype, name = np.dtype((">" if big_endian else "<") + ELEMENT_TYPES[kind]), fields["ElementDataFile"]
-        if (
-            fields.get("ElementNumberOfChannels", "1") != "1"
-            or fields.get("BinaryData", "").lower() == "false"
-            or name.startswith("LIST")
-            or "%" in name
-        ):
-            raise InputError(
-                "only MetaImages with one binary value for each pixel, in one file, are read. Save it as .mha."
-            )
+        if fields.get("BinaryData", "").lower() == "false" or name.startswith("LIST") or "%" in name:
+            raise InputError("only MetaImages with binary values, in one file, are read. Save it as .mha.")
+        axes, values = len(shape), whole("ElementNumberOfChannels", float(fields.get("ElementNumberOfChannels", 1)))
+        shape += (values,) * (values > 1)
         holder, offset = (
             (path, end)
             if name.upper() == "LOCAL"
@@ -88,8 +83,6 @@ def open_metaimage(path: Path) -> MetaImage:
         else:
             # A header size of -1 puts the values at the file's end.
             data = mapped(holder, dtype, shape, max(0, holder.stat().st_size - size) if offset < 0 else offset)
-        directions = numbers(["TransformMatrix", "Rotation", "Orientation"], np.eye(len(shape))).reshape(len(shape), -1)
-        spacing = numbers(["ElementSpacing", "ElementSize"], np.ones(len(shape)))
-        return MetaImage(
-            data, numbers(["Offset", "Origin", "Position"], np.zeros(len(shape))), directions * spacing[:, None]
-        )
+        directions = numbers(["TransformMatrix", "Rotation", "Orientation"], np.eye(axes)).reshape(axes, -1)
+        spacing = numbers(["ElementSpacing", "ElementSize"], np.ones(axes))
+        return MetaImage(data, numbers(["Offset", "Origin", "Position"], np.zeros(axes)), directions * spacing[:, None])

@@ -16,22 +16,21 @@ from numpy.typing import NDArray
 
 from nkm_gpu import units
 from nkm_gpu.calibration.align import aligned
-from nkm_gpu.data.arguments import per_channel
 from nkm_gpu.data.finding import report_to
 from nkm_gpu.data.scan import Channel, Scan, check_photons, check_scatter, photon_rows, sampled_rows, stack_size
 from nkm_gpu.errors import InputError, check_flag, number, one_of, suggestion
 from nkm_gpu.evidence.opposing_rays import axis_column
 from nkm_gpu.geometry.beams import Beam, CircularBeam
-from nkm_gpu.geometry.field_of_view import row_heights
+from nkm_gpu.geometry.field_of_view import is_helical, row_heights
 from nkm_gpu.geometry.resampling import changed, some_rows
 from nkm_gpu.importers.channel import new_sinogram
 from nkm_gpu.importers.geometry import GEOMETRIES, GivenGeometry, imported_beam
-from nkm_gpu.importers.projections.recording import Recording, Tube
+from nkm_gpu.importers.pairing import each, pairings
+from nkm_gpu.importers.projections.bins import BINS, axis_names
 from nkm_gpu.importers.projections.sinogram import ReadingOptions, SinogramReader
-from nkm_gpu.importers.sources import open_recording
 from nkm_gpu.inspection.inspect import inspect_scan
 from nkm_gpu.physics.detector import Detector
-from nkm_gpu.physics.spectrum import Spectrum, as_spectra
+from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.storage.atomic import PathLike, check_destination
 from nkm_gpu.storage.scan_file import write_description
 from nkm_gpu.storage.writing import writing
@@ -55,6 +54,9 @@ class ImportOptions(ReadingOptions, total=False):
     source_to_detector: float | None
     curved: bool
     row_pitch: float | None
+    table_feed: float | None
+    counters: str
+    bins: Any
     length_unit: str
     photons: Any
     flats: Any
@@ -77,10 +79,6 @@ class Imported:
     removed_scatter: Any
 
 
-def _each(name: str, value: object, count: int) -> list[Any]:
-    return per_channel(name, value, count) if isinstance(value, list | tuple) else [value] * count
-
-
 def _given_geometry(options: ImportOptions) -> tuple[GivenGeometry, PathLike | None]:
     """And RTK's geometry file, if that is what `geometry` names."""
     geometry, unit = options.get("geometry"), options.get("length_unit", "cm")
@@ -88,7 +86,8 @@ def _given_geometry(options: ImportOptions) -> tuple[GivenGeometry, PathLike | N
     given = {name: options.get(name) for name in ("pitch", "row_pitch", "source_to_axis", "source_to_detector")}
     scale = units.factor("length", unit)
     lengths = {name: None if value is None else number(name, value, above=0) * scale for name, value in given.items()}
-    if scale != 1 and not any(lengths.values()):
+    feed = number("table_feed", options.get("table_feed") or 0) * scale
+    if scale != 1 and not any(lengths.values()) and not feed:
         log.warning(
             "length_unit applies to the lengths given with it, and there are none. The files' own keep their units."
         )
@@ -96,24 +95,8 @@ def _given_geometry(options: ImportOptions) -> tuple[GivenGeometry, PathLike | N
         None if geometry is None or is_file else one_of("geometry, unless it is RTK's .xml file,", geometry, GEOMETRIES)
     )
     return GivenGeometry(
-        kind=kind, curved=check_flag("curved", options.get("curved", False)), **lengths
+        kind=kind, curved=check_flag("curved", options.get("curved", False)), table_feed=feed, **lengths
     ), geometry if is_file else None
-
-
-def _nominal_spectrum(source: PathLike, tube: Tube | None) -> Spectrum:
-    if tube is None:
-        raise InputError(
-            f"{source} does not say what its tube was set to. Give a spectrum (--spectrum) for each source: a table "
-            f"file, or a tube voltage such as 80."
-        )
-    filters = ", ".join(f"{mm:g} mm of {name}" for name, mm in tube.filters_mm.items()) or "no filter that it names"
-    log.warning(
-        "%s: taking a nominal tungsten spectrum at %g kV, behind %s. Calibrate for right values.",
-        source,
-        tube.kvp,
-        filters,
-    )
-    return Spectrum.tube(tube.kvp, tube.filters_mm)
 
 
 def _preview_rows(beam: Beam, rows: int) -> slice:
@@ -161,36 +144,34 @@ def import_channels(
     axis, check_data = options.get("axis"), options.get("check_data", True)
     finds_axis = isinstance(axis, str) and axis == "auto"
     column = None if axis is None or finds_axis else number("axis, unless 'auto',", axis)
-    each = {
-        name: _each(name, options.get(name), len(listed)) for name in ("photons", "flats", "darks", "angles", "scatter")
-    }
     shared = cast(
         ReadingOptions, {name: value for name, value in options.items() if name in ReadingOptions.__optional_keys__}
     )
 
     with contextlib.ExitStack() as held:
-        recordings = [
-            open_recording(source, held, flats=flats, darks=darks, rtk_geometry=rtk_geometry)
-            for source, flats, darks in zip(listed, each["flats"], each["darks"], strict=True)
-        ]
-        spectra = _detected(listed, recordings, spectra, options.get("detector"))
-        channels = []
-        for index, (source, recording) in enumerate(zip(listed, recordings, strict=True)):
-            photons, flats, darks, angles, scatter = (values[index] for values in each.values())
+        paired, channels = pairings(listed, spectra, {**options, "rtk_geometry": rtk_geometry}, held), []
+        rest = zip(
+            *(each(name, options.get(name), len(paired)) for name in ("photons", "angles", "scatter")), strict=True
+        )
+        for index, (pairing, (photons, angles, scatter)) in enumerate(zip(paired, rest, strict=True)):
+            source, name, recording, flats, darks, spectrum, counts_photons = pairing
+            if BINS in (axis_names(shared.get("axes")) or ()):
+                shared["axes"] = None
             reader = SinogramReader(
                 source, recording, held, flats=flats, darks=darks, angles=angles, check_data=check_data, **shared
             )
             beam, spacing = imported_beam(reader, given, column, angles is not None)
             scatter = None if scatter is None else reader.like_the_data("scatter", scatter, held)
             sinogram, removed = _read_channel(reader, beam, scatter, functools.partial(allocate, index))
+            photons = reader.counts_in_air(sinogram.shape) if photons is None and counts_photons else photons
             photons = None if photons is None else check_photons(photons, sinogram.shape)[()]
             rows = _preview_rows(beam, reader.shape[1])
             preview = Channel(
                 sinogram[:, rows] if sinogram.ndim == 3 else sinogram[()],
-                spectra[index],
+                spectrum,
                 some_rows(beam, rows),
                 photon_rows(photons, rows) if sinogram.ndim == 3 else photons,
-                name=os.path.basename(os.path.normpath(source)),
+                name=name,
             )
             channels.append(Imported(preview, beam, spacing, sinogram, photons, removed))
     stack_size([channel.sinogram.shape for channel in channels], [channel.beam for channel in channels])
@@ -201,27 +182,12 @@ def import_channels(
     return channels
 
 
-def _detected(
-    sources: Sequence[PathLike], recordings: Sequence[Recording], spectra: Iterable[Spectrum] | None, detector: object
-) -> tuple[Spectrum, ...]:
-    if not isinstance(detector, Detector | None):
-        raise InputError(f"detector must be a Detector, not {type(detector).__name__}.")
-    if spectra is None:
-        spectra = [
-            _nominal_spectrum(source, recording.tube) for source, recording in zip(sources, recordings, strict=True)
-        ]
-    found = tuple(
-        detected for source in as_spectra(spectra) for detected in (detector.spectra(source) if detector else [source])
-    )
-    if len(found) != len(sources):
-        raise InputError(f"There are {len(sources)} sources and {len(found)} spectra. Give a spectrum for each source.")
-    return found
-
-
 def _find_axes(channels: Sequence[Imported]) -> None:
     fitted = aligned(Scan(channel.preview for channel in channels), axis_only=True)[0]
     for index, (channel, preview) in enumerate(zip(channels, fitted.channels, strict=True)):
-        beam = cast(CircularBeam, preview.geometry)
+        beam = preview.geometry
+        if not isinstance(beam, CircularBeam) or is_helical(beam):
+            raise InputError("The axis of a helix or of vectors is not found on import. Import it, then run align.")
         channel.preview, channel.beam = preview, changed(channel.beam, offset=beam.offset)
         log.info("The rotation axis of channel %d is at column %.2f.", index, axis_column(beam, beam.offset))
 
@@ -261,6 +227,9 @@ def import_scan(
     source_to_detector: float | None = None,
     curved: bool = False,
     row_pitch: float | None = None,
+    table_feed: float | None = None,
+    counters: str = "bins",
+    bins: Any = None,
     length_unit: str = "cm",
     photons: Any = None,
     flats: Any = None,
@@ -284,6 +253,11 @@ def import_scan(
         "parallel", "fan", "cone", or RTK's geometry .xml. By default a scanner's own, or else "parallel".
     pitch, row_pitch, source_to_axis, source_to_detector, curved, length_unit
         A cell's width and height on the detector, and the source's distances, in `length_unit`.
+    table_feed
+        For a helical cone beam, how far it advances in each turn, in `length_unit`.
+    counters, bins
+        For a photon counter, whose `axes` may name "bins", as its flats and darks then have too. "thresholds" says that
+        each counter holds all photons over its threshold. `bins` picks and sums bins, as in "2:10,10:30,40".
     axis
         The rotation axis's column in the stored frames, or "auto" to find it.
     photons, flats, darks, angles, scatter

@@ -33,6 +33,8 @@ class FrameSequence:
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     frame: Callable[[int], NDArray[Any]]
+    pages_in_a_file: int | None = None
+    """If they come from several files with the same number of pages, and more than one."""
 
     def __getitem__(self, index: tuple[slice, ...]) -> NDArray[Any]:
         first, *rest = index or (slice(None),)

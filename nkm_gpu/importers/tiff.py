@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -100,7 +101,10 @@ def stacked(parts: Sequence[tuple[Path, Stored]]) -> Stored:
         part, index = owners[number]
         return part[()] if index is None else part[(slice(index, index + 1),)][0]
 
-    return FrameSequence((len(owners), *frame_shape), np.result_type(*{part.dtype for _, part in parts}), frame)
+    pages = set(collections.Counter(path for path, part in parts for _ in range(math.prod(part.shape[:-2]))).values())
+    in_a_file = max(pages) if len(pages) == 1 and 1 < max(pages) < len(owners) else None
+    dtype = np.result_type(*{part.dtype for _, part in parts})
+    return FrameSequence((len(owners), *frame_shape), dtype, frame, in_a_file)
 
 
 def open_tiffs(paths: Sequence[Path]) -> Stored:

@@ -16,6 +16,7 @@ from nkm_gpu.inspection.alignment import misalignment
 from nkm_gpu.inspection.calibration_range import calibration_range
 from nkm_gpu.inspection.channel_order import swapped_channels
 from nkm_gpu.inspection.completeness import truncated_object, unmeasured_lines
+from nkm_gpu.inspection.counters import threshold_counters
 from nkm_gpu.inspection.displacement import displaced_shadows
 from nkm_gpu.inspection.grid_coverage import outside_grid
 from nkm_gpu.inspection.hardening import wrong_hardening
@@ -28,7 +29,11 @@ from nkm_gpu.inspection.two_step_bias import two_step_bias
 from nkm_gpu.inspection.values import impossible_values
 from nkm_gpu.physics.material import Material
 
-OF_MEASURED: list[Callable[[ScanEvidence], Iterable[Finding]]] = [impossible_values, swapped_channels]
+OF_MEASURED: list[Callable[[ScanEvidence], Iterable[Finding]]] = [
+    impossible_values,
+    swapped_channels,
+    threshold_counters,
+]
 OF_CORRECTED: list[Callable[[ScanEvidence], Iterable[Finding]]] = [
     wrong_lengths,
     calibration_range,
@@ -58,7 +63,11 @@ def inspect_corrected(evidence: ScanEvidence) -> list[Finding]:
 
 def inspect_scan(scan: Scan) -> list[Finding]:
     """Before any materials have been chosen."""
-    return inspect(ScanEvidence(InMemory(scan), [Material.named("water")]))
+    evidence = ScanEvidence(InMemory(scan), [Material.named("water")])
+    return [
+        *inspect(evidence),
+        *(finding for inspection in (wrong_lengths, misalignment) for finding in inspection(evidence)),
+    ]
 
 
 def review(evidence: ResultEvidence, earlier: Sequence[Finding]) -> list[Finding]:

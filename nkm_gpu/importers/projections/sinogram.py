@@ -20,8 +20,9 @@ from nkm_gpu.geometry.resampling import binned
 from nkm_gpu.importers.arrays import open_array
 from nkm_gpu.importers.files import decoding
 from nkm_gpu.importers.projections.angles import given_angles, in_radians
+from nkm_gpu.importers.projections.bins import CountsOfBin, without_full_counts
 from nkm_gpu.importers.projections.recording import ORDER, Frames, Recording
-from nkm_gpu.importers.stored import Stored
+from nkm_gpu.importers.stored import FrameSequence, Stored
 from nkm_gpu.inspection.values import IMPOSSIBLE, wrong_values
 from nkm_gpu.storage.atomic import PathLike
 from nkm_gpu.storage.writing import allow_interrupt
@@ -31,6 +32,8 @@ log = logging.getLogger(__name__)
 
 KINDS = ("auto", "counts", "transmission", "log", "negative-log")
 SAMPLED_FRAMES = 16
+# Of a flat field. Fewer full counters are single hot elements, which are masked.
+MOST_SATURATED = 0.2
 
 # A source, an array or a number.
 ArraySource = ArrayLike | PathLike | None
@@ -78,6 +81,28 @@ def _like(field: Frames | Stored, data: Frames) -> Frames:
     )
 
 
+def _require_plain_pages(data: Stored, angles: ArraySource) -> None:
+    """Many files of a few pages each may hold energy bins. A list of angles settles it, and a range does not."""
+    pages = data.pages_in_a_file if isinstance(data, FrameSequence) else None
+    if pages and pages < data.shape[0] // pages and (angles is None or given_angles(angles, 1)[0].size == 1):
+        raise InputError(
+            f"each of its {data.shape[0] // pages} files has {pages} pages. If those are energy bins, give axes "
+            "(--axes) "
+            "as views,bins,rows,columns; if they are views, as views,rows,columns."
+        )
+
+
+def _changes_by_view(flats: Frames, rows: slice) -> bool:
+    """Whether the means of a few parts of the frames change by more than their elements' noise explains."""
+    frames = flats.read(slice(None, None, max(1, flats.shape[0] // SAMPLED_FRAMES)), rows).astype(np.float64)
+    changes = np.nan_to_num(frames - frames.mean(axis=0)).reshape(len(frames), -1)
+    parts = np.array_split(changes, max(1, min(4, changes.shape[1] // 8)), axis=1)
+    return any(
+        part.shape[1] < 2 or part.mean(axis=1).std() > 2.5 * np.diff(part).std() / math.sqrt(2 * part.shape[1])
+        for part in parts
+    )
+
+
 def _kind_of(data: NDArray[Any]) -> str:
     sample = np.nan_to_num(data.astype(np.float64), posinf=0, neginf=0)
     air, (low, high) = np.median(sample[..., [0, -1]]), np.percentile(sample, [2, 98])
@@ -118,6 +143,7 @@ class SinogramReader:
             check_flag("check_data", check_data),
         )
         one_of("kind", kind, KINDS)
+        self._saturated = 0
         if rows is not None and not (
             isinstance(rows, slice)
             and all(end is None or isinstance(end, numbers.Integral) for end in (rows.start, rows.stop, rows.step))
@@ -133,6 +159,8 @@ class SinogramReader:
             self.shape = (data.shape[0], self.row_indices.size, self.column_indices.size)
             if not math.prod(self.shape):
                 raise InputError("there are no data in it, or none in the rows asked for.")
+            if axes is None and recording.axes is None:
+                _require_plain_pages(recording.data, angles)
             self.angles = self._angles(angles, angle_unit)
             self._flats = recording.flats if flats is None else [(0, self._given("flats", flats, held))]
             self._darks = recording.darks if darks is None else self._given("darks", darks, held)
@@ -157,6 +185,8 @@ class SinogramReader:
     def _given(name: str, value: ArraySource, held: contextlib.ExitStack) -> Stored:
         if isinstance(value, str | os.PathLike):
             return open_array(value, held)
+        if isinstance(value, CountsOfBin):
+            return value
         return real_array(
             name, number(name, value, above=0) if name == "flats" and isinstance(value, numbers.Real) else value
         )
@@ -207,7 +237,7 @@ class SinogramReader:
         return (
             np.sum(
                 [
-                    block.sum(axis=0, dtype=np.float64)
+                    without_full_counts(block).sum(axis=0, dtype=np.float64)
                     for _, block in frames.blocks(rows if frames.shape[1] > 1 else slice(None))
                 ],
                 axis=0,
@@ -215,11 +245,46 @@ class SinogramReader:
             / frames.shape[0]
         )
 
+    def _flats_by_view(self, rows: slice) -> Frames | None:
+        """Flats that hardly change are averaged, which leaves less noise."""
+        flats = _like(self._flats[0][1], self._data)
+        if len(self._flats) > 1 or not 1 < flats.shape[0] == self.shape[0] or not _changes_by_view(flats, rows):
+            return None
+        log.info("There is a flat field for each view, and they differ, so each view is divided by its own.")
+        return flats
+
+    def counts_in_air(self, shape: tuple[int, ...]) -> NDArray[Any] | None:
+        """For each element after binning, to go with a sinogram of this shape."""
+        if self.kind != "counts":
+            return None
+        dark = 0.0 if self._darks is None else self._mean(self._darks, self._rows)
+        air = np.nan_to_num(np.fmax(self._mean(self._flats[0][1], self._rows) - dark, 0))[None]
+        if air.size > 1:
+            air = self.arranged(air)
+        air = air[0] * self._row_bin * self.bin
+        if (by_view := self._flats_by_view(self._rows)) is None:
+            return (air if len(shape) == 3 else air[0]).astype(np.float32)
+        flux = np.concatenate([np.nanmean(block, axis=(1, 2)) for _, block in by_view.blocks(self._rows)])
+        return ((flux / flux.mean())[:, None, None] * air).reshape(shape).astype(np.float32)
+
     def _transmissions(self, rows: slice) -> Iterator[tuple[slice, NDArray[Any]]]:
-        """Flats taken at several times are interpolated between them."""
+        """Flats taken at several times are interpolated between them, and those of each view are used with it."""
         dark = 0.0 if self._darks is None else self._mean(self._darks, rows)
         places, air = [place for place, _ in self._flats], [self._mean(field, rows) - dark for _, field in self._flats]
+        if (share := max(np.isnan(each).mean() for each in air)) > MOST_SATURATED:
+            raise InputError(
+                f"{share:.0%} of its flat field is saturated: those counters hold the largest number that they can. "
+                "Take "
+                "the flats at a lower exposure, and scale them."
+            )
+        by_view = self._flats_by_view(rows)
         for views, counts in self._data.blocks(rows):
+            counts = without_full_counts(counts)
+            self._saturated += int(np.isnan(counts).sum()) * (self._data.array.dtype.kind != "f")
+            if by_view:
+                flats = without_full_counts(by_view.read(views, rows)) - dark
+                yield views, np.where(flats > 0, (counts - dark) / flats, np.nan)
+                continue
             transmission = np.empty(counts.shape, np.float32)
             for index, view in enumerate(range(views.start, views.stop)):
                 before, share = divmod(float(np.interp(view, places, range(len(air)))), 1)
@@ -294,7 +359,13 @@ class SinogramReader:
                 )
             if self._check_data and (problem := wrong_values(np.concatenate(samples))):
                 raise InputError(f"as a sinogram, {problem} Or set kind (--kind) to one of {', '.join(KINDS[1:])}.")
+        if self._saturated:
+            log.warning(
+                "%s: %d counts are saturated, at the largest number of their type.", self.source, self._saturated
+            )
         if unusable:
             log.warning(
-                "%d values are zero counts, dead cells or NaN. They are stored as infinity, which masks them.", unusable
+                "%d values are zero counts, dead or full elements, or NaN. They are stored as infinity, which masks "
+                "them, except for zero counts among dark rays.",
+                unusable,
             )

@@ -47,9 +47,9 @@ def read_rtk(projections: Path, geometry: PathLike) -> Recording:
         matrices = np.array([(view.findtext("Matrix") or "").split() for view in root.iter("Projection")], np.float64)
         if root.tag != "RTKThreeDCircularGeometry" or matrices.shape[1:] != (12,):
             raise InputError("this is not an RTK geometry with a Matrix for each Projection.")
-        if len(image.data.shape) != 3 or image.data.shape[0] != len(matrices):
+        if len(image.origin) != 3 or image.data.shape[0] != len(matrices):
             raise InputError(f"it has {len(matrices)} projections, but {projections} has shape {image.data.shape}.")
-        rows, columns = image.data.shape[1:]
+        rows, columns = image.data.shape[1:3]
         steps = image.steps[:2, :2]
         middle = image.origin[:2] + np.array([columns - 1, rows - 1]) / 2 @ steps
         frames = np.array(
