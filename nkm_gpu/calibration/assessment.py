@@ -1,18 +1,21 @@
-"""How well a fit is pinned by its rays."""
+"""How well a fit is constrained by its rays."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from nkm_gpu.calibration.fit import Fit
 from nkm_gpu.data.calibration_record import ChannelFit
-from nkm_gpu.errors import InputError
+from nkm_gpu.errors import InputError, check_flag
 from nkm_gpu.physics.material import as_materials
 from nkm_gpu.physics.model import SpectralModel
+from nkm_gpu.physics.pile_up import PileUp, are_counter_bins
+from nkm_gpu.physics.spectrum import Spectrum
 
 # The relative uncertainty of a reading past which a calibration is doubtful, and past which it is of no use.
 # Marked regions serve the scanned object and its like, while a phantom must serve any.
@@ -41,6 +44,7 @@ def uncertainty(fit: Fit, channel: int, deepest_reading: float) -> float:
     paths = np.broadcast_to(water * [1, 0.15], (columns, 2, 2))
     probe = replace(model.rays.some(np.zeros(2, int)), materials=materials, paths=paths)
     probe = replace(probe, scatter_fields=0 * probe.scatter_fields, path_errors=0 * probe.path_errors)
+    probe = replace(probe, rates=0 * probe.rates)
     probed = model.with_rays(probe)
     relative = fit.deviations(channel, probed.jacobian(parameters)) / (
         probed.predicted(parameters) - parameters[model.readout][0]
@@ -50,7 +54,7 @@ def uncertainty(fit: Fit, channel: int, deepest_reading: float) -> float:
 
 
 def judge(fits: Sequence[ChannelFit], source: str) -> list[str]:
-    """Raises if the spectra are not pinned, and returns warnings if they are only loosely."""
+    """Raises if the spectra are not constrained, and returns warnings if they are only poorly."""
     worst = max(fit.uncertainty for fit in fits)
     if worst > USELESS[source]:
         raise InputError(
@@ -58,7 +62,7 @@ def judge(fits: Sequence[ChannelFit], source: str) -> list[str]:
         )
     if worst > DOUBTFUL:
         return [
-            f"The spectra are loosely pinned: readings through water and bone are uncertain by {worst:.1%}. "
+            f"The spectra are poorly constrained: readings through water and bone are uncertain by {worst:.1%}. "
             f"{BETTER_PHANTOM}"
         ]
     return []
@@ -74,3 +78,13 @@ def require_plausible(fit: Fit, channel: int, relative_misfit: float) -> None:
             f"The fit does not explain channel {channel} with any likely spectrum. Check the materials and their "
             f"densities, the units of length, and the nominal spectra and their order."
         )
+
+
+def counter_model(spectra: Sequence[Spectrum], photons: Sequence[Any], matched: bool, wanted: object) -> PileUp | None:
+    """`wanted` is the user's pile_up. The bins' `photons` may be None."""
+    if wanted is not None and check_flag("pile_up", wanted) and not matched:
+        raise InputError("pile_up needs the bins of one counter, which share their rays. Leave it out.")
+    if not (matched and are_counter_bins(spectra) if wanted is None else wanted):
+        return None
+    shares = [1.0] * len(spectra) if any(each is None for each in photons) else [np.mean(each) for each in photons]
+    return PileUp.unfitted(spectra, np.array(shares, float))

@@ -5,20 +5,25 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nkm_gpu.calibration.assessment import judge, require_plausible, require_thick_enough, uncertainty
+from nkm_gpu.calibration.assessment import counter_model, judge, require_plausible, require_thick_enough, uncertainty
+from nkm_gpu.calibration.fit import explained_failures
+from nkm_gpu.calibration.heel import LIMITS, heel_of
 from nkm_gpu.calibration.objects import MarkedObject, Phantom, ScannedObject
 from nkm_gpu.calibration.scan_fit import ChannelWork, ScanFit, fit_scan
 from nkm_gpu.calibration.segmentation import Neighbourhood
 from nkm_gpu.calibration.spectrum_family import SpectrumFamily
-from nkm_gpu.data.calibration import Calibration, detector_of, hardening_of
+from nkm_gpu.data.calibration import Calibration, calibrated_scan, detector_of, hardening_of
 from nkm_gpu.data.calibration_record import ChannelFit
 from nkm_gpu.data.scan import Channel, Scan, as_scan
-from nkm_gpu.errors import InputError, number
+from nkm_gpu.data.scan_parts import Window, scan_windows
+from nkm_gpu.data.settings import check_threads
+from nkm_gpu.errors import InputError, check_flag, number
 from nkm_gpu.evidence.downsampling import downsampled
 from nkm_gpu.evidence.outline import Shadows
 from nkm_gpu.geometry.beams import Beam
@@ -155,7 +160,13 @@ def _channel_fit(fitted: ScanFit, index: int, work: ChannelWork, channel: Channe
 
 
 def calibrate(
-    scan: Scan, *, phantom: Iterable[MaterialLike] | None = None, regions: Sequence[tuple[Any, ...]] | None = None
+    scan: Scan,
+    *,
+    phantom: Iterable[MaterialLike] | None = None,
+    regions: Sequence[tuple[Any, ...]] | None = None,
+    pile_up: bool | None = None,
+    progress: bool = False,
+    threads: int | None = None,
 ) -> Calibration:
     """Fits each channel's detected spectrum, air level and scatter to a scan, starting from its nominal spectra.
 
@@ -165,9 +176,14 @@ def calibrate(
     ----------
     phantom
         The materials that the object is made of, at their densities, besides air. Their shapes are found from the scan.
+        There may be any number, and solutions are named like "10 mg/ml iodine".
     regions
         Places in any object where the material is known: (material, x, y, radius) in cm, or
-        (material, x, y, z, radius) in 3D.
+        (material, x, y, z, radius) in 3D. Mark the matter that most of the object is made of too.
+    pile_up
+        Whether to fit a photon counter's lost and summed pulses. By default, if the spectra look like its bins.
+    progress, threads
+        Whether to show a progress bar, and how many threads to use.
 
     Returns
     -------
@@ -190,7 +206,9 @@ def calibrate(
         raise InputError("Give either phantom, the materials that the object is made of, or regions of known material.")
     if as_scan(scan).calibration is not None:
         raise InputError("This scan has been calibrated already. Start from the raw scan.")
-    marks = [] if regions is None else _marks(regions, scan)
+    marks, threads = [] if regions is None else _marks(regions, scan), check_threads(threads)
+    spectra, photons = zip(*((channel.spectrum, channel.photons) for channel in scan.channels), strict=True)
+    counter = counter_model(spectra, photons, scan.matched, pile_up)
     slices, owners = _stack_slices(scan, marks)
     channels = [downsampled(channel, slices) for channel in scan.channels]
     inspect_scan(Scan(channels))
@@ -223,18 +241,28 @@ def calibrate(
         )
 
     work = [
-        ChannelWork(channel, grid, *rows, with_scatter=given.removed_scatter is None)
+        ChannelWork(channel, grid, *rows, with_scatter=given.removed_scatter is None, threads=threads)
         for channel, given, rows in zip(channels, scan.channels, bands, strict=True)
     ]
-    fitted = fit_scan(work, scanned, Neighbourhood(grid))
-    fits = [_channel_fit(fitted, index, work[index], channel) for index, channel in enumerate(scan.channels)]
+    with explained_failures():
+        fitted = fit_scan(work, scanned, Neighbourhood(grid), counter, check_flag("progress", progress))
+        fits = [_channel_fit(fitted, index, work[index], channel) for index, channel in enumerate(scan.channels)]
     longest = np.max([np.percentile(model.rays.paths, 99.9, axis=(0, 1)) for model in fitted.held_out], axis=0)
     calibration = Calibration(
         source=scanned.source,
         channels=tuple(fits),
         covered_paths={material.name: float(path) for material, path in zip(scanned.known, longest, strict=False)},
         warnings=tuple(judge(fits, scanned.source)),
+        pile_up=fitted.pile_up,
     )
+    if len(grid.shape) == 3:
+        few_views = scan_windows(
+            scan, [Window(slice(None, None, -(-each.geometry.views // LIMITS[0]))) for each in scan.channels]
+        )
+        heels = [heel_of(channel, threads) for channel in calibrated_scan(calibration, few_views).channels]
+        calibration = replace(
+            calibration, channels=tuple(replace(fit, heel=heel) for fit, heel in zip(fits, heels, strict=True))
+        )
     for warning in calibration.warnings:
         log.warning("%s", warning)
     return calibration

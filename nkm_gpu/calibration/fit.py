@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -13,12 +14,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nkm_gpu.calibration.spectrum_family import FitParameter, SpectrumFamily
+from nkm_gpu.errors import InputError
 from nkm_gpu.physics.material import Material
+from nkm_gpu.physics.pile_up import PileUp
 from nkm_gpu.physics.readout import Readout
 from nkm_gpu.values import Floats
 
 STEP = 1e-5
 MOST_STEPS = 30
+# The share of the pulses in air that a counter loses, and that it sums: each as in `PileUp`.
+PILE_UP = [FitParameter("loss", 0.25, 0.06), FitParameter("summing", 0.1, 0.03)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,9 +40,16 @@ class KnownRays:
     """(columns, rays, widths): the scatter at unit amplitude."""
     path_errors: Floats
     """(columns, rays, errors): what one standard deviation of each error in the paths adds to the readings."""
+    rates: Floats
+    """(columns, rays, 2 or 0) for a counter's bin: all bins' measured rate, and the rate of pulses summed into this
+    one.
+    """
+    rates_in_air: tuple[float, ...] = ()
 
     def some(self, rays: slice | NDArray[Any]) -> KnownRays:
-        arrays: dict[str, Any] = {name: value[:, rays] for name, value in vars(self).items() if name != "materials"}
+        arrays: dict[str, Any] = {
+            name: value[:, rays] for name, value in vars(self).items() if isinstance(value, np.ndarray)
+        }
         return replace(self, **arrays)
 
 
@@ -51,10 +63,13 @@ class ChannelModel:
             *family.fitted,
             *(FitParameter(name, 0.0, spread) for name, spread in dataclasses.asdict(readout_spread).items()),
             *(FitParameter(f"scatter {index}", 0.0, scatter_spread) for index in range(widths)),
+            *PILE_UP[: rays.rates.shape[-1]],
             *(FitParameter(f"path error {index}", 1.0, 0.1) for index in range(path_errors)),
         ]
-        ends = np.cumsum([0, len(family.fitted), len(fields(Readout)), widths, path_errors])
-        self.spectral, self.readout, self.scatter, self.path_errors = itertools.starmap(slice, itertools.pairwise(ends))
+        ends = np.cumsum([0, len(family.fitted), len(fields(Readout)), widths, rays.rates.shape[-1], path_errors])
+        self.spectral, self.readout, self.scatter, self.pile_up, self.path_errors = itertools.starmap(
+            slice, itertools.pairwise(ends)
+        )
         attenuation = np.array([material.at(family.energies) for material in rays.materials])
         # Estimated paths can be slightly negative, which must not blow up the softest bins.
         self._transmission = np.exp(np.minimum(-rays.paths @ attenuation, 1))
@@ -62,20 +77,25 @@ class ChannelModel:
     def with_rays(self, rays: KnownRays) -> ChannelModel:
         return ChannelModel(self.family, *self._spreads, rays)
 
-    def _primary(self, parameters: Floats) -> Floats:
+    def primary(self, parameters: Floats) -> Floats:
         return (self._transmission @ self.family.weights(parameters[self.spectral])[..., None])[..., 0]
 
     def _readings(self, primary: Floats, parameters: Floats) -> Floats:
         primary = primary * np.exp(-self.rays.path_errors @ parameters[self.path_errors])
-        return Readout(*parameters[self.readout]).reading(primary + self.rays.scatter_fields @ parameters[self.scatter])
+        arriving = primary + self.rays.scatter_fields @ parameters[self.scatter]
+        if self.rays.rates_in_air:
+            (loss, gain), (total, summed) = parameters[self.pile_up], np.moveaxis(self.rays.rates, -1, 0)
+            in_air = (1 - gain * self.rays.rates_in_air[1]) / max(1 - loss, 0.05)
+            arriving = arriving * in_air * (1 - loss * total) + gain * summed
+        return Readout(*parameters[self.readout]).reading(arriving)
 
     def predicted(self, parameters: Floats) -> Floats:
-        return self._readings(self._primary(parameters), parameters)
+        return self._readings(self.primary(parameters), parameters)
 
     def jacobian(self, parameters: Floats) -> Floats:
         """(columns, rays, parameters), by forward differences. The bins are summed once for all the spectrum's."""
         steps = STEP * np.diag([math.hypot(parameter.shared, parameter.own) for parameter in self.fitted])
-        primary = self._primary(parameters)
+        primary = self.primary(parameters)
         readings = self._readings(primary, parameters)
         weights = [self.family.weights((parameters + step)[self.spectral]) for step in steps[self.spectral]]
         primary_changes = self._transmission @ np.stack(weights, axis=-1) - primary[..., None]
@@ -155,3 +175,36 @@ class Fit:
         to_parameters = self._maps[channel]
         covariance = to_parameters @ np.linalg.solve(self._curvature, to_parameters.T)
         return np.sqrt(np.maximum(((jacobian @ covariance) * jacobian).sum(axis=-1), 0))
+
+
+def with_rates(rays: Sequence[KnownRays], pile_up: PileUp | None) -> list[KnownRays]:
+    """For the bins of a counter, on the same rays."""
+    if pile_up is None:
+        return list(rays)
+    total, summed = pile_up.rates(np.exp(-np.array([each.readings for each in rays])))
+    in_air = pile_up.rates(np.ones(len(rays)))[1]
+    return [
+        replace(each, rates=np.stack([total, own], axis=-1), rates_in_air=(1.0, float(air)))
+        for each, own, air in zip(rays, summed, in_air, strict=True)
+    ]
+
+
+def fitted_pile_up(fit: Fit, pile_up: PileUp | None) -> PileUp | None:
+    if pile_up is None:
+        return None
+    losses, gains = np.transpose([fit.parameters(index)[model.pile_up] for index, model in enumerate(fit.models)])
+    return replace(pile_up, losses=losses, gains=gains)
+
+
+@contextlib.contextmanager
+def explained_failures() -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except InputError:
+        raise
+    except (ValueError, ArithmeticError) as error:
+        raise InputError(
+            f"The fit broke down ({error}). Likely causes: readings that are not -ln(I/I0), as when they are scaled; "
+            "thicknesses or lengths in another unit; or spectra that are not those of the channels."
+        ) from None

@@ -24,9 +24,9 @@ from nkm_gpu.values import Floats
 class Imager:
     """For one beam on one grid, on the CPU. `slices` counts a stack's; sinograms are (views, rows, columns)."""
 
-    def __init__(self, beam: Beam, grid: Grid, slices: int = 1) -> None:
+    def __init__(self, beam: Beam, grid: Grid, slices: int = 1, threads: int | None = None) -> None:
         self.beam, self.grid, self.slices = beam, grid, slices
-        self._backend, self._rows = CpuBackend(), RowSet([beam], grid, "exact", np.float32)
+        self._backend, self._rows = CpuBackend(threads), RowSet([beam], grid, "exact", np.float32, threads)
 
     def _space(self, images: int) -> TracedSpace:
         return TracedSpace(self._backend, np.float32, self.grid, images, self.slices)

@@ -13,9 +13,10 @@ from nkm_gpu.calibration.segmentation import (
     EDGE_WIDTH,
     FEWEST_PIXELS,
     Neighbourhood,
+    assigned,
     flattened,
     fractions,
-    nearest_levels,
+    uniform_regions,
 )
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.grid import Grid
@@ -28,6 +29,8 @@ DENSE_MATTER = "bone"
 LIKE_MARKED = 0.04
 # A marked region that attenuates less than this share of the object's typical value is in air.
 IN_AIR = 0.1
+# At least this share of the object must be as dense as the lightest marked material.
+LEAST_LIKE_MARKS = 0.25
 
 
 class Estimate(NamedTuple):
@@ -82,30 +85,23 @@ class Phantom:
         relative = np.array(
             [flattened(imager, sinogram, self._near) for imager, sinogram in zip(imagers, sinograms, strict=True)]
         )
-        smooth, levels = self._near.smoothed(relative, 1.0), _levels(self._densities, attenuation)
-
-        def mismatch(host: Floats) -> float:
-            labels, distances = nearest_levels(smooth, levels / host)
-            cores = [self._near.interior(labels == label) for label in range(1, len(levels))]
-            sizes = (levels[1:] / host).mean(axis=1)
-            return sum(
-                np.median(distances[core]) / size if core.sum() >= FEWEST_PIXELS else 1.0
-                for core, size in zip(cores, sizes, strict=True)
-            )
-
-        return relative * min(levels[1:], key=mismatch)[:, None, None, None]
+        (regions, values), levels = uniform_regions(relative, self._near), _levels(self._densities, attenuation)
+        sizes = np.bincount(regions.ravel())[1:]
+        host = min(levels[1:], key=lambda host: assigned(values * host, sizes, levels)[1])
+        return relative * host[:, None, None, None]
 
     def estimate(self, images: Floats, attenuation: Floats) -> Estimate:
+        regions, values = uniform_regions(images, self._near)
         levels = _levels(self._densities, attenuation)
-        labels = nearest_levels(self._near.smoothed(images, 1.0), levels)[0]
-        cores = [self._near.interior(labels == label) for label in range(len(levels))]
+        labels = np.append(-1, assigned(values, np.bincount(regions.ravel())[1:], levels)[0])[regions]
+        cores = [labels == label for label in range(len(levels))]
         for material, core in zip(self.materials, cores[1:], strict=True):
             if core.sum() < FEWEST_PIXELS:
                 raise InputError(
                     f"The phantom cannot pin the fit: beside the others, no part looks like {material.name}. Name just "
-                    f"the "
-                    f"materials that it is made of, each at least {2 * EDGE_WIDTH + 3} pixels thick."
+                    f"the materials that it is made of, each at least {2 * EDGE_WIDTH + 3} pixels thick, or mark them."
                 )
+        levels[1:] = [np.median(images[:, core], axis=1) for core in cores[1:]]
         shares = fractions(images, levels, cores, self._near)[1:]
         return Estimate(
             shares * self._densities[:, None, None, None], _surfaces(shares, self._near), np.zeros(labels.shape)
@@ -143,6 +139,13 @@ class MarkedObject:
             flattened(imager, sinogram, self._near, self._marked[host])
             for imager, sinogram in zip(imagers, sinograms, strict=True)
         ]
+        matter = self._near.smoothed(np.mean(relative, axis=0), 1.5)[smooth > 0.5 * typical]
+        if np.mean(matter > 1 - LIKE_MARKED) < LEAST_LIKE_MARKS:
+            raise InputError(
+                "Most of the object is lighter than anything that is marked. Mark the background that the inserts lie "
+                "in "
+                "too, such as the water round them."
+            )
         return np.array(relative) * levels[host][:, None, None, None]
 
     def estimate(self, images: Floats, attenuation: Floats) -> Estimate:
@@ -151,9 +154,7 @@ class MarkedObject:
         air = near.interior(smooth.mean(axis=0) < IN_AIR * levels[1:].mean(axis=1).min(), 1)
         cores, densities = [air], np.zeros((len(self.materials), *air.shape))
         for index, marked in enumerate(self._marked):
-            distances = nearest_levels(
-                smooth / smooth[:, marked].mean(axis=1)[:, None, None, None], np.ones((1, len(images)))
-            )[1]
+            distances = np.sqrt(((smooth / smooth[:, marked].mean(axis=1)[:, None, None, None] - 1) ** 2).mean(axis=0))
             noise = np.sqrt(np.mean(distances[marked] ** 2))
             grown = near.interior(distances < max(LIKE_MARKED, 3 * noise), 1) & ~np.any(cores, axis=0)
             cores.append(grown | marked)

@@ -9,24 +9,25 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from nkm_gpu.calibration.fit import ChannelModel, Fit, KnownRays
+from nkm_gpu.calibration.fit import ChannelModel, Fit, KnownRays, fitted_pile_up, with_rates
 from nkm_gpu.calibration.imaging import Imager
 from nkm_gpu.calibration.objects import Estimate, ScannedObject
 from nkm_gpu.calibration.segmentation import Neighbourhood
 from nkm_gpu.calibration.spectrum_family import SpectrumFamily
 from nkm_gpu.data.calibration import corrected_channel, hardening_of, scatter_blur
+from nkm_gpu.data.detector_corrections import without_pile_up
 from nkm_gpu.data.scan import Channel, air_profile
 from nkm_gpu.evidence.noise import MAD_TO_SIGMA, photon_noise
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import some_rows, some_views
 from nkm_gpu.physics.material import Material
 from nkm_gpu.physics.model import SpectralModel
+from nkm_gpu.physics.pile_up import PileUp
 from nkm_gpu.physics.readout import Readout
-from nkm_gpu.pipeline.decompose import forward_model
 from nkm_gpu.values import Floats
 
 ROUNDS = 6
@@ -49,11 +50,13 @@ OUTLIER = 3.0
 class ChannelWork:
     """One downsampled channel through the rounds. `band` are the rows imaged, and `rows` those of them fitted."""
 
-    def __init__(self, channel: Channel, grid: Grid, band: slice, rows: slice, with_scatter: bool) -> None:
+    def __init__(
+        self, channel: Channel, grid: Grid, band: slice, rows: slice, with_scatter: bool, threads: int | None
+    ) -> None:
         self.whole, self.band = channel, band
         self.measured = channel.sinogram[:, band]
         beam, hardening = channel.geometry, hardening_of(channel)
-        self.imager = Imager(some_rows(beam, band), grid, 1 if beam.rows else self.measured.shape[1])
+        self.imager = Imager(some_rows(beam, band), grid, 1 if beam.rows else self.measured.shape[1], threads)
         self.family = SpectrumFamily(channel.spectrum, np.linspace(-1, 1, beam.columns), hardening)
         self.scatter_widths = SCATTER_WIDTHS[: SCATTER_WIDTHS.size * with_scatter] * beam.columns * beam.cell_size[1]
         self.blur = scatter_blur(channel, self.scatter_widths, hardening)
@@ -65,7 +68,7 @@ class ChannelWork:
         views = np.linspace(0, beam.views, count, endpoint=False).astype(int)
         self.lines = views, candidates[np.arange(count) // 2 % candidates.size]
         distinct, self._view_of_line = np.unique(views, return_inverse=True)
-        self._line_imager = Imager(some_views(self.imager.beam, distinct), grid, self.imager.slices)
+        self._line_imager = Imager(some_views(self.imager.beam, distinct), grid, self.imager.slices, threads)
         air = air_profile(channel)
         relative_air = (
             1 if air is None else np.broadcast_to(air / air.mean(), channel.sinogram.shape[1:])[band][self.lines[1]]
@@ -100,24 +103,35 @@ class ChannelWork:
             paths=self.paths[:, *self.lines].T,
             scatter_fields=fields.T,
             path_errors=path_errors.T,
+            rates=np.zeros((*self.measured[self.lines].T.shape, 0)),
         )
 
-    def adopt(self, model: ChannelModel, parameters: Floats) -> None:
+    def adopt(self, model: ChannelModel, parameters: Floats, readings: Floats) -> None:
+        """`readings` are the whole channel's, without any pile-up."""
         self.spectrum = self.family.spectrum(parameters[model.spectral])
         self.readout, self.amplitudes = (
             Readout(*map(float, parameters[model.readout])),
             np.maximum(parameters[model.scatter], 0),
         )
-        corrected = corrected_channel(self.whole, self.spectrum, self.readout, self.blur, self.amplitudes).sinogram
+        corrected = corrected_channel(
+            replace(self.whole, sinogram=readings), self.spectrum, self.readout, self.blur, self.amplitudes
+        ).sinogram
         self.corrected = np.where(np.isfinite(corrected), corrected, self.whole.sinogram)
 
     def image_error(self, materials: tuple[Material, ...], attenuation: Floats) -> Floats:
         """By how much the data attenuate more than the last estimate of the object, in 1/cm."""
-        values, gradients = forward_model(
-            np.maximum(self.paths, 0), [self.spectrum], materials, gradient=True, precision="float32", device="cpu"
-        )
-        predicted = values[0] + (gradients[0] * np.minimum(self.paths, 0)).sum(axis=0)
-        return self.imager.image((self.corrected[:, self.band] - predicted) * attenuation[0] / gradients[0, 0])
+        model, predicted, slopes = SpectralModel.of([self.spectrum], materials), *np.zeros((2, *self.measured.shape))
+        tables = model.attenuation.astype(np.float32), model.weights[0].astype(np.float32)
+        # A phantom may have more parts than the kernels take materials.
+        for view, paths in enumerate(np.moveaxis(self.paths, 0, -1).astype(np.float32)):
+            passed = np.exp(-np.maximum(paths, 0) @ tables[0]) * tables[1] + 1e-30
+            total = passed.sum(axis=-1)
+            gradients = passed @ tables[0].T / total[..., None]
+            predicted[view], slopes[view] = (
+                (gradients * np.minimum(paths, 0)).sum(axis=-1) - np.log(total),
+                gradients[..., 0],
+            )
+        return self.imager.image((self.corrected[:, self.band] - predicted) * attenuation[0] / slopes)
 
 
 def _weighted(rays: KnownRays, residuals: Floats | None) -> KnownRays:
@@ -134,9 +148,14 @@ class ScanFit(NamedTuple):
     fit: Fit
     held_out: list[ChannelModel]
     """The same models on the lines that were left out."""
+    pile_up: PileUp | None
 
 
-def fit_scan(channels: Sequence[ChannelWork], scanned: ScannedObject, near: Neighbourhood) -> ScanFit:
+def fit_scan(
+    channels: Sequence[ChannelWork], scanned: ScannedObject, near: Neighbourhood, counter: PileUp | None, progress: bool
+) -> ScanFit:
+    from tqdm import trange
+
     materials, known_densities = scanned.materials, np.array([material.density for material in scanned.known])
 
     def attenuations() -> Floats:
@@ -145,11 +164,12 @@ def fit_scan(channels: Sequence[ChannelWork], scanned: ScannedObject, near: Neig
     attenuation = attenuations()
     images = scanned.first_images([c.imager for c in channels], [c.measured for c in channels], attenuation)
     fit = None
-    for round_number in range(ROUNDS):
+    for round_number in trange(ROUNDS, desc="calibrate", unit="round", disable=None if progress else True):
         estimate = scanned.estimate(images, attenuation)
         models, held_out = [], []
-        for index, channel in enumerate(channels):
-            rays = channel.known_rays(estimate, materials, known_densities * attenuation[: known_densities.size, index])
+        levels = known_densities[:, None] * attenuation[: known_densities.size]
+        known = [channel.known_rays(estimate, materials, own) for channel, own in zip(channels, levels.T, strict=True)]
+        for channel, rays in zip(channels, with_rates(known, counter), strict=True):
             model = ChannelModel(channel.family, READOUT_SPREAD, SCATTER_SPREAD, rays.some(slice(0, None, 2)))
             models.append(model)
             held_out.append(model.with_rays(rays.some(slice(1, None, 2))))
@@ -164,11 +184,15 @@ def fit_scan(channels: Sequence[ChannelWork], scanned: ScannedObject, near: Neig
             )
             fit.solve()
         assert fit is not None
+        readings: Any = [channel.whole.sinogram for channel in channels]
+        if counter := fitted_pile_up(fit, counter):
+            air_levels = np.array([fit.parameters(p)[model.readout][0] for p, model in enumerate(models)])
+            readings = without_pile_up(counter, np.array(readings), air_levels)
         for index, channel in enumerate(channels):
-            channel.adopt(models[index], fit.parameters(index))
+            channel.adopt(models[index], fit.parameters(index), readings[index])
         if round_number + 1 < ROUNDS:
             attenuation = attenuations()
             errors = np.array([channel.image_error(materials, attenuation[:, p]) for p, channel in enumerate(channels)])
             images = np.tensordot(attenuation.T, estimate.densities, 1) + near.smoothed(errors, 0.6)
     assert fit is not None
-    return ScanFit(fit, held_out)
+    return ScanFit(fit, held_out, counter)

@@ -16,6 +16,10 @@ from nkm_gpu.values import Floats
 EDGE_WIDTH = 2
 # Fewer uniform pixels than this are not a part of the object.
 FEWEST_PIXELS = 6
+# A slope for each pixel, as a share of the range round it. A blurred edge has a third at its steepest.
+STEEP = 0.08
+# A region is of no named material if it is further than this from all, in units of what hardening may explain.
+LARGEST_MISMATCH = 3.0
 
 
 class Neighbourhood:
@@ -63,10 +67,53 @@ def flattened(imager: Imager, sinogram: Floats, near: Neighbourhood, marked: NDA
     return image if marked is None else image / np.median(image[marked])
 
 
-def nearest_levels(images: Floats, levels: Floats) -> tuple[NDArray[np.intp], Floats]:
-    """For each pixel the nearest of (labels, channels) levels, and the RMS distance to it."""
-    distances = np.array([np.mean((np.moveaxis(images, 0, -1) - level) ** 2, axis=-1) for level in levels])
-    return distances.argmin(axis=0), np.sqrt(distances.min(axis=0))
+def uniform_regions(images: Floats, near: Neighbourhood) -> tuple[NDArray[np.intp], Floats]:
+    """The cores of an object's parts, numbered from 1, and their (regions, channels) values.
+
+    A pixel is on an edge if it is steep for the range round it, and for the noise. So no level needs to be known.
+    """
+    from scipy.ndimage import label, maximum_filter, median, minimum_filter
+
+    smooth = near.smoothed(images, 1.0)
+    mean, window = smooth.mean(axis=0), (1, 4 * EDGE_WIDTH + 1, 4 * EDGE_WIDTH + 1)
+    slopes = np.hypot(*np.gradient(mean, axis=(-2, -1)))
+    noise = np.median(slopes[mean > 0.3 * np.average(mean, weights=np.maximum(mean, 1e-30))])
+    is_flat = slopes < np.maximum(STEEP * (maximum_filter(mean, window) - minimum_filter(mean, window)), 2.5 * noise)
+    in_plane = np.zeros((3, 3, 3), bool)
+    in_plane[1, 1], in_plane[1, :, 1] = True, True
+    labels = label(is_flat, in_plane)[0]
+    sizes = np.bincount(labels.ravel())
+    is_part = (sizes >= FEWEST_PIXELS) & (np.arange(sizes.size) > 0)
+    labels = (np.cumsum(is_part) * is_part)[labels]
+    return labels, np.transpose([median(each, labels, np.arange(1, is_part.sum() + 1)) for each in smooth])
+
+
+def assigned(values: Floats, sizes: NDArray[np.intp], levels: Floats) -> tuple[NDArray[np.intp], float]:
+    """For regions' (regions, channels) values: which of the `levels` each has, and how badly they fit.
+
+    The first level is air's. Beam hardening and scatter shrink all contrasts against the largest part about alike, so
+    that factor is sought too, and every other level must be found somewhere.
+    """
+    from scipy.optimize import linear_sum_assignment
+
+    is_matter = values.mean(axis=1) > 0.3 * levels[1:].mean(axis=1).min()
+    largest = values[np.argmax(sizes * is_matter)]
+    host = levels[1 + np.abs(levels[1:] - largest).sum(axis=1).argmin()]
+    found, contrasts = values / largest - 1, levels / host - 1
+    fits = []
+    for gain in np.geomspace(0.35, 1.5, 30):
+        expected = np.where(contrasts > 0, gain, 1) * contrasts
+        errors, size = found[:, None] - expected, np.abs(expected).mean(axis=1)
+        shared = errors.mean(axis=2)
+        costs = np.hypot(shared / (0.03 + 0.12 * size), errors.std(axis=2) / (0.01 + 0.05 * size))
+        labels, (regions, materials) = costs.argmin(axis=1), linear_sum_assignment(costs[:, 1:])
+        labels[regions] = materials + 1
+        each_found = np.minimum(costs[regions, materials + 1], 2 * LARGEST_MISMATCH).sum() + 2 * LARGEST_MISMATCH * (
+            len(levels) - 1 - regions.size
+        )
+        labels[costs[np.arange(labels.size), labels] > LARGEST_MISMATCH] = -1
+        fits.append((labels, each_found + np.average(costs.min(axis=1), weights=sizes) + abs(np.log(gain))))
+    return min(fits, key=lambda fit: fit[1])
 
 
 def fractions(images: Floats, levels: Floats, cores: Sequence[NDArray[np.bool_]], near: Neighbourhood) -> Floats:

@@ -2,24 +2,31 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from nkm_gpu.backends.arrays import accept, to_host
-from nkm_gpu.calibration.assessment import judge, require_plausible, require_thick_enough, uncertainty
-from nkm_gpu.calibration.fit import ChannelModel, Fit, KnownRays
+from nkm_gpu.calibration.assessment import counter_model, judge, require_plausible, require_thick_enough, uncertainty
+from nkm_gpu.calibration.elements import element_correction, obliquities, working_elements
+from nkm_gpu.calibration.fit import ChannelModel, Fit, KnownRays, explained_failures, fitted_pile_up, with_rates
 from nkm_gpu.calibration.spectrum_family import SpectrumFamily
+from nkm_gpu.data.arguments import per_channel
 from nkm_gpu.data.calibration import Calibration
 from nkm_gpu.data.calibration_record import ChannelFit
+from nkm_gpu.data.detector_corrections import without_pile_up
 from nkm_gpu.data.scan import check_columns
-from nkm_gpu.errors import InputError, frozen_array
-from nkm_gpu.physics.material import MaterialLike, as_materials
+from nkm_gpu.errors import InputError, frozen_array, real_array
+from nkm_gpu.geometry.beams import Beam, as_beam
+from nkm_gpu.physics.material import Material, MaterialLike, as_materials
 from nkm_gpu.physics.model import SpectralModel
+from nkm_gpu.physics.pile_up import PileUp
 from nkm_gpu.physics.readout import Readout, SmoothCorrection
 from nkm_gpu.physics.spectrum import Spectrum, as_spectra
 from nkm_gpu.values import Floats
@@ -28,12 +35,18 @@ log = logging.getLogger(__name__)
 
 # A wedge's air level and dark floor are unknown, and its detector may be a few percent from linear.
 READOUT_SPREAD = Readout(air_level=1.0, floor=0.02, gamma=0.02, saturation=0.03)
+# A counter has no dark signal, and its pile-up is fitted as such.
+COUNTER_SPREAD = Readout(air_level=0.03, floor=1e-4, gamma=0.002, saturation=0.01)
 FEWEST_STEPS = 6
 FOLDS = 4
 MOST_RAYS = 20_000
 # The readings' relative precision is never taken to be better than this.
 BEST_PRECISION = 1e-4
-RIDGES = (1e-6, 1e-4, 1e-2, 1.0)
+RIDGES = (1e-9, 1e-6, 1e-4, 1e-2, 1.0)
+# The cubic is taken if it leaves less than this share of the errors in the paths, on steps that it has not seen.
+WORTH_A_CUBIC = 0.9
+# No filter or voltage changes how fast readings grow by more than these factors. Base-10 logarithms give 0.43.
+LIKELY_SLOPES = (0.52, 2.2)
 
 
 def _as_logarithms(readings: Floats, paths: Floats) -> tuple[Floats, bool]:
@@ -68,44 +81,78 @@ def _fitted(models: Sequence[ChannelModel], start: Floats | None = None) -> Fit:
     return fit
 
 
-def _smooth_correction(readings: Floats, residuals: Floats, held_out: Floats) -> tuple[SmoothCorrection | None, Floats]:
+def _require_likely_slopes(measured: Floats, nominal: Floats) -> None:
+    """For (channels, steps) as measured and as the nominal spectra predict."""
+    own, expected = (values.std(axis=1) for values in (measured, nominal))
+    slopes = own / expected
+    if slopes.max() < LIKELY_SLOPES[0] or slopes.min() > LIKELY_SLOPES[1]:
+        raise InputError(
+            f"The readings grow {np.median(slopes):.3g} times as fast as these spectra and paths predict. They must be "
+            "natural logarithms, unscaled (multiply base-10 ones by 2.303), and the paths must be in g/cm2."
+        )
+    for soft, hard in itertools.permutations(range(len(own)), 2):
+        if expected[soft] > 1.08 * expected[hard] and own[hard] > 1.04 * own[soft]:
+            raise InputError(
+                f"Channel {soft} has the softer spectrum, but its readings grow more slowly than those of channel "
+                f"{hard}. "
+                "The channels look swapped: list the readings in the order of the spectra."
+            )
+
+
+def _smooth_correction(
+    readings: Floats, residuals: Floats, held_out: Floats, to_paths: Floats
+) -> tuple[SmoothCorrection | None, Floats]:
     """A cubic for what the model leaves, if it helps on steps that it has not seen; and their residuals then.
 
-    Arrays are (channels, rays). `held_out` are the residuals of the model alone, on steps left out of its fit.
+    Arrays are (channels, rays), and `held_out` are the residuals of the model alone, on steps left out of its fit. They
+    are judged by the errors that `to_paths`, (rays, materials, channels), makes of them. The cubic has an axis for each
+    material and no more, so it cannot act on what sets a K-edge agent apart.
     """
-    center = readings.mean(axis=1)
-    _, sizes, directions = np.linalg.svd((readings - center[:, None]).T, full_matrices=False)
-    rank = min(3, np.count_nonzero(sizes > 1e-3 * sizes[0]))
-    axes = directions[:rank].T / sizes[:rank] * math.sqrt(readings.shape[1])
-    whitened = (readings.T - center) @ axes
-    correction = SmoothCorrection(center, axes, np.array([whitened.min(axis=0), whitened.max(axis=0)]), np.empty(0))
+    correction = SmoothCorrection.spanning(readings, min(3, to_paths.shape[1]))
     terms = np.stack(list(correction.terms(readings)), axis=1)
-    best, best_residuals = None, held_out
+
+    def path_error(left: Floats) -> float:
+        return float(np.linalg.norm(np.einsum("rdp,pr->dr", to_paths, left)))
+
+    best, best_residuals, least = None, held_out, WORTH_A_CUBIC * path_error(held_out)
     for ridge in RIDGES:
         inverse = np.linalg.solve(terms.T @ terms + ridge * len(terms) * np.eye(terms.shape[1]), terms.T)
         coefficients, leverage = inverse @ residuals.T, (terms * inverse.T).sum(axis=1)
         left_out = (residuals - (terms @ coefficients).T) / np.maximum(1 - leverage, 1e-3)
-        needed = 0.7 * np.linalg.norm(residuals) if best is None else np.linalg.norm(best_residuals)
-        if np.linalg.norm(left_out) < needed:
-            best, best_residuals = replace(correction, coefficients=coefficients), left_out
+        if path_error(left_out) < min(least, path_error(residuals)):
+            best, best_residuals, least = replace(correction, coefficients=coefficients), left_out, path_error(left_out)
     return best, best_residuals
 
 
 def calibrate_steps(
-    readings: ArrayLike, paths: ArrayLike, spectra: Iterable[Spectrum], materials: Iterable[MaterialLike]
+    readings: ArrayLike,
+    paths: ArrayLike,
+    spectra: Iterable[Spectrum],
+    materials: Iterable[MaterialLike],
+    *,
+    geometry: Beam | None = None,
+    pile_up: bool | None = None,
+    photons: Sequence[Any] | None = None,
 ) -> Calibration:
-    """Fits each channel's spectrum, air level, dark floor and nonlinearity to a step wedge.
+    """Fits each channel's spectrum, air level, dark floor and nonlinearity to a step wedge or to slabs.
 
     Parameters
     ----------
     readings
-        (channels, ...) as -ln(I/I0) with any I0, or as plain intensities.
+        (channels, ...) as -ln(I/I0) with any I0, or as plain intensities. With paths of (materials, steps), they may be
+        (channels, steps, [rows,] columns) against each element's own flat field, and then every element is calibrated.
     paths
         (materials, ...) in g/cm2: each step's thickness times its density.
     spectra
         The nominal spectrum of each channel.
     materials
         What the steps are made of.
+    geometry
+        For each element's readings of flat slabs: the beam, whose outer rays cross them at a slant. Without it, all
+        elements are taken to see the same paths.
+    pile_up, photons
+        Whether to fit a photon counter's lost and summed pulses; by default, if the spectra look like its bins. And the
+        bins' counts in air, if they are known.
 
     Returns
     -------
@@ -122,10 +169,15 @@ def calibrate_steps(
     """
     spectra, basis = as_spectra(spectra), as_materials(materials)
     given, lengths = (
-        frozen_array("readings", to_host(accept("readings", readings))),
+        real_array("readings", to_host(accept("readings", readings))),
         frozen_array("paths", to_host(accept("paths", paths))),
     )
-    if given.ndim < 2 or given.shape != (len(spectra), *lengths.shape[1:]) or len(lengths) != len(basis):
+    by_element = lengths.ndim == 2 and given.ndim in (3, 4)
+    if (
+        given.ndim < 2
+        or given.shape[: 2 if by_element else None] != (len(spectra), *lengths.shape[1:])
+        or len(lengths) != len(basis)
+    ):
         raise InputError(
             f"With {len(spectra)} spectra and {len(basis)} materials, readings must be ({len(spectra)}, ...) and paths "
             f"({len(basis)}, ...) over the same steps, not {given.shape} and {lengths.shape}."
@@ -136,15 +188,59 @@ def calibrate_steps(
         raise InputError(f"{steps} different steps cannot pin a spectrum. Measure at least {FEWEST_STEPS}.")
     for spectrum in spectra:
         check_columns(spectrum, given.shape[-1])
-    logarithms, takes_intensities = _as_logarithms(given, lengths)
+    if geometry is not None and (
+        not by_element or as_beam(geometry).shape[1:] != given.shape[2 + (given.ndim > len(geometry.shape) + 1) :]
+    ):
+        raise InputError("geometry goes with readings for each element, and must have their rows and columns.")
+    counter = counter_model(spectra, per_channel("photons", photons, len(spectra)), True, pile_up)
+    with explained_failures():
+        if by_element:
+            calibration = _by_element(given, lengths, spectra, basis, counter, geometry)
+        else:
+            calibration = _of_one_element(frozen_array("readings", given), lengths, spectra, basis, counter)
+    for warning in calibration.warnings:
+        log.warning("%s", warning)
+    return calibration
 
+
+def _by_element(
+    readings: NDArray[Any],
+    lengths: Floats,
+    spectra: Sequence[Spectrum],
+    basis: tuple[Material, ...],
+    counter: PileUp | None,
+    beam: Beam | None,
+) -> Calibration:
+    """The physical model is that of the mean element."""
+    frames = readings.reshape(*readings.shape[:2], -1, readings.shape[-1])
+    flat = frames.reshape(*frames.shape[:2], -1)
+    is_working = working_elements(flat)
+    slants = np.broadcast_to(1.0 if beam is None else obliquities(beam), frames.shape[2:])
+    slant, mean = slants.ravel()[is_working].mean(), flat.mean(axis=-1, dtype=np.float64, where=is_working)
+    spectra = [Spectrum(each.energies, np.atleast_2d(each.weights).mean(axis=0)) for each in spectra]
+    calibration = _of_one_element(mean, lengths * slant, spectra, basis, counter)
+    if calibration.takes_intensities:
+        raise InputError("Readings for each element must be -ln(I/I0) against its own flat field, not intensities.")
+    model = SpectralModel.of(calibration.spectra, basis)
+    lengthening = np.einsum("spd,ds->ps", model.jacobian(lengths.T * slant), lengths * slant)
+    elements = element_correction(frames, is_working, mean, lengthening, slants / slant - 1, min(2, len(basis)))
+    return replace(calibration, elements=elements)
+
+
+def _of_one_element(
+    given: Floats, lengths: Floats, spectra: Sequence[Spectrum], basis: tuple[Material, ...], counter: PileUp | None
+) -> Calibration:
+    logarithms, takes_intensities = _as_logarithms(given, lengths)
+    nominal_model, all_paths = SpectralModel.of(spectra, basis), lengths.reshape(len(basis), -1).T[:MOST_RAYS]
+    predicted = nominal_model.bin_shares(all_paths)[0].T
+    require_thick_enough(float(np.ptp(predicted, axis=1).min()))
+    _require_likely_slopes(logarithms.reshape(len(spectra), -1)[:, :MOST_RAYS], predicted)
     columns = max(len(np.atleast_2d(spectrum.weights)) for spectrum in spectra)
     order = np.random.default_rng(0).permutation(lengths[0].size // columns)[: max(MOST_RAYS // columns, 24)]
     by_column = lengths.reshape(len(basis), -1, columns)[:, order].T
-    models, air_levels = [], []
+    known, air_levels = [], []
     for spectrum, values in zip(spectra, logarithms.reshape(len(spectra), -1, columns)[:, order], strict=True):
         nominal = SpectralModel.of([spectrum], basis).bin_shares(by_column)[0][..., 0]
-        require_thick_enough(float(np.ptp(nominal)))
         air_levels.append(float((values.T - nominal).flat[nominal.argmin()]))
         shifted, nothing = values.T - air_levels[-1], np.zeros((*nominal.shape, 0))
         # Photon noise grows with the reading; errors in the thicknesses and the like do not.
@@ -156,9 +252,16 @@ def calibrate_steps(
             paths=by_column,
             scatter_fields=nothing,
             path_errors=nothing,
+            rates=nothing,
         )
-        models.append(ChannelModel(SpectrumFamily(spectrum), READOUT_SPREAD, 0.0, rays))
+        known.append(rays)
+    spread = READOUT_SPREAD if counter is None else COUNTER_SPREAD
+    models = [
+        ChannelModel(SpectrumFamily(spectrum), spread, 0.0, rays)
+        for spectrum, rays in zip(spectra, with_rates(known, counter), strict=True)
+    ]
     fit = _fitted(models)
+    counter = fitted_pile_up(fit, counter)
 
     held_out = np.zeros((len(spectra), columns, order.size))
     for fold in range(FOLDS):
@@ -172,12 +275,16 @@ def calibrate_steps(
 
     readouts = [Readout(*map(float, fit.parameters(channel)[model.readout])) for channel, model in enumerate(models)]
 
-    def linearised(channel: int, values: Floats) -> Floats:
-        return -np.log(np.maximum(readouts[channel].share(values.ravel()), 1e-30))
+    def linearised(values: Floats) -> Floats:
+        values = values.reshape(len(spectra), -1)
+        if counter:
+            values = without_pile_up(counter, values, np.array([readout.air_level for readout in readouts]))
+        return -np.log(np.maximum([readout.share(own) for readout, own in zip(readouts, values, strict=True)], 1e-30))
 
-    measured = np.array([linearised(p, model.rays.readings) for p, model in enumerate(models)])
-    predicted = np.array([linearised(p, model.predicted(fit.parameters(p))) for p, model in enumerate(models)])
-    correction, after = _smooth_correction(measured, measured - predicted, held_out.reshape(len(spectra), -1))
+    measured = linearised(np.array([model.rays.readings for model in models]))
+    predicted = -np.log([model.primary(fit.parameters(p)).ravel() for p, model in enumerate(models)])
+    to_paths = np.linalg.pinv(nominal_model.jacobian(by_column.reshape(-1, len(basis))))
+    correction, after = _smooth_correction(measured, measured - predicted, held_out.reshape(len(spectra), -1), to_paths)
 
     fits = []
     for channel, (model, readout) in enumerate(zip(models, readouts, strict=True)):
@@ -199,14 +306,12 @@ def calibrate_steps(
                 held_out=np.array([model.rays.readings.ravel(), before.ravel(), after[channel]]),
             )
         )
-    calibration = Calibration(
+    return Calibration(
         source="steps",
         channels=tuple(fits),
         covered_paths={material.name: float(length.max()) for material, length in zip(basis, lengths, strict=True)},
         takes_intensities=takes_intensities,
         correction=correction,
         warnings=tuple(judge(fits, "steps")),
+        pile_up=counter,
     )
-    for warning in calibration.warnings:
-        log.warning("%s", warning)
-    return calibration

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -44,8 +43,8 @@ class Corrections:
         if any(errors.by_cell is not None or errors.by_view is not None or errors.saturation for errors in self.errors):
             source = WithoutErrors(source, self.errors)
         if self.upright and any(map(is_rolled, source.beams)):
-            change = functools.partial(upright_scan, masked=self.pads)
-            source = ByWholeViews(source, change, [upright_beam(beam) for beam in source.beams])
+            beams = [upright_beam(beam) for beam in source.beams]
+            source = ByWholeViews(source, lambda scan, _: upright_scan(scan, masked=self.pads), beams)
         return source
 
     def padding(self, source: ScanSource) -> int:

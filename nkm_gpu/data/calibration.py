@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from nkm_gpu.backends.arrays import accept
 from nkm_gpu.data.calibration_record import CalibrationRecord, ChannelFit
+from nkm_gpu.data.detector_corrections import as_mean_element, with_even_elements, without_heel, without_pile_up
 from nkm_gpu.data.finding import Finding, report_to
 from nkm_gpu.data.scan import (
     Channel,
@@ -40,6 +41,8 @@ OTHER_SPECTRUM = 0.05
 OTHER_BOWTIE = 0.15
 # Readings past this multiple of the deepest calibrated one are far beyond it.
 FAR_BEYOND = 1.5
+# With more scatter than this over the primary, the usual readings may be only so many times the phantom's.
+NOTABLE_SCATTER, FAR_BEYOND_WITH_SCATTER = 0.05, 1.4
 RECALIBRATE = "Calibrate on this scanner with these settings."
 
 
@@ -109,19 +112,35 @@ def corrected_channel(
 
 def beyond_calibration(record: CalibrationRecord, readings: Sequence[NDArray[Any]]) -> Iterator[Finding]:
     """`readings` are corrected ones, or a sample of them, for each channel."""
-    depths = [np.percentile(values[np.isfinite(values)], 99) if np.isfinite(values).any() else 0 for values in readings]
-    ratios = [depth / fit.deepest_reading for depth, fit in zip(depths, record.channels, strict=True)]
-    if max(ratios) > FAR_BEYOND:
-        index = int(np.argmax(ratios))
+    for index, (values, fit) in enumerate(zip(readings, record.channels, strict=True)):
+        values = values[np.isfinite(values)]
+        depth = np.percentile(values, 99) if values.size else 0.0
+        ratio, limit, what = depth / fit.deepest_reading, FAR_BEYOND, "deepest"
+        if fit.scatter_share > NOTABLE_SCATTER and ratio < limit and depth > 0:
+            # Scatter grows with the size of the whole object, whatever a phantom's dense parts read.
+            ratio = np.median(values[values > 0.1 * depth]) / np.median(fit.held_out[0])
+            limit, what = FAR_BEYOND_WITH_SCATTER, "usual"
+        if ratio > limit:
+            yield Finding(
+                code="beyond-calibration",
+                cause=(
+                    f"The scan goes far beyond the calibration: the {what} readings of channel {index} are {ratio:.1f} "
+                    "times those that it covers."
+                ),
+                size=ratio,
+                unit=f"times the {what} calibrated reading",
+                remedy="Calibrate with a phantom as thick as this object.",
+            )
+            return
+
+
+def loose_calibration(record: CalibrationRecord) -> Iterator[Finding]:
+    if record.warnings:
         yield Finding(
-            code="beyond-calibration",
-            cause=(
-                f"The scan goes far beyond the calibration: channel {index} reads up to {depths[index]:.2f}, and the "
-                f"calibration covers {record.channels[index].deepest_reading:.2f}."
-            ),
-            size=max(ratios),
-            unit="times the deepest calibrated reading",
-            remedy="Calibrate with a phantom as thick as this object.",
+            code="loose-calibration",
+            cause=f"The calibration came with a warning. {' '.join(record.warnings)}",
+            size=max(fit.uncertainty for fit in record.channels),
+            unit="of the readings",
         )
 
 
@@ -175,8 +194,25 @@ class Calibration(CalibrationRecord):
         values = host_floats(accept("readings", readings))
         if values.ndim == 0 or len(values) != len(self.channels):
             raise InputError(f"readings has shape {values.shape}, but must be ({len(self.channels)}, ...).")
+        if (
+            self.elements
+            and as_frames(values[0].reshape(-1, *values.shape[2:]) if values.ndim > 2 else values).shape[1:]
+            != self.elements.amounts.shape[1:]
+        ):
+            raise InputError(
+                "This calibration corrects each detector element, so readings must be (channels, views, [rows,] "
+                "columns) "
+                f"with its {self.elements.amounts.shape[1:]} rows and columns."
+            )
         with np.errstate(all="ignore"):
             logarithms = -np.log(np.maximum(values, 0)) if self.takes_intensities else values
+            if self.elements:
+                by_element = logarithms.reshape(len(values), -1, *self.elements.amounts.shape[1:])
+                logarithms = as_mean_element(self.elements, by_element, None).reshape(values.shape)
+            if self.pile_up:
+                logarithms = without_pile_up(
+                    self.pile_up, logarithms, np.array([fit.readout.air_level for fit in self.channels])
+                )
             primary = [
                 _primary(fit, fit.readout.share(part)) for fit, part in zip(self.channels, logarithms, strict=True)
             ]
@@ -222,18 +258,34 @@ def _primary(fit: ChannelFit, total: NDArray[Any]) -> NDArray[Any]:
     return total - blur.scatter_within(total.reshape(-1, 1, int(columns)), fit.scatter_amplitudes).reshape(total.shape)
 
 
-def calibrated_scan(calibration: object, scan: Scan) -> Scan:
-    """`Calibration.apply`, for callers that report its findings themselves."""
+def calibrated_scan(calibration: object, scan: Scan, slices: slice | None = None) -> Scan:
+    """`Calibration.apply`, for callers that report its findings themselves.
+
+    The scan may be some `slices` of a stack.
+    """
     calibration = as_calibration(calibration)
     calibration._require_fits(scan)
-    channels = []
-    for fit, channel in zip(calibration.channels, scan.channels, strict=True):
+    measured, channels = list(scan.channels), []
+    if calibration.elements:
+        measured = with_even_elements(calibration.elements, measured, scan.matched, slices)
+    if calibration.pile_up:
+        if not scan.matched:
+            raise InputError(
+                f"The calibration has a counter's pile-up, and this scan's bins do not share their rays. {RECALIBRATE}"
+            )
+        readings = np.stack([host_floats(channel.sinogram) for channel in measured])
+        levels = np.array([fit.readout.air_level * (not calibration.takes_intensities) for fit in calibration.channels])
+        readings = without_pile_up(calibration.pile_up, readings, levels)
+        measured = [replace(channel, sinogram=own) for channel, own in zip(measured, readings, strict=True)]
+    for fit, channel in zip(calibration.channels, measured, strict=True):
         # A wedge's intensities were not divided by a flat field, and a scan's are.
         readout = replace(fit.readout, air_level=0.0) if calibration.takes_intensities else fit.readout
         # Scatter that the user has removed is not removed again.
         by_kernel = fit.scatter_amplitudes.any() and channel.removed_scatter is None
         blur = scatter_blur(channel, fit.scatter_widths, fit.hardening) if by_kernel else None
-        channels.append(corrected_channel(channel, fit.spectrum, readout, blur, fit.scatter_amplitudes))
+        channels.append(
+            without_heel(fit, corrected_channel(channel, fit.spectrum, readout, blur, fit.scatter_amplitudes))
+        )
     if calibration.correction and scan.matched:
         sinograms = calibration.correction.corrected(np.stack([channel.sinogram for channel in channels]))
         channels = [replace(channel, sinogram=part) for channel, part in zip(channels, sinograms, strict=True)]

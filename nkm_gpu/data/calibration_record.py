@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nkm_gpu.physics.readout import Readout, SmoothCorrection
+from nkm_gpu.physics.pile_up import PileUp
+from nkm_gpu.physics.readout import ElementCorrection, Readout, SmoothCorrection
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.values import Floats, Value, digest
 
@@ -32,6 +33,8 @@ class ChannelFit(Value):
     """The relative standard deviation that the fit leaves in a reading through water and bone."""
     held_out: Floats
     """(3, rays) for rays left out of the fit: their readings, and their residuals before and after."""
+    heel: Floats | None = None
+    """(2, places): heights on a cone beam's detector in cm, and the mm of aluminium that the spectrum lacks there."""
 
     @property
     def misfit(self) -> tuple[float, float]:
@@ -51,6 +54,8 @@ class CalibrationRecord(Value):
     """Whether the wedge's readings were intensities, not their logarithms."""
     correction: SmoothCorrection | None = None
     warnings: tuple[str, ...] = ()
+    pile_up: PileUp | None = None
+    elements: ElementCorrection | None = None
 
     def __repr__(self) -> str:
         return f"Calibration({len(self.channels)} channels, from {self.source}, {digest(self)[:8]})"
@@ -72,4 +77,10 @@ class CalibrationRecord(Value):
                 f"{index:<8}{energy:>16}{misfit:>20}{fit.deepest_reading:>13.2f}{fit.readout.air_level:>11.4f}"
                 f"{fit.readout.floor:>9.4f}{fit.scatter_share:>9.1%}{fit.uncertainty:>13.2%}"
             )
+        if self.pile_up:
+            lines.append(f"The counter loses {self.pile_up.shares @ self.pile_up.losses:.0%} of its pulses in air.")
+        if self.elements:
+            lines.append("Each of {} x {} elements is corrected on its own.".format(*self.elements.amounts.shape[1:]))
+        if heels := [np.ptp(fit.heel[1]) for fit in self.channels if fit.heel is not None]:
+            lines.append(f"The heel effect along the rows is like {max(heels):.1f} mm of aluminium.")
         return "\n".join([*lines, *(f"warning: {warning}" for warning in self.warnings)])

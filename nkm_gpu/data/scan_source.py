@@ -47,7 +47,8 @@ class ByWholeViews:
     """A source after a change that mixes a detector's rows, such as removing scatter. `beams` are the changed ones."""
 
     source: ScanSource
-    change: Callable[[Scan], Scan]
+    change: Callable[[Scan, slice | None], Scan]
+    """It is told which slices of a stack it gets."""
     beams: Sequence[Beam]
 
     @property
@@ -56,10 +57,10 @@ class ByWholeViews:
 
     def read_windows(self, windows: Sequence[Window]) -> Scan:
         if not self.beams[0].rows:
-            return self.change(self.source.read_windows(windows))
+            return self.change(self.source.read_windows(windows), windows[0].rows)
         rows = [Window(slice(None), window.rows) for window in windows]
         blocks = [
-            copied(scan_windows(self.change(self.source.read_windows(block)), rows))
+            copied(scan_windows(self.change(self.source.read_windows(block), None), rows))
             for block in view_blocks(self.source, [window.views for window in windows])
         ]
         beams = [

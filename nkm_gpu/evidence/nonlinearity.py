@@ -27,6 +27,8 @@ BLOCKS, SECTORS = 48, 12
 # What pixels, the prior and matter outside the basis leave of each trace in clean scans, as shares of a typical reading
 # or of the object's attenuation. They were measured on the surveys' seeds under 100 and on three CT slices.
 VIEW_FLOOR, CHANNEL_FLOOR, SLOPE_FLOOR = 2e-4, 4e-4, 1.5e-3
+# The prior rounds an object off toward its skin, by this share of a typical ray's relative noise.
+ROUNDING = 0.3
 
 
 class Nonlinearity(NamedTuple):
@@ -83,7 +85,9 @@ def _signature_images(errors: ModelErrors, density: Floats, pixel_size: float) -
     return filtered_backprojection(backend, np.float32, changes, beam, grid).reshape(len(CAUSES), -1, *density.shape)
 
 
-def _within_regions(images: Floats, signatures: Floats, inner: Floats, attenuation: Floats) -> list[Estimate]:
+def _within_regions(
+    images: Floats, signatures: Floats, inner: Floats, attenuation: Floats, floor: float
+) -> list[Estimate]:
     """Steps between tissues are few and steep, and are weighted out. `inner` marks the blocks to look at."""
     slopes, *expected = (np.stack(np.gradient(each, axis=(1, 2)), -1)[:, inner] for each in (images, *signatures))
     typical = float(np.median(attenuation @ images[:, inner]))
@@ -104,7 +108,7 @@ def _within_regions(images: Floats, signatures: Floats, inner: Floats, attenuati
     for signature, own in zip(signatures, expected, strict=True):
         cupping = float(np.linalg.norm(attenuation * signature[:, inner].std(axis=1)))
         fit = regress(by_sector(slopes), by_sector(own)[None])[0]
-        found.append(fit.with_floor(SLOPE_FLOOR * typical / max(cupping, 1e-30)))
+        found.append(fit.with_floor(floor * typical / max(cupping, 1e-30)))
     return found
 
 
@@ -132,10 +136,11 @@ def nonlinearity(evidence: ResultEvidence) -> Nonlinearity | None:
     photons = np.array([np.mean(np.exp(noise.level) / noise.variance) for noise in evidence.noise])
     errors = ModelErrors.of(model, max(float(np.percentile(thicknesses[0], 99.9)), 1e-6), photons)
     signatures = _signature_images(errors, density, factor * evidence.grid.pixel_size)
+    noise = sum(float(np.mean(each.level**2 / each.variance)) for each in evidence.noise) ** -0.5
     traces = (
         _between_views(evidence, errors, thicknesses),
         _between_channels(evidence, errors, thicknesses),
-        _within_regions(images, signatures, inner, attenuation),
+        _within_regions(images, signatures, inner, attenuation, math.hypot(SLOPE_FLOOR, ROUNDING * noise)),
     )
     estimates = [pooled(each) for each in zip(*traces, strict=True)]
     return Nonlinearity(estimates, np.median(signatures[..., inner], axis=-1), np.median(images[:, inner], axis=1))

@@ -42,8 +42,10 @@ def wrong_hardening(evidence: ResultEvidence) -> Iterator[Finding]:
         return
     if (found := nonlinearity(evidence)) is None:
         return
-    cause = int(np.argmax([estimate.significance for estimate in found.estimates]))
-    size, is_shown = found.estimates[cause].size, found.estimates[cause].significance > SIGNIFICANT
+    # Scatter only adds.
+    significances = [found.estimates[0].significance, found.estimates[1].size / found.estimates[1].error]
+    cause = int(np.argmax(significances))
+    size, is_shown = found.estimates[cause].size, significances[cause] > SIGNIFICANT
     if not is_shown:
         cause, size = 0, _filter_that_leaves_water(evidence, found)
     attenuation = evidence.jacobian.mean(axis=0)

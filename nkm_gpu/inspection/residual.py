@@ -14,6 +14,8 @@ from nkm_gpu.geometry.resampling import binned
 BROAD_PIXELS = 6
 # As a share of the data, beside three times the noise.
 LARGE_RESIDUAL = 0.02
+# The relative variance of five photons. A channel that has fewer behind the object hardly moves the images.
+STARVED = 0.2
 
 
 def large_residual(evidence: ResultEvidence) -> Iterator[Finding]:
@@ -21,6 +23,8 @@ def large_residual(evidence: ResultEvidence) -> Iterator[Finding]:
     for beam, typical, data, residuals in zip(
         evidence.beams, evidence.noise, evidence.central_readings, evidence.central_residuals, strict=True
     ):
+        if typical.photon_variance.mean() > STARVED:
+            continue
         columns = BROAD_PIXELS * max(1, evidence.grid.pixel_size / beam.ray_spacing) if beam.ray_spacing else 1
         factor = int(np.clip(columns, 1, max(1, beam.columns // 4)))
         axes = (0, 1, 2) if beam.rows else (0, 2)

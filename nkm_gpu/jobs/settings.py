@@ -91,8 +91,8 @@ class JobSettings:
         """Inputs besides the scan."""
         return [path for path in [self.options["calibration"]] if isinstance(path, Path)]
 
-    def calibrated(self, scan: Scan) -> Scan:
-        return calibrated_scan(self.calibration, scan) if self.calibration else scan
+    def calibrated(self, scan: Scan, slices: slice | None = None) -> Scan:
+        return calibrated_scan(self.calibration, scan, slices) if self.calibration else scan
 
     @property
     def settings(self) -> Settings:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -66,7 +67,10 @@ class Material(Value):
 
     @staticmethod
     def named(name: str) -> Material:
-        """A tissue, compound or element by name, or a chemical formula, with attenuation from xraydb."""
+        """A tissue, compound or element by name, or a chemical formula, with attenuation from xraydb.
+
+        "10 mg/ml iodine", or "10 mg/ml iodine in blood", is the solvent at its own density with that much added.
+        """
         if not isinstance(name, str):
             raise InputError(f"A material must be a Material or a name, not {name!r}.")
         return _named(name.strip())
@@ -156,8 +160,19 @@ def _of_elements(name: str, elements: Mapping[str, float], density: float | None
     return Material(name, energies, attenuation, density=density, composition=elements)
 
 
+SOLUTION = re.compile(r"(\d{1,6}\.?\d*)[ _]?mg/ml[ _:]+(?:of[ _])?(.+?)(?:[ _]in[ _](.+))?", re.IGNORECASE)
+
+
 @functools.lru_cache(maxsize=128)
 def _named(name: str) -> Material:
+    if found := SOLUTION.fullmatch(name):
+        solvent, added = _named(found[3] or "water"), float(found[1]) / 1000
+        if solvent.density is None:
+            raise InputError(f"The density of {solvent.name} is not known. Make the solution with Material.mixture.")
+        density = solvent.density + added
+        parts = {solvent.name: solvent.density / density}
+        parts[found[2]] = parts.get(found[2], 0) + added / density
+        return Material.mixture(name, parts, density=density)
     density, elements = compositions.look_up(name)
     return _of_elements(name, elements, density)
 

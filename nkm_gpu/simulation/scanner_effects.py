@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from nkm_gpu.data.scan import Channel, as_frames, host_floats
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.resampling import with_cells
+from nkm_gpu.physics.pile_up import piled_up
+from nkm_gpu.physics.spectrum import Spectrum
 
 MOST_PHOTONS = 1e18
 # The standard deviation of simulated scatter's spread, as a share of the detector's width.
@@ -55,3 +58,10 @@ def with_noise(sinogram: NDArray[Any], photons: NDArray[Any], random: np.random.
     if empty := np.count_nonzero(counts == 0):
         log.warning("%d simulated rays counted nothing, and are stored as half a count.", empty)
     return np.log(air / np.maximum(counts, 0.5))
+
+
+def with_pile_up(
+    sinograms: Sequence[NDArray[Any]], spectra: Sequence[Spectrum], doses: Sequence[Any], loss: float
+) -> list[NDArray[Any]]:
+    shares = np.array([1.0 if dose is None else np.mean(dose) for dose in doses])
+    return list(-np.log(piled_up(np.exp(-np.array(sinograms, float)), spectra, shares / shares.sum(), loss)))

@@ -26,7 +26,7 @@ from nkm_gpu.physics.spectrum import Spectrum, as_spectra
 from nkm_gpu.planning.memory import Job
 from nkm_gpu.planning.method import Method
 from nkm_gpu.projection.line_integrals import PROJECTORS, LineIntegrals, footprint_obstacles
-from nkm_gpu.simulation.scanner_effects import sampling_beams, with_gains, with_noise, with_scatter
+from nkm_gpu.simulation.scanner_effects import sampling_beams, with_gains, with_noise, with_pile_up, with_scatter
 from nkm_gpu.solvers.per_ray.ray_model import RayModel
 
 
@@ -40,6 +40,7 @@ def simulate(
     photons: Any = None,
     scatter: float = 0.0,
     gain_spread: float = 0.0,
+    pile_up: float = 0.0,
     cell_samples: int = 1,
     axis_error: float = 0.0,
     seed: int = 0,
@@ -64,6 +65,9 @@ def simulate(
         its transmission. 0.01 gives about a tenth of the primary behind 20 cm of water.
     gain_spread
         The relative standard deviation of the cells' gains, which makes rings.
+    pile_up
+        For the bins of one photon counter: the share of the pulses in air that it loses in its dead time. Some of them
+        add to the height of another. The bins' `photons` give their shares of all pulses.
     cell_samples
         Rays along each side of a cell, whose intensities are averaged.
     axis_error
@@ -91,6 +95,8 @@ def simulate(
     images, count = accept("images", images), len(model.materials)
     scatter, gain_spread = number("scatter", scatter, least=0), number("gain_spread", gain_spread, least=0)
     cell_samples, axis_error = whole("cell_samples", cell_samples, most=16), number("axis_error", axis_error)
+    if (pile_up := number("pile_up", pile_up, least=0)) and (pile_up >= 1 or not all(map(beams[0].same_rays, beams))):
+        raise InputError("pile_up is a share under 1, for the bins of one counter. They must share their geometry.")
     slices = images.shape[1] if images.ndim == 4 and beams[0].rows is None else None
     planes = {plane_or_volume(grid, beam, slices) for beam in beams}
     if len(planes) > 1:
@@ -114,7 +120,7 @@ def simulate(
 
     if seed and not gain_spread and all(dose is None for dose in doses):
         warn_idle("seed", "there is no noise without photons")
-    stack, channels = reshaped(images, count, slices or 1, *plane.shape), []
+    stack, sinograms, channels = reshaped(images, count, slices or 1, *plane.shape), [], []
     with open_backend(device, check_threads(threads), near=images) as backend:
         integrals_of = functools.lru_cache(1)(lambda beam: LineIntegrals(beam, plane, projector, real, backend.threads))
         stays_on_gpu = cuda_index(images) is not None and backend.name != "cpu"
@@ -129,6 +135,11 @@ def simulate(
             sinogram = sinogram.reshape((beam.views, slices, beam.columns) if slices else beam.shape)
             if scatter:
                 sinogram = with_scatter(Channel(sinogram, spectrum, beam, dose), scatter)
+            sinograms.append(sinogram)
+        if pile_up:
+            sinograms = with_pile_up([backend.download(each) for each in sinograms], spectra, doses, pile_up)
+        for spectrum, beam, dose in zip(spectra, beams, doses, strict=True):
+            sinogram = sinograms.pop(0)
             if gain_spread:
                 sinogram = with_gains(backend.download(sinogram), gain_spread, random)
             if dose is not None:

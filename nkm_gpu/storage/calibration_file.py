@@ -12,7 +12,8 @@ import numpy as np
 from nkm_gpu.data.calibration import Calibration
 from nkm_gpu.data.calibration_record import CalibrationRecord, ChannelFit
 from nkm_gpu.errors import InputError, number
-from nkm_gpu.physics.readout import Readout, SmoothCorrection
+from nkm_gpu.physics.pile_up import PileUp
+from nkm_gpu.physics.readout import ElementCorrection, Readout, SmoothCorrection
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.storage import hdf5
 from nkm_gpu.storage.atomic import PathLike
@@ -22,6 +23,7 @@ from nkm_gpu.values import Floats
 ARRAYS = ("scatter_widths", "scatter_amplitudes", "detector", "hardening", "held_out")
 NUMBERS = ("scatter_share", "deepest_reading", "uncertainty")
 SPECTRA = ("nominal", "spectrum")
+PARTS: dict[str, type] = {"correction": SmoothCorrection, "pile_up": PileUp, "elements": ElementCorrection}
 
 
 def _write(group: Any, record: CalibrationRecord) -> None:
@@ -35,10 +37,21 @@ def _write(group: Any, record: CalibrationRecord) -> None:
         channel = group.create_group(f"channels/{index}")
         channel.attrs.update({name: getattr(fit, name) for name in NUMBERS} | dataclasses.asdict(fit.readout))
         channel.update({name: getattr(fit, name) for name in ARRAYS})
+        if fit.heel is not None:
+            channel["heel"] = fit.heel
         for name in SPECTRA:
             channel.create_group(name).update(vars(getattr(fit, name)))
-    if record.correction:
-        group.create_group("correction").update(vars(record.correction))
+    for name in PARTS:
+        if part := getattr(record, name):
+            _write_part(group.create_group(name), part)
+
+
+def _write_part(group: Any, part: Any) -> None:
+    for name, value in vars(part).items():
+        if isinstance(value, SmoothCorrection):
+            _write_part(group.create_group(name), value)
+        elif value is not None:
+            group[name] = value
 
 
 def _array(group: Any, name: str) -> Floats:
@@ -56,6 +69,7 @@ def _read_fit(group: Any) -> ChannelFit:
         name: attribute(name) for name in NUMBERS
     }
     values |= {name: Spectrum(_array(group, f"{name}/energies"), _array(group, f"{name}/weights")) for name in SPECTRA}
+    values["heel"] = _array(group, "heel") if "heel" in group else None
     fit = ChannelFit(readout=Readout(*(attribute(part.name) for part in fields(Readout))), **values)
     if (
         fit.detector.shape not in ((0,), (4,))
@@ -66,18 +80,28 @@ def _read_fit(group: Any) -> ChannelFit:
     return fit
 
 
+def _read_part(group: Any, kind: type) -> Any:
+    def value(name: str) -> Any:
+        if name == "span":
+            return _read_part(hdf5.member(group, name, "Group"), SmoothCorrection)
+        # Dead elements are NaN.
+        return hdf5.load(hdf5.numeric(group, name)) if name == "amounts" else _array(group, name)
+
+    return kind(
+        **{part.name: value(part.name) for part in fields(kind) if part.default is not None or part.name in group}
+    )
+
+
 def _read(group: Any) -> Calibration:
-    correction = None
-    if "correction" in group:
-        correction = SmoothCorrection(*(_array(group, f"correction/{part.name}") for part in fields(SmoothCorrection)))
+    parts = {name: _read_part(hdf5.member(group, name, "Group"), kind) for name, kind in PARTS.items() if name in group}
     covered = hdf5.json_attribute(group, "covered_paths", dict)
     return Calibration(
         source=hdf5.text(hdf5.attribute(group, "source")),
         channels=tuple(map(_read_fit, hdf5.numbered(hdf5.member(group, "channels", "Group")))),
         covered_paths={name: number("A covered path", path) for name, path in covered.items()},
         takes_intensities=bool(hdf5.attribute(group, "takes_intensities")),
-        correction=correction,
         warnings=tuple(map(str, hdf5.json_attribute(group, "warnings", list))),
+        **parts,
     )
 
 
