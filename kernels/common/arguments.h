@@ -117,6 +117,7 @@ template <class Real> struct Weigh {
     long long photon_period;
     int columns;
     int rows;
+    int cone_rows;
     const Real* photons;  // (photon_period)
     const Real* noise;  // (rows, 3)
     const Real* sinogram;  // (count)

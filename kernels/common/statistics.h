@@ -44,15 +44,16 @@ template <class Real> NKM_FN bool is_half_a_count(Real reading, Real in_air) {
 template <class Real, int D, class Team> NKM_FN void run_item(const Weigh<Real>& a, long long item, const Team& team) {
     const long long begin = item * CHUNK;
     const int count = int(lesser(a.count - begin, (long long)CHUNK));
+    const int lines = a.rows * a.cone_rows;
     // Each ray's place is counted on from the last one's, since divisions would be most of the work.
     const long long first_line = (begin + team.rank) / a.columns;
-    int column = int(begin + team.rank - first_line * a.columns), row = int(first_line % a.rows);
+    int column = int(begin + team.rank - first_line * a.columns), row = int(first_line % lines);
     long long photon = (begin + team.rank) % a.photon_period;
     const int photon_step = int(Team::size % a.photon_period);
     int masked = 0, starved = 0;
     for (int k = team.rank; k < count; k += Team::size) {
         const long long i = begin + k;
-        const Real* noise = a.noise + 3 * row;
+        const Real* noise = a.noise + (a.cone_rows > 1 ? 0 : 3 * row);
         const Real photons = a.photons[photon], g = a.sinogram[i];
         const bool is_zero = a.counts && g > Limits<Real>::huge && noise[0] > 0
                              && is_among_few_photons(a.sinogram + i - column, a.columns, column, photons / noise[0]);
@@ -68,10 +69,14 @@ template <class Real, int D, class Team> NKM_FN void run_item(const Weigh<Real>&
             // Where hardly any photons are counted, the sinogram's slope is their noise.
             const bool is_starved = usable && photon_variance * attenuation > Real(1 / FEW_PHOTONS);
             Real slope = 0;
-            if (column > 0 && is_finite(a.sinogram[i - 1])) slope = magnitude(g - a.sinogram[i - 1]);
-            if (column + 1 < a.columns && is_finite(a.sinogram[i + 1])) {
-                slope = greater(slope, magnitude(g - a.sinogram[i + 1]));
-            }
+            auto compare = [&](bool is_there, long long step) {
+                if (is_there && is_finite(a.sinogram[i + step]))
+                    slope = greater(slope, magnitude(g - a.sinogram[i + step]));
+            };
+            compare(column > 0, -1);
+            compare(column + 1 < a.columns, 1);
+            compare(a.cone_rows > 1 && row > 0, -a.columns);
+            compare(a.cone_rows > 1 && row + 1 < lines, a.columns);
             Real variance = noise[1] + (is_starved && a.counts ? 0 : noise[2] * slope * slope);
             variance += a.counts ? 0 : photon_variance * attenuation;
             if (a.variance) a.variance[i] = usable ? variance : Limits<Real>::huge;
@@ -79,7 +84,7 @@ template <class Real, int D, class Team> NKM_FN void run_item(const Weigh<Real>&
             starved += is_starved;
         }
         photon += photon_step - (photon + photon_step >= a.photon_period ? a.photon_period : 0);
-        for (column += Team::size; column >= a.columns; column -= a.columns) row = row + 1 == a.rows ? 0 : row + 1;
+        for (column += Team::size; column >= a.columns; column -= a.columns) row = row + 1 == lines ? 0 : row + 1;
     }
     masked = team.sum(masked);
     starved = team.sum(starved);

@@ -168,3 +168,9 @@ class Outline:
     @property
     def radius(self) -> float:
         return float(np.abs(self.corners).max())
+
+    @property
+    def leaves_a_field(self) -> bool:
+        """Whether a narrower channel, as on a dual-source scanner, sees only a part of the object."""
+        widest = self.shadows[self.widest].beam.field_radius
+        return any(each.truncation and each.beam.field_radius < 0.95 * widest for each in self.shadows)

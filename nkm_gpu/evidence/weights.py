@@ -59,6 +59,7 @@ def weighed_channel(
         photon_period=photons.size,
         columns=channel.geometry.columns,
         rows=slices,
+        cone_rows=channel.geometry.rows or 1,
         photons=backend.upload(photons, real),
         noise=backend.upload(noise.terms, real),
         sinogram=backend.upload(sinogram, real),

@@ -108,3 +108,12 @@ def turns_about_z(beams: Sequence[Beam]) -> bool:
 
 def is_helical(beam: Beam) -> bool:
     return bool(beam.rows and np.ptp(beam.frames()[:, 1, 2]) > beam.cell_size[0])
+
+
+def share_of_directions(beams: Sequence[Beam]) -> float:
+    """How much of half a turn about z the views of all beams span together."""
+    if not turns_about_z(beams):
+        return 0.0
+    rays = np.concatenate([beam.frames()[:, 1] * beam.divergent - beam.frames()[:, 0] for beam in beams])
+    angles = np.sort(np.arctan2(rays[:, 1], rays[:, 0]) % math.pi)
+    return 1 - float(np.diff(angles, append=angles[0] + math.pi).max()) / math.pi

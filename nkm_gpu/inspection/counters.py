@@ -20,7 +20,8 @@ LEAST_CORRELATION, FEWEST_RAYS = 0.4, 200
 
 def _noise_in_air(first: Floats, second: Floats) -> tuple[Floats, Floats]:
     """Differences across views and columns at once, which leave out the elements' gains and the views' flux."""
-    is_air = first + second < np.percentile(first + second, 1) + 0.1 * np.ptp(first + second)
+    brightest, darkest = np.percentile(first + second, [1, 99])
+    is_air = (first + second < brightest + 0.05 * (darkest - brightest)) & (brightest < 0.2 * darkest)
     is_air = is_air[1:, :, 1:] & is_air[1:, :, :-1] & is_air[:-1, :, 1:] & is_air[:-1, :, :-1]
     one, other = (np.diff(np.diff(lines, axis=0), axis=2)[is_air] for lines in (first, second))
     return one, other
@@ -33,8 +34,8 @@ def threshold_counters(evidence: ScanEvidence) -> Iterable[Finding]:
         if not beams[lower].same_rays(beams[upper]):
             continue
         one, other = _noise_in_air(evidence.samples[lower], evidence.samples[upper])
-        # Without noise, all that is left in air is the edge of the shadow.
-        if one.size < FEWEST_RAYS or not np.median(np.abs(one)) > 0.3 * one.std():
+        # Without noise, air reads all alike.
+        if one.size < FEWEST_RAYS or not np.median(np.abs(one)) > 1e-6:
             continue
         correlation = float(np.sin(np.pi / 2 * np.mean(np.sign(one) * np.sign(other))))
         # If the spectra are those of the counters, the upper one's photons are so much of the lower one's.

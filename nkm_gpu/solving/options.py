@@ -6,7 +6,7 @@ import numpy as np
 
 from nkm_gpu.backends.arrays import Array
 from nkm_gpu.corrections.metal import least_metal
-from nkm_gpu.geometry.field_of_view import views_of_a_voxel
+from nkm_gpu.geometry.field_of_view import share_of_directions, views_of_a_voxel
 from nkm_gpu.planning.problem import Problem
 from nkm_gpu.projection.images import ImageSpace
 from nkm_gpu.solvers.misfit import Misfit
@@ -23,6 +23,12 @@ from nkm_gpu.values import Floats
 NO_LIMIT = 1e25
 # As a share of the object's mean attenuation.
 LIGHTEST_MATTER = 0.2
+# The refit's ramp filter takes the views to be spread over all directions, and overshoots by the inverse of their
+# share.
+LEAST_DIRECTIONS = 0.75
+# Where too few spectra see the object, the prior alone would decide the mixture, and smear the skin. The start takes
+# that part for the background material, which is the better guess, and steps this much shorter stay near it.
+BEYOND_A_FIELD = 0.06
 
 
 def constraints(problem: Problem, space: ImageSpace, support: Array | None) -> Constraints:
@@ -54,16 +60,17 @@ def regularized(problem: Problem, misfit: Misfit, start: Start, coverage: Floats
     spacing = max(beam.ray_spacing for beam in problem.beams)
     width = 2 * problem.outline.radius / max(space.grid.pixel_size, spacing)
     is_postprocessed = settings["postprocess"] and getattr(prior, "is_postprocessed", False)
+    spread = spacing if share_of_directions(problem.plan.beams) > LEAST_DIRECTIONS else None
     options = PriorOptions(
         prior=prior,
         background=model.background,
         watched=_watched(problem, space),
         completeness=completeness(min(map(views_of_a_voxel, problem.plan.beams)), width),
-        relaxation=settings["relaxation"] or 1.0,
+        relaxation=settings["relaxation"] or (BEYOND_A_FIELD if problem.outline.leaves_a_field else 1.0),
         scale=float(settings["regularization"]),
         tolerance=settings["tolerance"],
         seed=settings["seed"],
-        postprocessing=Postprocessing(misfit, model, information, limits, spacing) if is_postprocessed else None,
+        postprocessing=Postprocessing(misfit, model, information, limits, spread) if is_postprocessed else None,
     )
     return Regularized(misfit, start.image, information, options, limits, cold=start.is_cold)
 

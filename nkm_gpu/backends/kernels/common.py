@@ -175,6 +175,7 @@ class Weigh(Kernel):
     photon_period: Long
     columns: int
     rows: int
+    cone_rows: int
     photons: Array = reads("photon_period")
     noise: Array = reads("rows", 3)
     sinogram: Array = reads("count")
