@@ -32,7 +32,7 @@ def open_backend(device: str, threads: int | None = None, *, near: object = None
     if device != "auto":
         raise InputError(f"device={device!r} cannot be used: {obstacle} {INSTALL} Or use device='cpu'.")
     log.log(
-        logging.WARNING if cuda.device_count() else logging.INFO,
+        logging.WARNING if cuda.device_count() else logging.DEBUG,
         "Using the CPU, since CUDA cannot be used: %s",
         obstacle,
     )

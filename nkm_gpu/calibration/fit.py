@@ -23,7 +23,7 @@ from nkm_gpu.values import Floats
 STEP = 1e-5
 MOST_STEPS = 30
 # The share of the pulses in air that a counter loses, and that it sums: each as in `PileUp`.
-PILE_UP = [FitParameter("loss", 0.25, 0.06), FitParameter("summing", 0.1, 0.03)]
+PILE_UP = [FitParameter("loss", 0.15, 0.03), FitParameter("summing", 0.06, 0.02)]
 
 
 @dataclass(frozen=True, kw_only=True)

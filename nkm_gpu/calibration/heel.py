@@ -48,11 +48,11 @@ def heel_of(channel: Channel, threads: int | None) -> Floats | None:
         return None
     levels, per_mm = image[slices][:, shared].mean(axis=1), (harder - image)[slices][:, shared].mean()
     heights = grid.coordinates()[2][slices] * beam.source_to_detector / beam.source_to_axis
-    (slope, _), covariance = np.polyfit(heights, levels, 1, cov=True)
-    # The errors of FDK are the same above and below the source's plane, so only a slope proves a heel.
-    if abs(slope) * np.ptp(heights) < LEAST_SLOPE * typical or abs(slope) < SIGNIFICANT * np.sqrt(covariance[0, 0]):
-        return None
     curve, places = np.polynomial.Polynomial.fit(heights, levels / per_mm, DEGREE), beam.row_positions()
+    # The errors of FDK are the same above and below the source's plane, so only a slope proves a heel.
+    rise, noise = abs(np.ptp(heights) * np.polyfit(heights, levels, 1)[0]), np.std(levels - per_mm * curve(heights))
+    if rise < max(LEAST_SLOPE * typical, SIGNIFICANT * noise):
+        return None
     within = np.clip(places, heights[0], heights[-1])
     thicknesses = curve(within) + curve.deriv()(within) * (places - within)
     return np.array([places, thicknesses - np.interp(0, places, thicknesses)])

@@ -31,6 +31,8 @@ LIKE_MARKED = 0.04
 IN_AIR = 0.1
 # At least this share of the object must be as dense as the lightest marked material.
 LEAST_LIKE_MARKS = 0.25
+# With less than this share of it unmarked, an object is known throughout.
+LARGEST_UNKNOWN = 0.002
 
 
 class Estimate(NamedTuple):
@@ -73,12 +75,20 @@ def _surfaces(shares: Floats, near: Neighbourhood) -> Floats:
     return np.hypot(*np.gradient(near.smoothed(shares, 1.0), axis=(-2, -1)))
 
 
+def _of_parts(images: Floats, cores: Sequence[NDArray[np.bool_]], densities: Floats, near: Neighbourhood) -> Estimate:
+    """An object that is known throughout. The first core is the air's."""
+    levels = np.array([np.zeros(len(images)), *(np.median(images[:, core], axis=1) for core in cores[1:])])
+    shares = fractions(images, levels, cores, near)[1:]
+    return Estimate(shares * densities[:, None, None, None], _surfaces(shares, near), np.zeros(images.shape[1:]))
+
+
 class Phantom:
     source = "phantom"
 
     def __init__(self, materials: tuple[Material, ...], grid: Grid) -> None:
         self.materials = self.known = materials
         self._densities, self._near = _densities_of(materials), Neighbourhood(grid)
+        self._cores: list[NDArray[np.bool_]] = []
 
     def first_images(self, imagers: Sequence[Imager], sinograms: Sequence[Floats], attenuation: Floats) -> Floats:
         """Each material in turn is tried as the most common one."""
@@ -95,17 +105,17 @@ class Phantom:
         levels = _levels(self._densities, attenuation)
         labels = np.append(-1, assigned(values, np.bincount(regions.ravel())[1:], levels)[0])[regions]
         cores = [labels == label for label in range(len(levels))]
+        if self._cores and min(map(np.count_nonzero, cores)) < FEWEST_PIXELS:
+            # An early fit can leave the images worse than they were, and the parts have not moved.
+            cores = self._cores
+        self._cores = cores
         for material, core in zip(self.materials, cores[1:], strict=True):
             if core.sum() < FEWEST_PIXELS:
                 raise InputError(
                     f"The phantom cannot pin the fit: beside the others, no part looks like {material.name}. Name just "
                     f"the materials that it is made of, each at least {2 * EDGE_WIDTH + 3} pixels thick, or mark them."
                 )
-        levels[1:] = [np.median(images[:, core], axis=1) for core in cores[1:]]
-        shares = fractions(images, levels, cores, self._near)[1:]
-        return Estimate(
-            shares * self._densities[:, None, None, None], _surfaces(shares, self._near), np.zeros(labels.shape)
-        )
+        return _of_parts(images, cores, self._densities, self._near)
 
 
 class MarkedObject:
@@ -118,6 +128,7 @@ class MarkedObject:
         self.known = tuple(dict.fromkeys(material for material, _, _ in marks))
         self.materials = (*self.known, as_material(DENSE_MATTER))
         self._marks, self._densities, self._near = marks, _densities_of(self.known), Neighbourhood(grid)
+        self._parts: list[NDArray[np.bool_]] | None = None
         self._marked = [
             np.any([mask for other, mask, _ in marks if other == material], axis=0) for material in self.known
         ]
@@ -152,6 +163,11 @@ class MarkedObject:
         near, known = self._near, len(self.known)
         levels, smooth = _levels(self._densities, attenuation), near.smoothed(images, 2.0)
         air = near.interior(smooth.mean(axis=0) < IN_AIR * levels[1:].mean(axis=1).min(), 1)
+        if self._parts is None:
+            self._parts = self._marked_parts(images, air)
+        if self._parts:
+            whole = _of_parts(images, self._parts, self._densities, near)
+            return whole._replace(densities=np.concatenate([whole.densities, np.zeros((1, *air.shape))]))
         cores, densities = [air], np.zeros((len(self.materials), *air.shape))
         for index, marked in enumerate(self._marked):
             distances = np.sqrt(((smooth / smooth[:, marked].mean(axis=1)[:, None, None, None] - 1) ** 2).mean(axis=0))
@@ -173,3 +189,16 @@ class MarkedObject:
             np.array([~air, *cores[1:]], float)[[0 if index == lightest else index + 1 for index in range(known)]], near
         )
         return Estimate(densities, surfaces, unknown)
+
+    def _marked_parts(self, images: Floats, air: NDArray[np.bool_]) -> list[NDArray[np.bool_]]:
+        """The cores of air and of each material, if the object is a phantom whose every part is marked."""
+        regions, cores = uniform_regions(images, self._near)[0], [air]
+        for marked in self._marked:
+            inside = np.bincount(regions[marked], minlength=regions.max() + 1)
+            cores.append(
+                ((inside > 0.1 * marked.sum() / len(self._marks)) & (np.arange(inside.size) > 0))[regions] & ~air
+            )
+        is_edge = np.sort([self._near.distance_to(core) for core in cores], axis=0)[1] <= 4 * EDGE_WIDTH
+        is_known = np.any(cores, axis=0) | is_edge
+        is_whole = np.sum(cores, axis=0).max() == 1 and all(core.any() for core in cores)
+        return cores if is_whole and np.mean(~is_known[~air]) < LARGEST_UNKNOWN else []

@@ -169,7 +169,10 @@ def fit_scan(
         models, held_out = [], []
         levels = known_densities[:, None] * attenuation[: known_densities.size]
         known = [channel.known_rays(estimate, materials, own) for channel, own in zip(channels, levels.T, strict=True)]
-        for channel, rays in zip(channels, with_rates(known, counter), strict=True):
+        known = with_rates(known, counter)
+        # Pile-up shows at the object's edges, which are not yet in place in the first round.
+        known = known if round_number else [replace(rays, rates_in_air=()) for rays in known]
+        for channel, rays in zip(channels, known, strict=True):
             model = ChannelModel(channel.family, READOUT_SPREAD, SCATTER_SPREAD, rays.some(slice(0, None, 2)))
             models.append(model)
             held_out.append(model.with_rays(rays.some(slice(1, None, 2))))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,6 +21,8 @@ FEWEST_PIXELS = 6
 STEEP = 0.08
 # A region is of no named material if it is further than this from all, in units of what hardening may explain.
 LARGEST_MISMATCH = 3.0
+# As a share of the largest part's value.
+LIKE_AIR = 0.12
 
 
 class Neighbourhood:
@@ -91,28 +94,30 @@ def uniform_regions(images: Floats, near: Neighbourhood) -> tuple[NDArray[np.int
 def assigned(values: Floats, sizes: NDArray[np.intp], levels: Floats) -> tuple[NDArray[np.intp], float]:
     """For regions' (regions, channels) values: which of the `levels` each has, and how badly they fit.
 
-    The first level is air's. Beam hardening and scatter shrink all contrasts against the largest part about alike, so
-    that factor is sought too, and every other level must be found somewhere.
+    The first level is air's. Beam hardening and scatter shrink all contrasts against the largest part about alike, and
+    more in softer channels, so those factors are sought too, and every other level must be found somewhere.
     """
     from scipy.optimize import linear_sum_assignment
 
-    is_matter = values.mean(axis=1) > 0.3 * levels[1:].mean(axis=1).min()
-    largest = values[np.argmax(sizes * is_matter)]
+    largest = values[np.argmax(sizes * (values.mean(axis=1) > 0.3 * levels[1:].mean(axis=1).min()))]
     host = levels[1 + np.abs(levels[1:] - largest).sum(axis=1).argmin()]
-    found, contrasts = values / largest - 1, levels / host - 1
-    fits = []
-    for gain in np.geomspace(0.35, 1.5, 30):
-        expected = np.where(contrasts > 0, gain, 1) * contrasts
+    found, contrasts, is_air = values / largest - 1, levels / host - 1, values.mean(axis=1) < LIKE_AIR * largest.mean()
+    softness, fits = (host - host.min()) / max(np.ptp(host), 1e-12), []
+    for gain, tilt in itertools.product(np.geomspace(0.35, 1.4, 24), (1, 0.85, 0.7, 0.6)):
+        expected = np.where(contrasts > 0, gain * tilt**softness, 1) * contrasts
         errors, size = found[:, None] - expected, np.abs(expected).mean(axis=1)
         shared = errors.mean(axis=2)
         costs = np.hypot(shared / (0.03 + 0.12 * size), errors.std(axis=2) / (0.01 + 0.05 * size))
+        costs[is_air] = np.where(np.arange(len(levels)), 10 * LARGEST_MISMATCH, 0)
         labels, (regions, materials) = costs.argmin(axis=1), linear_sum_assignment(costs[:, 1:])
-        labels[regions] = materials + 1
+        labels[regions] = np.where(is_air[regions], 0, materials + 1)
         each_found = np.minimum(costs[regions, materials + 1], 2 * LARGEST_MISMATCH).sum() + 2 * LARGEST_MISMATCH * (
             len(levels) - 1 - regions.size
         )
         labels[costs[np.arange(labels.size), labels] > LARGEST_MISMATCH] = -1
-        fits.append((labels, each_found + np.average(costs.min(axis=1), weights=sizes) + abs(np.log(gain))))
+        fits.append(
+            (labels, each_found + np.average(costs.min(axis=1), weights=sizes) + abs(np.log(gain)) - 2 * np.log(tilt))
+        )
     return min(fits, key=lambda fit: fit[1])
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import sys
 from collections.abc import Callable
+from typing import Annotated
 
 import typer
 
@@ -23,13 +24,14 @@ from nkm_gpu.cli import (
     show,
     simulate,
 )
+from nkm_gpu.cli.command import Command
 from nkm_gpu.errors import InputError
 from nkm_gpu.reports.figures import printable
+from nkm_gpu.version import VERSION
 
 app = typer.Typer(
     help="Dual-energy and multi-spectral CT reconstruction. Lengths are in cm and energies in keV.",
     no_args_is_help=True,
-    add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
@@ -50,7 +52,22 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "doctor": doctor.doctor,
 }
 for _name, _command in COMMANDS.items():
-    app.command(_name)(_command)
+    app.command(_name, cls=Command)(_command)
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        typer.echo(f"nkm-gpu {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
 
 
 class _Formatter(logging.Formatter):

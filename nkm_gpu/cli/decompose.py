@@ -24,7 +24,21 @@ log = logging.getLogger(__name__)
 
 
 @with_flags(
-    "config", "materials", "strategy", "theta", "tolerance", "precision", "device", "threads", "seed", "calibration"
+    "config",
+    "materials",
+    "strategy",
+    "theta",
+    "tolerance",
+    "precision",
+    "device",
+    "threads",
+    "seed",
+    "calibration",
+    strategy=(
+        "block for all of a ray's channels at once; or cyclic, positive, theta, max-residual, random, weighted-random."
+    ),
+    tolerance="Stop each ray at this relative residual. Default: what the precision allows.",
+    seed="For the random strategies.",
 )
 def decompose(
     choices: Choices,

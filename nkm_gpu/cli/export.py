@@ -8,18 +8,20 @@ from typing import Annotated
 
 import typer
 
-from nkm_gpu.cli.options import Overwrite, parse_numbers, say
+from nkm_gpu.cli.options import Overwrite, RegionFlags, parse_materials, parse_numbers, parse_regions, say
 from nkm_gpu.errors import InputError
 from nkm_gpu.exporters.dicom import write_dicom
-from nkm_gpu.exporters.maps import maps_of
+from nkm_gpu.exporters.maps import fractions_of, in_basis, several_maps
 from nkm_gpu.exporters.nifti import NIFTI, write_nifti
-from nkm_gpu.exporters.regions import write_regions
+from nkm_gpu.exporters.regions import COLUMNS, statistics, write_table
 from nkm_gpu.exporters.tiff import write_tiff
 from nkm_gpu.importers.files import TIFF
 from nkm_gpu.storage import hdf5
 from nkm_gpu.storage.atomic import check_destination
 from nkm_gpu.storage.links import linked_files
 from nkm_gpu.storage.result_file import open_result
+
+SEVERAL = " A .csv file takes several, repeated or with commas between."
 
 
 def export(
@@ -28,19 +30,21 @@ def export(
         Path, typer.Option("--output", "-o", help="A .tif, .nii, .nii.gz or .csv file, or a folder for a DICOM series.")
     ],
     vmi: Annotated[
-        float | None, typer.Option(help="The energy of a VMI, in HU. Without it or --map, the basis images.")
+        list[str] | None, typer.Option(help="The keV of a VMI, in HU. Without it or --map, the basis images." + SEVERAL)
     ] = None,
     quantity: Annotated[
-        str | None,
+        list[str] | None,
         typer.Option(
             "--map",
-            help="A basis material in mg/ml, such as iodine; vnc (at --vmi, or 70 keV); zeff; or electron-density.",
+            help="A basis material in mg/ml, such as iodine; vnc (at --vmi, or 70 keV); zeff; or electron-density."
+            + SEVERAL,
         ),
     ] = None,
-    region: Annotated[
-        list[str] | None,
-        typer.Option(help="For a .csv file: NAME:X,Y,RADIUS or NAME:X,Y,Z,RADIUS in cm. May be repeated."),
+    basis: Annotated[str | None, typer.Option(help="Change to these materials first, such as water,iodine.")] = None,
+    fractions: Annotated[
+        str | None, typer.Option(help="Export the volume fractions of these materials, one more than the basis has.")
     ] = None,
+    region: RegionFlags = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Export basis images, a VMI or a derived map as TIFF, NIfTI or DICOM, or their statistics in regions as CSV."""
@@ -54,17 +58,27 @@ def export(
             f"{output.suffix} is not a format that export writes. Name a .tif, .nii or .csv file, or a folder for "
             "DICOM. For a picture, use nkm-gpu show."
         )
-    with open_result(result) as (described, images):
-        maps = maps_of(described, hdf5.Lazy(result, images), vmi, quantity)
+    energies = parse_numbers("--vmi", ",".join(vmi)) if vmi else []
+    with open_result(result) as (described, stored):
+        images = hdf5.Lazy(result, stored)
+        if basis:
+            described, images = in_basis(described, images, parse_materials(basis)[0])
+        known = [material.name for material in described.materials]
+        quantities = [part for text in quantity or [] for part in ([text] if text in known else text.split(","))]
+        maps = [fractions_of(described, images, parse_materials(fractions)[0])] if fractions else []
+        maps += several_maps(described, images, energies, quantities) if energies or quantities or not maps else []
         if region:
-            parts = [text.rpartition(":") for text in region]
-            write_regions(
-                output, maps, [(label, parse_numbers("--region", text)) for label, _, text in parts], overwrite
+            write_table(
+                output, [COLUMNS, *(row for each in maps for row in statistics(each, parse_regions(region)))], overwrite
+            )
+        elif len(maps) > 1:
+            raise InputError(
+                f"{output} holds one map, and {len(maps)} were asked for. Export each alone, not both at once."
             )
         elif name.endswith(NIFTI):
-            write_nifti(output, maps, overwrite)
+            write_nifti(output, maps[0], overwrite)
         elif output.suffix.lower() in TIFF:
-            write_tiff(output, maps, overwrite)
+            write_tiff(output, maps[0], overwrite)
         else:
-            write_dicom(output, maps, overwrite)
+            write_dicom(output, maps[0], overwrite)
     say(f"Wrote {output}.")

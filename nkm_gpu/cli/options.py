@@ -59,16 +59,36 @@ SpectrumFlags = Annotated[
 ]
 
 
-def _flag(kind: Any, option: Option) -> tuple[type, str]:
+RegionFlags = Annotated[
+    list[str] | None,
+    typer.Option("--region", help="NAME:X,Y,RADIUS or NAME:X,Y,Z,RADIUS in cm, to measure. May be repeated."),
+]
+# Flags of lists with commas between, whose repeats add up.
+LISTS = ("materials", "vmis")
+# Where an option's own help speaks of Python.
+FLAG_HELP = {
+    "prior": "The penalty on the images: contrast-huber or joint-huber. auto is the second with traced rays.",
+    "bounds": "LOW:HIGH in g/cm3, or such a pair for each material. 0: leaves one end open.",
+    "size": "Pixels along each side. Default: enough for the field of view.",
+    "pixel_size": "In cm. Default: the field of view over the size, or the spacing of the rays.",
+    "calibration": "A calibration file of this scanner.",
+    "vmis": "Energies in keV of VMIs to store, such as 60,100.",
+}
+
+
+def _flag(name: str, kind: Any, option: Option) -> tuple[Any, str]:
     """An option as a flag: a plain number or switch keeps its type, and anything else comes as text."""
     plain = next((plain for plain in (bool, int, float) if kind in (plain, plain | None)), str)
-    return plain, option.help + ("" if option.default in (None, ()) else f" Default: {option.default}.")
+    default = {True: "on", False: "off"}[option.default] if isinstance(option.default, bool) else option.default
+    return list[str] if name in LISTS else plain, FLAG_HELP.get(name, option.help) + (
+        "" if option.default in (None, ()) else f" Default: {default}."
+    )
 
 
-FLAGS: dict[str, tuple[type, str]] = {
+FLAGS: dict[str, tuple[Any, str]] = {
     "config": (Path, "A YAML config. Flags override it."),
-    "materials": (str, "Names, formulas or table files, with commas between. Default: water,bone."),
-    **{name: _flag(kind, option) for name, (kind, option) in declared(FileSettings).items()},
+    "materials": (list[str], "Names, formulas or table files, with commas between. Default: water,bone."),
+    **{name: _flag(name, kind, option) for name, (kind, option) in declared(FileSettings).items()},
 }
 
 
@@ -99,6 +119,10 @@ def parse_number(flag: str, text: str) -> float:
 
 def parse_numbers(flag: str, text: str) -> list[float]:
     return [parse_number(flag, part) for part in text.split(",")]
+
+
+def parse_regions(texts: Sequence[str]) -> list[tuple[str, list[float]]]:
+    return [(name, parse_numbers("--region", numbers)) for name, _, numbers in (text.rpartition(":") for text in texts)]
 
 
 def number_or_text(text: str) -> float | str:
@@ -185,6 +209,7 @@ def _parse_bounds(text: str) -> list[list[float | None]]:
 
 def _choices(flags: dict[str, Any]) -> Choices:
     taken, flags = flags.keys(), {name: value for name, value in flags.items() if value is not None}
+    flags |= {name: ",".join(flags[name]) for name in LISTS if name in flags}
     config, materials = None, None
     files: list[Path] = []
     if "config" in flags:
@@ -209,7 +234,7 @@ def _choices(flags: dict[str, Any]) -> Choices:
     return Choices(config, flags, basis, given | flags, files)
 
 
-def with_flags(*names: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+def with_flags(*names: str, **own_help: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Gives a command the named FLAGS, or all of them, and hands them to it as its first argument, `Choices`."""
     chosen = names or tuple(FLAGS)
 
@@ -220,7 +245,9 @@ def with_flags(*names: str) -> Callable[[Callable[..., None]], Callable[..., Non
 
         parameters = list(inspect.signature(command, eval_str=True).parameters.values())[1:]
         for name in chosen:
-            annotation = Annotated[FLAGS[name][0] | None, typer.Option(help=FLAGS[name][1], show_default=False)]  # type: ignore[valid-type]
+            annotation = Annotated[
+                FLAGS[name][0] | None, typer.Option(help=own_help.get(name, FLAGS[name][1]), show_default=False)
+            ]  # type: ignore[valid-type]
             parameters.append(
                 inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
             )
@@ -239,4 +266,4 @@ def summary(result: Result) -> str:
     how = (
         "by FBP" if result.stop_reason == "direct" else f"{len(result.history)} epochs, stopped by {result.stop_reason}"
     )
-    return f"{result.method} on {result.settings.get('device')}, {how}, residual {result.residual:.2e}"
+    return f"{result.method} on {result.settings.get('device')}, {how}, residual {result.residual:.2e} of the data"

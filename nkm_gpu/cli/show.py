@@ -22,7 +22,10 @@ from nkm_gpu.storage.scan_file import open_scan
 def show(
     file: Annotated[Path, typer.Argument(help="A scan, result, decomposition or calibration file.")],
     output: Annotated[Path | None, typer.Option("--output", "-o", help="A picture to draw, such as view.png.")] = None,
-    vmis: Annotated[str | None, typer.Option(help="Energies of the VMIs to draw. Default: 60,100.")] = None,
+    vmis: Annotated[list[str] | None, typer.Option(help="Energies of the VMIs to draw. Default: 60,100.")] = None,
+    overlay: Annotated[
+        str | None, typer.Option(help="The basis material to draw in colour on the first VMI. Default: the agents.")
+    ] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Describe a file, and draw its middle slice."""
@@ -30,8 +33,8 @@ def show(
         kind = hdf5.text(opened.attrs.get("format", "")).removeprefix("nkm-gpu ")
     if output:
         picture_kind(check_destination(output, overwrite, linked_files(file)))
-    if vmis and not (output and kind == "result"):
-        warn_idle("--vmis", "VMIs are drawn of a result, into the picture that --output names")
+    if (vmis or overlay) and not (output and kind == "result"):
+        warn_idle("--vmis" if vmis else "--overlay", "VMIs are drawn of a result, into the picture that --output names")
     if kind == "result":
         result = read_result(file, middle_slice=True)
         say(
@@ -41,8 +44,15 @@ def show(
         for line in (summary(result), *(f"warning: {warning}" for warning in result.warnings)):
             say(line)
         say("settings: " + ", ".join(f"{name}={value}" for name, value in result.settings.items() if value is not None))
-        energies = parse_numbers("--vmis", vmis or "60,100") if output else []
+        energies = parse_numbers("--vmis", ",".join(vmis or ["60,100"])) if output else []
         panels = figures.with_narrow_windows(figures.image_panels(result.images, result.materials, energies))
+        names = (
+            [overlay] if overlay else [result.materials[index].name for index in figures.agents_of(result.materials)]
+        )
+        for name in names if energies else ():
+            title = f"{name} (mg/ml) on {energies[0]:g} keV"
+            panels.append(figures.overlay_panel(title, result.vmi(energies[0], unit="HU"), result.concentration(name)))
+        panels = [panel._replace(grid=result.grid) for panel in panels]
     elif kind == "calibration":
         calibration = nkm.Calibration.load(file)
         say(calibration)

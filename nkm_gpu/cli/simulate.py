@@ -11,7 +11,15 @@ from nkm_gpu.jobs.simulation import paper_scan
 from nkm_gpu.storage.atomic import check_destination
 
 
-@with_flags("config", "seed", "projector", "device", "threads")
+@with_flags(
+    "config",
+    "seed",
+    "projector",
+    "device",
+    "threads",
+    seed="For the noise.",
+    projector="exact (the default), footprint, astra-line, astra-strip or astra-linear.",
+)
 def simulate(
     choices: Choices,
     output: Output,

@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from nkm_gpu.backends.arrays import Array, on_its_device
+from nkm_gpu.data.acquisition import ChannelRecord
+from nkm_gpu.data.basis_change import Matching, change_of_basis, volume_fractions
 from nkm_gpu.data.calibration_record import CalibrationRecord
-from nkm_gpu.data.finding import Finding
+from nkm_gpu.data.finding import Finding, report_to
 from nkm_gpu.errors import InputError, check_flag
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.physics import quantities
-from nkm_gpu.physics.material import Material
+from nkm_gpu.physics.material import Material, MaterialLike, as_materials
 from nkm_gpu.solvers.iteration import Epoch
+from nkm_gpu.values import Floats
+
+log = logging.getLogger(__name__)
 
 # Stands in for images that stay in a file.
 NO_IMAGES = np.empty(0)
@@ -48,8 +54,10 @@ class Result:
     """Every option as resolved; `reconstruct(scan, result.materials, result.grid, **settings)` repeats the run."""
     warnings: tuple[str, ...] = ()
     findings: tuple[Finding, ...] = field(default=(), repr=False)
-    """The warnings again, with stable codes and sizes, and what was mended."""
+    """The warnings again, with stable codes and sizes, and what was corrected."""
     calibration: CalibrationRecord | None = None
+    acquisition: tuple[ChannelRecord, ...] = field(default=(), repr=False)
+    """Each channel's geometry and spectrum. Results of versions before 0.3 have none."""
 
     @property
     def converged(self) -> bool:
@@ -83,6 +91,35 @@ class Result:
         """By Mayneord's power law. 0 in air, where it is not defined."""
         with on_its_device(self.images):
             return quantities.effective_atomic_number(self.images, self.materials)
+
+    def in_basis(self, materials: Iterable[MaterialLike], *, energies: tuple[float, float] | None = None) -> Result:
+        """The same result in as many other materials, with a warning if a K-edge makes that poor.
+
+        They attenuate the scan's spectra, as those were behind the object, as the basis does. With `energies`, as
+        (low, high) in keV, that range is fitted instead; 40 to 140 keV if the result does not know its spectra.
+        """
+        basis, matching = as_materials(materials), Matching.of(self.acquisition, energies)
+        matrix = change_of_basis(self.materials, basis, matching)
+        findings = self._said(matching, basis)
+        images = self.images if self.images is NO_IMAGES else _mixed(self.images, matrix, np.zeros(len(basis)))
+        warnings = (*self.warnings, *map(str, findings))
+        return replace(self, images=images, materials=basis, findings=(*self.findings, *findings), warnings=warnings)
+
+    def fractions(self, materials: Iterable[MaterialLike], *, energies: tuple[float, float] | None = None) -> Array:
+        """Volume fractions, (materials, ...), of one more material than the basis has. They sum to one.
+
+        They are fitted as in `in_basis`, and are not clipped: matter that is no mixture of these, such as air, lies
+        outside 0 to 1. A fraction times its material's density is in g/cm3.
+        """
+        parts, matching = as_materials(materials), Matching.of(self.acquisition, energies)
+        mapping = volume_fractions(self.materials, parts, matching)
+        self._said(matching, parts)
+        return _mixed(self.images, *mapping)
+
+    def _said(self, matching: Matching, materials: tuple[Material, ...]) -> list[Finding]:
+        log.info("The materials are matched over %s.", matching.description)
+        report_to(log, findings := matching.edge_findings(self.materials, materials))
+        return findings
 
     def _index(self, material: str) -> int:
         names = [basis.name for basis in self.materials]
@@ -129,6 +166,13 @@ class Result:
         from nkm_gpu.storage.result_file import read_result
 
         return read_result(path)
+
+
+def _mixed(images: Array, matrix: Floats, offsets: Floats) -> Array:
+    with on_its_device(images):
+        return np.stack(
+            [quantities.combined(images, row) + float(offset) for row, offset in zip(matrix, offsets, strict=True)]
+        )
 
 
 def failure_of(result: Result) -> Finding | None:

@@ -98,7 +98,9 @@ class Settings(TypedDict, total=False):
         Option(
             None,
             at_least(0),
-            "Stop at this relative residual, or with a prior at this change in units of noise. 0 never stops early.",
+            "With a prior, stop this near the minimum, in units of noise (0.07). Without, stop at this relative "
+            "residual. "
+            "0 never stops early.",
         ),
     ]
     inversion: Annotated[

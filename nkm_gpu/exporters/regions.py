@@ -16,6 +16,9 @@ from nkm_gpu.values import Floats
 
 COLUMNS = ("region", "map", "unit", "pixels", "mean", "std", "min", "max")
 
+# A name, and (x, y, radius) for a disc through all slices or (x, y, z, radius) for a ball.
+Region = tuple[str, Sequence[float]]
+
 
 def _squared_distances(grid: Grid, name: str, numbers: Sequence[float]) -> tuple[Floats, Floats]:
     """In the plane and along z, over the squared radius."""
@@ -26,8 +29,8 @@ def _squared_distances(grid: Grid, name: str, numbers: Sequence[float]) -> tuple
     return ((x - numbers[0]) ** 2 + (y[:, None] - numbers[1]) ** 2) / numbers[-1] ** 2, along / numbers[-1] ** 2
 
 
-def write_regions(path: PathLike, maps: Maps, regions: Sequence[tuple[str, Sequence[float]]], overwrite: bool) -> None:
-    """A region is a name and (x, y, radius) for a disc through all slices, or (x, y, z, radius) for a ball."""
+def statistics(maps: Maps, regions: Sequence[Region]) -> list[list[object]]:
+    """Rows of COLUMNS."""
     distances = [_squared_distances(maps.grid, *region) for region in regions]
     found: list[list[Array]] = [[] for _ in regions]
     first = 0
@@ -35,17 +38,24 @@ def write_regions(path: PathLike, maps: Maps, regions: Sequence[tuple[str, Seque
         slices = slice(first, first := first + slab.shape[1])
         for values, (across, along) in zip(found, distances, strict=True):
             values.append(slab[:, across + along[slices, None, None] <= 1])
-    rows = []
+    rows: list[list[object]] = []
     for (region, _), parts in zip(regions, found, strict=True):
         for name, line in zip(maps.names, np.concatenate(parts, axis=1).astype(np.float64), strict=True):
             if not line.size:
                 raise InputError(f"The region {region!r} holds no pixel. Give its place in cm from the rotation axis.")
             figures = (f"{value:.6g}" for value in (line.mean(), line.std(), line.min(), line.max()))
-            rows.append([_as_text(region), _as_text(name), maps.unit, line.size, *figures])
-    with replacing(path, overwrite) as temporary, open(temporary, "w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows([COLUMNS, *rows])
+            rows.append([as_text(region), as_text(name), maps.unit, line.size, *figures])
+    return rows
 
 
-def _as_text(name: str) -> str:
+def write_table(path: PathLike, rows: Sequence[Sequence[object]], overwrite: bool) -> None:
+    with (
+        replacing(path, overwrite) as temporary,
+        open(temporary, "w", newline="", encoding="utf-8", errors="backslashreplace") as file,
+    ):
+        csv.writer(file).writerows(rows)
+
+
+def as_text(name: str) -> str:
     """A spreadsheet would run a name that looks like a formula."""
     return f"'{name}" if name.startswith(("=", "+", "-", "@")) else name

@@ -44,8 +44,9 @@ def _mat(path: Path, name: str) -> NDArray[Any]:
     require_memory(f"{variable}, of shape {shapes[variable]},", 16 * math.prod(shapes[variable]), SMALLER)
     value = scipy.io.loadmat(path, variable_names=[variable])[variable]
     while value.dtype.names:
-        members = {member: value[member].flat[0].shape for member in value.dtype.names}
-        value = value[the_one(members, fields.pop(0) if fields else "", path)].flat[0]
+        members = {f"{variable}.{member}": value[member].flat[0].shape for member in value.dtype.names}
+        variable = the_one(members, f"{variable}.{fields.pop(0)}" if fields else "", path)
+        value = value[variable.rpartition(".")[2]].flat[0]
     return value
 
 

@@ -22,7 +22,7 @@ from nkm_gpu.errors import InputError, check_flag, number, one_of, suggestion
 from nkm_gpu.evidence.opposing_rays import axis_column
 from nkm_gpu.geometry.beams import Beam, CircularBeam
 from nkm_gpu.geometry.field_of_view import is_helical, row_heights
-from nkm_gpu.geometry.resampling import changed, some_rows
+from nkm_gpu.geometry.resampling import changed, some_rows, with_offset
 from nkm_gpu.importers.channel import new_sinogram
 from nkm_gpu.importers.geometry import GEOMETRIES, GivenGeometry, imported_beam
 from nkm_gpu.importers.pairing import each, pairings
@@ -185,11 +185,18 @@ def import_channels(
 def _find_axes(channels: Sequence[Imported]) -> None:
     fitted = aligned(Scan(channel.preview for channel in channels), axis_only=True)[0]
     for index, (channel, preview) in enumerate(zip(channels, fitted.channels, strict=True)):
-        beam = preview.geometry
-        if not isinstance(beam, CircularBeam) or is_helical(beam):
-            raise InputError("The axis of a helix or of vectors is not found on import. Import it, then run align.")
-        channel.preview, channel.beam = preview, changed(channel.beam, offset=beam.offset)
-        log.info("The rotation axis of channel %d is at column %.2f.", index, axis_column(beam, beam.offset))
+        before, beam = channel.preview.geometry, preview.geometry
+        if is_helical(beam):
+            raise InputError("The axis of a helix is not found on import. Import it without, and then run align.")
+        if isinstance(beam, CircularBeam):
+            channel.beam = changed(channel.beam, offset=beam.offset)
+            log.info("The rotation axis of channel %d is at column %.2f.", index, axis_column(beam, beam.offset))
+        else:
+            (_, center, column), fitted_center = before.frames()[0, :3], beam.frames()[0, 1]
+            shift = float((fitted_center - center) @ column / (column @ column))
+            channel.beam = with_offset(channel.beam, shift)
+            log.info("The rotation axis of channel %d is %+.2f columns from where its files have it.", index, -shift)
+        channel.preview = preview
 
 
 def import_file(

@@ -232,6 +232,7 @@ class SimulationConfig(Section):
     seed: int = 0
     scatter: float | None = None
     gain_spread: float | None = None
+    pile_up: float | None = None
     cell_samples: int | None = None
     axis_error: float | None = None
     sources: list[SourceConfig] = Field(min_length=1)

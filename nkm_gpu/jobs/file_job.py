@@ -197,7 +197,7 @@ def plan(
             f"The checkpoint in {workspace.folder} is from other data or settings. Repeat that run's options to "
             "resume it, or start again with --overwrite and without --resume."
         )
-    elif resume:
+    elif resume and not skip:
         log.info("There is no checkpoint for %s; starting from the beginning.", output)
     images = len(materials) * (1 if len(decided.plan.parts) == 1 else 2) + len(vmis)
     size = images * math.prod(decided.result_grid.shape) * np.dtype(settings["precision"]).itemsize

@@ -5,11 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from pathlib import Path
 
+from nkm_gpu.data.acquisition import ChannelRecord
 from nkm_gpu.data.calibration import Calibration, calibrated_scan
 from nkm_gpu.data.scan import Scan
 from nkm_gpu.data.scan_parts import Window
 from nkm_gpu.data.scan_source import view_blocks
 from nkm_gpu.errors import InputError
+from nkm_gpu.exporters.maps import several_maps
+from nkm_gpu.exporters.regions import COLUMNS, Region, as_text, statistics, write_table
 from nkm_gpu.jobs.batch import Outcome
 from nkm_gpu.reports.page import GENERATOR, index_page, report_page
 from nkm_gpu.storage import hdf5
@@ -20,12 +23,14 @@ from nkm_gpu.storage.scan_file import StoredScan, open_scan
 
 def _middle_of_scan(stored: StoredScan, calibration: Calibration | None) -> Scan:
     """Enough of a scan for its middle row's residuals."""
+    middle = None
     if stored.slices:
-        scan = stored.read(slice(stored.slices // 2, stored.slices // 2 + 1))
+        middle = slice(stored.slices // 2, stored.slices // 2 + 1)
+        scan = stored.read(middle)
     else:
         step = len(view_blocks(stored))
         scan = stored.read_windows([Window(slice(None, None, step))] * len(stored.beams))
-    return calibrated_scan(calibration, scan) if calibration else scan
+    return calibrated_scan(calibration, scan, middle) if calibration else scan
 
 
 def write_report(result_path: Path, scan_path: Path | None, output: Path, overwrite: bool) -> None:
@@ -36,10 +41,20 @@ def write_report(result_path: Path, scan_path: Path | None, output: Path, overwr
                 depth = result.grid.shape[0] if len(result.grid.shape) == 3 else None
                 if (depth is None) == bool(stored.slices or stored.beams[0].rows) or stored.slices not in (None, depth):
                     raise InputError(f"{result_path} cannot be the result of {scan_path}: their slices differ.")
+                records = result.acquisition
+                if records and not (
+                    len(records) == len(stored.beams) and all(map(ChannelRecord.is_of, records, stored.beams))
+                ):
+                    raise InputError(
+                        f"{result_path} cannot be the result of {scan_path}: it is of {len(records)} channels, the "
+                        "first a "
+                        f"{records[0].geometry}. Give the scan that was reconstructed, after any alignment."
+                    )
                 record = result.calibration
                 is_raw = record is not None and stored.calibration is None
                 scan, missing = _middle_of_scan(stored, Calibration(**vars(record)) if is_raw else None), ""
-        page = report_page(result_path.name, result, hdf5.Lazy(result_path, images), scan, missing)
+        software = hdf5.text(images.file.attrs.get("software", ""))
+        page = report_page(result_path.name, result, hdf5.Lazy(result_path, images), scan, missing, software)
     _write_page(output, page, overwrite)
 
 
@@ -48,12 +63,12 @@ def _write_page(path: Path, page: str, overwrite: bool) -> None:
         temporary.write_text(page, encoding="utf-8")
 
 
-def _may_replace(path: Path, overwrite: bool) -> bool:
+def _may_replace(path: Path, overwrite: bool, mark: str = GENERATOR) -> bool:
     """An earlier batch's pages are replaced without asking, and anyone else's are not."""
     if overwrite or not path.is_file():
         return overwrite
     with path.open("rb") as file:
-        return GENERATOR.encode() in file.read(200)
+        return mark.encode() in file.read(200)
 
 
 def write_batch_reports(outcomes: Sequence[Outcome], folder: Path, overwrite: bool) -> Path:
@@ -72,3 +87,19 @@ def write_batch_reports(outcomes: Sequence[Outcome], folder: Path, overwrite: bo
         rows.append((outcome.scan, page.name if page else None, outcome.status, notes))
     _write_page(index := folder / "index.html", index_page(rows), _may_replace(folder / "index.html", overwrite))
     return index
+
+
+def write_batch_regions(
+    outcomes: Sequence[Outcome], regions: Sequence[Region], energies: Sequence[float], path: Path, overwrite: bool
+) -> None:
+    """One table of every scan's VMIs and basis materials."""
+    header = ["scan", *COLUMNS]
+    rows: list[Sequence[object]] = [header]
+    for outcome in outcomes:
+        if outcome.residual is None:
+            continue
+        with open_result(outcome.output) as (result, images):
+            names = [material.name for material in result.materials]
+            for maps in several_maps(result, hdf5.Lazy(outcome.output, images), energies, names):
+                rows += [[as_text(outcome.scan), *row] for row in statistics(maps, regions)]
+    write_table(path, rows, _may_replace(path, overwrite, ",".join(header)))

@@ -52,7 +52,7 @@ def simulate_config(config: Config, **options: Any) -> tuple[Scan, Any, Grid]:
         "photons": doses,
         "seed": setup.seed,
         "projector": setup.projector,
-        **setup.given("scatter", "gain_spread", "cell_samples", "axis_error"),
+        **setup.given("scatter", "gain_spread", "pile_up", "cell_samples", "axis_error"),
         **config.given("device", "threads"),
         **options,
     }

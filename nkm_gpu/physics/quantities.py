@@ -41,16 +41,20 @@ def _electrons(material: Material, power: float) -> float:
     return sum(share * atom(element)[0] ** (1 + power) / atom(element)[1] for element, share in material.composition)
 
 
+def electron_moments(materials: Sequence[Material]) -> list[list[float]]:
+    """For each material, over water's electrons: its electrons, and those weighted for the effective atomic number."""
+    water = _electrons(Material.named("water"), 0)
+    return [[_electrons(material, power) / water for material in materials] for power in (0, EXPONENT)]
+
+
 def electron_density(images: NDArray[Any], materials: Sequence[Material]) -> NDArray[Any]:
     """Relative to water."""
-    return combined(images, [_electrons(m, 0) / _electrons(Material.named("water"), 0) for m in materials])
+    return combined(images, electron_moments(materials)[0])
 
 
 def effective_atomic_number(images: NDArray[Any], materials: Sequence[Material]) -> NDArray[Any]:
     """0 where there is next to no matter, or where noise leaves no positive value."""
-    density = electron_density(images, materials)
-    water = _electrons(Material.named("water"), 0)
-    moment = combined(images, [_electrons(m, EXPONENT) / water for m in materials])
+    density, moment = (combined(images, factors) for factors in electron_moments(materials))
     defined = (density > EMPTY) & (moment > 0)
     return (abs(moment) / (abs(density) + ~defined)) ** (1 / EXPONENT) * defined
 

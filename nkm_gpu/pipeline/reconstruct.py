@@ -13,6 +13,7 @@ import numpy as np
 from nkm_gpu.backends.arrays import Array
 from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.corrections.correct import Corrections, correct
+from nkm_gpu.data.acquisition import ChannelRecord, records_of
 from nkm_gpu.data.arguments import stack_grid
 from nkm_gpu.data.calibration_record import CalibrationRecord
 from nkm_gpu.data.finding import Finding, warnings_of
@@ -50,6 +51,7 @@ class Decisions:
     findings: tuple[Finding, ...]
     result_grid: Grid
     calibration: CalibrationRecord | None
+    acquisition: tuple[ChannelRecord, ...]
 
 
 def decide(
@@ -71,8 +73,18 @@ def decide(
 
     findings += [*corrections.findings, *plan.findings, *weights.findings]
     grid = stack_grid(grid, source.slices, evidence.views.slice_spacing) if source.slices else grid
+    level = float(np.mean([noise.level for noise in weights.noise[plan.grid.pixel_size]]))
+    acquisition = records_of(measured.views.channels, measured.beams, evidence.model, level)
     return Decisions(
-        evidence.model, evidence.outline, corrections, plan, weights, tuple(findings), grid, evidence.views.calibration
+        evidence.model,
+        evidence.outline,
+        corrections,
+        plan,
+        weights,
+        tuple(findings),
+        grid,
+        evidence.views.calibration,
+        acquisition,
     )
 
 
@@ -102,4 +114,5 @@ def conclude(
         warnings=warnings_of(findings),
         findings=findings,
         calibration=decided.calibration,
+        acquisition=decided.acquisition,
     )

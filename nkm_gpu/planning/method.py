@@ -14,6 +14,7 @@ from nkm_gpu.geometry.field_of_view import require_source_outside
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.projection.astra_rows import require_astra_rows
 from nkm_gpu.projection.fbp import view_weights
+from nkm_gpu.projection.nearest_circle import nearest_circle
 from nkm_gpu.solvers.row_action.strategies import BLIND, EXACT_RULES
 from nkm_gpu.solvers.selection import check_theta
 
@@ -59,5 +60,5 @@ def checked_settings(options: Settings, beams: Sequence[Beam], grid: Grid, mater
             require_astra_rows(beam, grid, settings["projector"].removeprefix("astra-"))
         require_source_outside(beam, grid)
     if settings["inversion"] == "fbp":
-        view_weights(beams[0])
+        view_weights(nearest_circle(beams[0]) or beams[0])
     return settings

@@ -17,6 +17,7 @@ from nkm_gpu.geometry.beams import Beam, CircularBeam, ConeBeam, FanBeam
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import changed, with_cells
 from nkm_gpu.projection.images import FootprintSpace
+from nkm_gpu.projection.nearest_circle import nearest_circle, on_circle
 from nkm_gpu.projection.upright import UprightDetector, is_rolled
 from nkm_gpu.projection.views import ViewSet, footprint_obstacle
 from nkm_gpu.values import Floats
@@ -275,6 +276,8 @@ class Filtered:
 
 def filtered_backprojection(backend: Backend, real: DTypeLike, sinograms: Array, beam: Beam, grid: Grid) -> Array:
     """(images, views, rows, columns) to (images, rows or depth, y, x). A 2D beam's rows are independent slices."""
+    if circle := nearest_circle(beam):
+        sinograms, beam = backend.upload(on_circle(backend.download(sinograms), beam, circle), real), circle
     if isinstance(beam, ConeBeam) and is_rolled(beam):
         detector = UprightDetector(beam)
         sinograms, beam = backend.upload(detector.from_rolled(backend.download(sinograms)), real), detector.beam

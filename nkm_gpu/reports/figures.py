@@ -13,8 +13,9 @@ import numpy as np
 from nkm_gpu.backends.arrays import to_host
 from nkm_gpu.data.scan import Scan
 from nkm_gpu.errors import one_of
+from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.physics.material import Material
-from nkm_gpu.physics.quantities import monochromatic
+from nkm_gpu.physics.quantities import has_attenuation, monochromatic
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.storage.atomic import PathLike, as_path, replacing
 
@@ -22,12 +23,20 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# In mg/ml, so that noise alone is not shown in colour. An overlay fades in between these shares of its scale.
+LEAST_SCALE, CLEAR_BELOW, OPAQUE_FROM = 5.0, 0.05, 0.3
+OVERLAY_COLORS = "plasma"
+
 
 class Panel(NamedTuple):
     title: str
     image: Any
     window: tuple[float, float] | None = None
     colors: str = "gray"
+    grid: Grid | None = None
+    """With one, the axes are in cm."""
+    overlay: Panel | None = None
+    """Drawn in colour on top, the more opaque the higher it is. It gets the scale."""
 
 
 def printable(text: str) -> str:
@@ -81,16 +90,58 @@ def save_panels(
     save_figure(path, panel_figure(rows, square=square), overwrite)
 
 
+def _draw(axes: Axes, panel: Panel, square: bool, *, fading: bool = False) -> Any:
+    (low, high), extent = panel.window or window_of(panel.image), None
+    if panel.grid:
+        (x, y, _), half = panel.grid.coordinates(), panel.grid.pixel_size / 2
+        extent = x[0] - half, x[-1] + half, y[-1] - half, y[0] + half
+    opacity = (
+        np.clip((np.nan_to_num(panel.image) / high - CLEAR_BELOW) / (OPAQUE_FROM - CLEAR_BELOW), 0, 1)
+        if fading
+        else None
+    )
+    return axes.imshow(
+        panel.image,
+        cmap=panel.colors,
+        vmin=low,
+        vmax=high,
+        aspect="equal" if square else "auto",
+        extent=extent,
+        alpha=opacity,
+    )
+
+
+def agent_scale(concentration: Any) -> float:
+    """The top of an overlay's scale, in mg/ml."""
+    return max(LEAST_SCALE, float(np.percentile(np.nan_to_num(concentration), 99.7)))
+
+
+def agents_of(materials: Sequence[Material]) -> list[int]:
+    """All but the one most like water, from the one that is least like it."""
+    ratios = [
+        float(np.log(each.at(50) / each.at(100)))
+        if has_attenuation([each], 50) and has_attenuation([each], 100)
+        else 1.0
+        for each in materials
+    ]
+    return sorted(range(len(materials)), key=lambda index: -ratios[index])[:-1]
+
+
+def overlay_panel(title: str, hounsfield: Any, concentration: Any, top: float | None = None) -> Panel:
+    overlay = Panel("", concentration, (0, top or agent_scale(concentration)), OVERLAY_COLORS)
+    return Panel(title, hounsfield, narrow_window(hounsfield), overlay=overlay)
+
+
 def panel_figure(rows: Sequence[Sequence[Panel]], *, square: bool = True) -> Figure:
     figure = new_figure(3.4 * len(rows[0]), 2.9 * len(rows))
     for panels, axes in zip(rows, figure.subplots(len(rows), len(rows[0]), squeeze=False), strict=True):
         for panel, axis in zip(panels, axes, strict=True):
-            low, high = panel.window or window_of(panel.image)
-            shown = axis.imshow(
-                panel.image, cmap=panel.colors, vmin=low, vmax=high, aspect="equal" if square else "auto"
-            )
+            shown = _draw(axis, panel, square)
+            if panel.overlay:
+                shown = _draw(axis, panel.overlay._replace(grid=panel.grid), square, fading=True)
             axis.set_title(printable(panel.title)[:60], fontsize=10, parse_math=False, usetex=False)
-            axis.set(xticks=[], yticks=[])
+            axis.set(**{"xlabel": "x (cm)", "ylabel": "y (cm)"} if panel.grid else {"xticks": [], "yticks": []})
+            axis.tick_params(labelsize=8)
             figure.colorbar(shown, shrink=0.85).ax.tick_params(labelsize=8)
     return figure
 

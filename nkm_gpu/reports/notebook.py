@@ -24,7 +24,7 @@ def result_html(result: Result) -> str:
     panels = figures.with_narrow_windows(figures.image_panels(to_host(images), result.materials, energies))
     lines = [
         f"Result on {result.grid.shape} pixels of {result.grid.pixel_size:g} cm: {result.stop_reason} after "
-        f"{len(result.history)} epochs, residual {result.residual:.2e}",
+        f"{len(result.history)} epochs, residual {result.residual:.2e} of the data",
         *(f"warning: {warning}" for warning in result.warnings),
     ]
     return _card(lines, figures.inline_picture(figures.panel_figure([panels]), "The middle slice"))

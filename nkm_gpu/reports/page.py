@@ -6,6 +6,7 @@ import base64
 import html
 import json
 import math
+import os
 from collections.abc import Iterable, Sequence
 from importlib import resources
 from string import Template
@@ -19,21 +20,26 @@ from nkm_gpu.data.finding import SEVERITIES
 from nkm_gpu.data.result import Result
 from nkm_gpu.data.scan import Scan
 from nkm_gpu.data.scan_parts import channel_rows, channel_views
+from nkm_gpu.evidence.scan_evidence import sample_of
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import binned
 from nkm_gpu.physics.material import Material
-from nkm_gpu.physics.quantities import has_attenuation, monochromatic
+from nkm_gpu.physics.model import WORST_CONDITION, SpectralModel
+from nkm_gpu.physics.quantities import EMPTY, EXPONENT, electron_moments, has_attenuation, monochromatic
+from nkm_gpu.pipeline.sensitivity import sensitivity, statement
 from nkm_gpu.planning.domain import Region
 from nkm_gpu.projection.line_integrals import footprint_obstacles
 from nkm_gpu.projection.upright import is_rolled
 from nkm_gpu.reports import figures
 from nkm_gpu.reports.calibration_plot import calibration_figure
 from nkm_gpu.simulation.simulate import simulate
+from nkm_gpu.version import VERSION
 
 # Larger images are binned, which keeps a page under about 30 MB.
 MOST_VALUES = 5_000_000
 ENERGIES = range(20, 201, 5)
 MOST_VIEWS = 400
+SCRIPTS = ("maps.js", "region.js", "viewer.js")
 GENERATOR = '<meta name="generator" content="nkm-gpu">'
 
 
@@ -90,6 +96,8 @@ def _findings(result: Result) -> str:
 
 
 def _viewer_data(result: Result, shown: Array, grid: Grid) -> str:
+    from matplotlib import colormaps
+
     materials, water = result.materials, Material.named("water")
     energies = [energy for energy in ENERGIES if has_attenuation(materials, energy)]
     start = min(energies, key=lambda energy: abs(energy - 70), default=None)
@@ -104,7 +112,13 @@ def _viewer_data(result: Result, shown: Array, grid: Grid) -> str:
         "factors": [[float(material.at(energy) / water.at(energy)) for material in materials] for energy in energies],
         "windows": [figures.window_of(image) for image in shown]
         + [figures.narrow_window(monochromatic(middle, materials, start, "HU")) if start else (0, 1)],
-        "markedRadius": next((finding.size for finding in result.findings if finding.code == "partial-field"), None),
+        "markedRadius": next((f.size for f in result.findings if (f.code, f.unit) == ("partial-field", "cm")), None),
+        "agents": figures.agents_of(materials),
+        "scales": [figures.agent_scale(1000 * image) for image in shown],
+        "colors": (255 * colormaps[figures.OVERLAY_COLORS](np.linspace(0, 1, 64))[:, :3]).round().tolist(),
+        "fading": [figures.CLEAR_BELOW, figures.OPAQUE_FROM],
+        "electrons": electron_moments(materials) if all(material.composition for material in materials) else None,
+        "atomicNumber": {"exponent": EXPONENT, "empty": EMPTY},
         "values": base64.b64encode(np.nan_to_num(shown).astype("<f4").tobytes()).decode(),
     }
     # No name may close the script that holds it.
@@ -145,11 +159,19 @@ def _convergence(result: Result) -> str:
     if not result.history:
         return summary
     figure = figures.new_figure(7, 2.4)
-    for axes, name in zip(figure.subplots(1, 2), ("residual", "change"), strict=True):
+    has_prior = bool(result.settings.get("regularization"))
+    titles = (
+        ["residual (standard deviations)", "distance from the minimum (noise)"]
+        if has_prior
+        else ["residual (share of the data)"]
+    )
+    for axes, name, title in zip(
+        figure.subplots(1, len(titles), squeeze=False)[0], ("residual", "change"), titles, strict=False
+    ):
         axes.plot([line.epoch for line in result.history], [getattr(line, name) for line in result.history], "o-")
         axes.set(
             xlabel="epoch",
-            title=name,
+            title=title,
             yscale="log" if all(getattr(line, name) > 0 for line in result.history) else "linear",
         )
         axes.locator_params(axis="x", integer=True)
@@ -163,6 +185,10 @@ def _spectra(result: Result, scan: Scan | None) -> str:
     remark = "<p>The spectra were <b>not calibrated</b>. Measured values may be 100 HU off.</p>"
     if scan is None:
         return remark
+    model = SpectralModel.of([channel.spectrum for channel in scan.channels], result.materials)
+    if model.condition() <= WORST_CONDITION:
+        deepest = np.mean([np.percentile(sample_of(channel), 99) for channel in scan.channels])
+        remark += f"<p>{_text(statement(sensitivity(model, min(float(deepest), 20))))}</p>"
     figure = figures.new_figure(7, 2.6)
     axes = figure.subplots()
     for index, channel in enumerate(scan.channels):
@@ -172,12 +198,16 @@ def _spectra(result: Result, scan: Scan | None) -> str:
     return remark + figures.inline_picture(figure, "The spectra")
 
 
-def report_page(title: str, result: Result, images: Any, scan: Scan | None, missing: str = "") -> str:
+def report_page(
+    title: str, result: Result, images: Any, scan: Scan | None, missing: str = "", software: str = ""
+) -> str:
     """`images` are the result's, as an array or an open dataset. `missing` says why there are no residuals."""
     shown, grid = _shown(result, images)
     size = f"{result.grid.shape} pixels of {result.grid.pixel_size:g} cm."
     binning = "" if grid.shape == result.grid.shape else f" They are binned here to {grid.shape}."
-    settings = [[_text(name), _text(value)] for name, value in result.settings.items() if value is not None]
+    facts = {"this page": f"nkm-gpu {VERSION}", "reconstructed by": software or None}
+    facts |= {f"channel {index} {record.name}": record.geometry for index, record in enumerate(result.acquisition)}
+    settings = [[_text(name), _text(value)] for name, value in (facts | result.settings).items() if value is not None]
     sections = {
         "Findings": _findings(result),
         "Images": f"<p>{size}{binning}</p>{_asset('viewer.html')}",
@@ -187,14 +217,14 @@ def report_page(title: str, result: Result, images: Any, scan: Scan | None, miss
         "Settings": _table(settings),
     }
     body = "".join(f"<h2>{name}</h2>{section}" for name, section in sections.items())
-    return _page(title, body, f"const data = {_viewer_data(result, shown, grid)};\n{_asset('viewer.js')}")
+    return _page(title, body, "\n".join([f"const data = {_viewer_data(result, shown, grid)};", *map(_asset, SCRIPTS)]))
 
 
 def index_page(rows: Iterable[tuple[str, str | None, str, Sequence[str]]]) -> str:
     """Each row is a scan's name, its page if it has one, its outcome, and what was said of it."""
     cells = [
         [
-            f'<a href="{quote(page)}">{_text(name)}</a>' if page else _text(name),
+            f'<a href="{quote(os.fsencode(page))}">{_text(name)}</a>' if page else _text(name),
             _text(outcome),
             "<br>".join(map(_text, notes)),
         ]

@@ -32,12 +32,16 @@ class Epoch(NamedTuple):
     residual: float
     """As the rays were visited: relative to the data, or with a prior, in standard deviations."""
     change: float
-    """What the tolerance is compared with: the residual, or with a prior, the images' change in units of noise."""
+    """What the tolerance is compared with: the residual, or with a prior, the distance from the minimum in noise."""
     seconds: float
 
 
 class Iteration(ABC):
     """Every slice has its own step sizes and ends in its own time, so its result does not depend on its neighbours."""
+
+    tolerance: float
+    measure = "residual over the data"
+    """What the tolerance is for."""
 
     # With `arrays`, the attributes that make up the state between two epochs.
     on_host: ClassVar[tuple[str, ...]] = ("epoch", "reasons")

@@ -39,6 +39,7 @@ class PriorOptions:
     watched: Watched
     completeness: float
     relaxation: float
+    lacks_spectra: bool = False
     scale: float = 1.0
     tolerance: float | None = None
     seed: int = 0
@@ -51,6 +52,7 @@ class Regularized(Iteration):
     Steps are in whitened units, where that curvature is one.
     """
 
+    measure = "distance from the minimum"
     on_host = (*Iteration.on_host, "steps", "last_steps", "distances")
 
     def __init__(
@@ -100,6 +102,7 @@ class Regularized(Iteration):
                 background=options.background,
                 scale=options.scale,
                 constrain=constrain,
+                lacks_spectra=options.lacks_spectra,
             )
         )
         # A volume has no room for a copy to go back to if an epoch diverges.

@@ -28,6 +28,7 @@ class Progress:
 
     epoch: int
     residual: float
+    """As in `Epoch`: in standard deviations with a prior, and otherwise a share of the data."""
     slices: range | None
     """The part of a stack or a volume that is being solved."""
     _images: Callable[[], Array] = dataclasses.field(repr=False)
@@ -79,9 +80,9 @@ def iterate(
         solver.restore(state)
         history = [Epoch(int(line[0]), *line[1:]) for line in state["history"].tolist()]
     label = f"slices {slices.start}-{slices.stop - 1}" if slices else "reconstruct"
-    with tqdm(
-        total=max_epochs, initial=len(history), desc=label, unit="epoch", disable=None if run.progress else True
-    ) as bar:
+    # A run that stops at its tolerance has no total to count toward.
+    total, disable = None if solver.tolerance else max_epochs, None if run.progress else True
+    with tqdm(total=total, initial=len(history), desc=label, unit=" epochs", disable=disable) as bar:
 
         def report(share: float) -> None:
             bar.set_postfix(this_epoch=f"{share:.0%}")
@@ -90,12 +91,12 @@ def iterate(
             started, was_running = time.perf_counter(), solver.running
             residual, change = solver.step(report)
             history.append(Epoch(solver.epoch, residual, change, time.perf_counter() - started))
-            bar.set_postfix(residual=f"{residual:.2e}", refresh=False)
+            aim = f", stops at {solver.tolerance:.2g}" if solver.tolerance else ""
+            bar.set_postfix_str(f"{solver.measure} {change:.2g}{aim}", refresh=False)
             bar.update()
             if run.callback and _says_stop(run.callback(Progress(solver.epoch, residual, slices, images))):
                 solver.finish("callback", was_running, again=True)
             solver.finish("epoch limit", solver.epoch >= max_epochs)
             if run.checkpoint and solver.running.any():
                 run.checkpoint.offer(lambda: solver.state() | {"history": np.array(history)})
-        bar.total = len(history)
     return history

@@ -26,9 +26,6 @@ LIGHTEST_MATTER = 0.2
 # The refit's ramp filter takes the views to be spread over all directions, and overshoots by the inverse of their
 # share.
 LEAST_DIRECTIONS = 0.75
-# Where too few spectra see the object, the prior alone would decide the mixture, and smear the skin. The start takes
-# that part for the background material, which is the better guess, and steps this much shorter stay near it.
-BEYOND_A_FIELD = 0.06
 
 
 def constraints(problem: Problem, space: ImageSpace, support: Array | None) -> Constraints:
@@ -66,7 +63,8 @@ def regularized(problem: Problem, misfit: Misfit, start: Start, coverage: Floats
         background=model.background,
         watched=_watched(problem, space),
         completeness=completeness(min(map(views_of_a_voxel, problem.plan.beams)), width),
-        relaxation=settings["relaxation"] or (BEYOND_A_FIELD if problem.outline.leaves_a_field else 1.0),
+        relaxation=settings["relaxation"] or 1.0,
+        lacks_spectra=problem.outline.leaves_a_field,
         scale=float(settings["regularization"]),
         tolerance=settings["tolerance"],
         seed=settings["seed"],

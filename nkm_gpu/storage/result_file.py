@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from nkm_gpu.backends.arrays import Array, to_host
+from nkm_gpu.data.acquisition import ChannelRecord
 from nkm_gpu.data.decomposition import Decomposition
 from nkm_gpu.data.finding import Finding
 from nkm_gpu.data.result import NO_IMAGES, Result
@@ -85,6 +86,7 @@ def write_result(
         file.attrs["findings"] = json.dumps([dataclasses.asdict(finding) for finding in result.findings])
         _write_materials(file, materials)
         write_record(file, result.calibration)
+        file["acquisition"] = json.dumps([dataclasses.asdict(record) for record in result.acquisition])
         file.create_group("grid").attrs.update(dataclasses.asdict(grid))
         for place, name in enumerate(Epoch._fields):
             file[f"history/{name}"] = np.array(
@@ -118,6 +120,7 @@ def open_result(path: PathLike) -> Iterator[tuple[Result, Any]]:
                 raise InputError(f"/images has shape {images.shape}, which does not fit its materials and grid.")
             columns = [hdf5.load(hdf5.numeric(file, f"history/{name}")).tolist() for name in Epoch._fields]
             findings = hdf5.json_attribute(file, "findings", list) if "findings" in file.attrs else []
+            records = json.loads(hdf5.member(file, "acquisition", "Dataset")[()]) if "acquisition" in file else []
             result = Result(
                 images=NO_IMAGES,
                 materials=materials,
@@ -128,6 +131,7 @@ def open_result(path: PathLike) -> Iterator[tuple[Result, Any]]:
                 settings=hdf5.json_attribute(file, "settings", dict),
                 warnings=tuple(map(str, hdf5.json_attribute(file, "warnings", list))),
                 findings=tuple(Finding(**entry) for entry in findings),
+                acquisition=tuple(ChannelRecord(**entry) for entry in records),
                 calibration=read_record(file),
             )
             one_of("The settings' method", result.settings.get("method"), ("one-step", "two-step"))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import re
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +28,15 @@ def read_bruker(path: Path, held: contextlib.ExitStack) -> Recording:
     if (trajectory := header.text("Scanning Trajectory").upper()) not in ("", "ROUND"):
         raise InputError(f"its trajectory is {trajectory}, and only ROUND is read. Describe the views by from_astra.")
     views = whole("Number Of Files", header.number("Number Of Files"))
-    data = numbered_frames(path.parent, [header.text("Filename Prefix"), path.stem], views)
+    prefix, parts = header.text("Filename Prefix"), header.number("Number of connected scans", 1)
+    if parts > 1 and not re.search(r"~\d+$", path.stem):
+        raise InputError(
+            f"it is the main log of {parts:g} connected scans, each at its own height. Import each part from its own "
+            "log: "
+            f"{path.stem}~00.log, {path.stem}~01.log and so on."
+        )
+    digits = int(header.number("Filename Index Length", 0)) or None
+    data = numbered_frames(path.parent, [prefix, path.stem], views, digits)
     rows, columns = data.shape[1:]
     near, far = (header.number(f"{part} to Source (mm)") / 10 for part in ("Object", "Camera"))
     pitch = header.number("Image Pixel Size (um)") / 1e4 * far / near

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import re
 from pathlib import Path
 
@@ -34,19 +35,37 @@ class Header:
             ) from None
 
 
-def _numbered_files(folder: Path, prefix: str) -> dict[int, Path]:
-    name = re.compile(rf"{re.escape(prefix)}[-_ ]?(\d+)", re.IGNORECASE)
-    return {int(found[1]): path for path in tiffs_in(folder) if (found := name.fullmatch(path.stem))}
+def _numbered_files(folder: Path, prefix: str, digits: int | None) -> dict[int, Path]:
+    """Another scan's name may be this one's and a digit or a sign more, so one form of name is taken: the shortest."""
+    name, forms = (
+        re.compile(rf"{re.escape(prefix)}([-_ ]?)(\d+)", re.IGNORECASE),
+        collections.defaultdict(dict[int, Path]),
+    )
+    for path in tiffs_in(folder):
+        if (found := name.fullmatch(path.stem)) and digits in (None, len(found[2])):
+            forms[found[1], len(found[2])][int(found[2])] = path
+    starting = [form for form, files in forms.items() if min(files) <= 1] or list(forms)
+    if not starting:
+        return {}
+    sign, width = min(starting, key=lambda form: (len(form[0]) + form[1], form))
+    # Numbers outgrow their zeros.
+    longer = {
+        n: path
+        for (other, _), files in forms.items()
+        for n, path in files.items()
+        if other == sign and n >= 10**width and path.stem.endswith(f"{prefix[-1:]}{sign}{n}")
+    }
+    return longer | forms[sign, width]
 
 
-def numbered_frames(folder: Path, prefixes: list[str], count: int) -> Stored:
+def numbered_frames(folder: Path, prefixes: list[str], count: int, digits: int | None = None) -> Stored:
     """The first `count` of the TIFF files named by a number after the first of the prefixes that any has.
 
     A name in a header can be in a code page that cannot be told, and then the header's own file name serves.
     """
     prefixes = list(filter(None, prefixes))
-    prefix = next((prefix for prefix in prefixes if _numbered_files(folder, prefix)), prefixes[0])
-    numbered = _numbered_files(folder, prefix)
+    prefix = next((prefix for prefix in prefixes if _numbered_files(folder, prefix, digits)), prefixes[0])
+    numbered = _numbered_files(folder, prefix, digits)
     first = min(min(numbered, default=0), 1)
     if missing := [index for index in range(first, first + min(count, len(numbered) + 1)) if index not in numbered]:
         raise InputError(

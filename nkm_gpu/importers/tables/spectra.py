@@ -13,6 +13,7 @@ from nkm_gpu import units
 from nkm_gpu.errors import InputError, one_of
 from nkm_gpu.importers.tables.sources import NAME_UNIT, chosen_column, declared_unit, read_table, which_column
 from nkm_gpu.importers.tables.text_table import Table
+from nkm_gpu.importers.text import read_lines
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.storage import hdf5
 from nkm_gpu.storage.atomic import PathLike, as_path
@@ -73,6 +74,17 @@ def _egsnrc(table: Table) -> tuple[float, str] | None:
         if count == len(table.values) and 0 <= lowest < table.values[0, 0] and mode in (0, 1):
             return lowest, "density" if mode else "counts"
     return None
+
+
+def _require_egsnrc_count(path: PathLike) -> None:
+    """Such a file has a title, a line that counts its bins, and then nothing but the bins."""
+    if as_path(path).suffix.lower() != ".spectrum":
+        return
+    _, counts, *rows = [*filter(str.strip, read_lines(path)), "", ""]
+    if (found := re.fullmatch(r"\s*(\d{1,9})[\s,]+[\d.eE+-]+[\s,]+[01][\s,]*", counts)) and int(found[1]) != len(
+        rows
+    ) - 2:
+        raise InputError(f"its second line counts {found[1]} bins, but {len(rows) - 2} rows follow. Correct the count.")
 
 
 def _between_edges(edges: Floats, weights: Floats, values: str | None = None) -> Histogram:
@@ -141,6 +153,7 @@ def read_spectrum(
     encoding: str | None,
 ) -> Spectrum:
     with hdf5.reading(as_path(path)):
+        _require_egsnrc_count(path)
         table = read_table(path, energies, decimal, encoding)
         centers, widths, weights, own_values = _histogram(table, column, bins)
         if (weights < 0).any():

@@ -16,6 +16,9 @@ KNEE, EDGE = 0.05, 1.2
 # a = rate x step x |grad|^2. Each call starts from an image that already holds the flux, so with nothing else to damp
 # it the finest mode grows by the roots of L^2 - 2 (1 - a) L + (1 - a). They lie within the unit circle for a under 4/3.
 ASCENT = 1.2
+# Where the data leave the mixture open, the joint norm would trade the skin's edge for false contrast. The contrast
+# term must then outweigh it at any jump, so it is this much stronger and does not level off.
+TO_BACKGROUND, NO_EDGE = 3.0, 1e6
 
 
 class JointHuber:
@@ -60,10 +63,10 @@ class JointHuber:
             steps=steps,
             ascent=ASCENT,
             knee=KNEE,
-            edge=EDGE,
+            edge=NO_EDGE if context.lacks_spectra else EDGE,
             whiten=space.per_slice(whiten),
             strength=self.strength * context.scale,
-            extra=self.contrast_strength * context.scale,
+            extra=self.contrast_strength * context.scale * (TO_BACKGROUND if context.lacks_spectra else 1),
             image=context.image,
             flux=flux,
         )

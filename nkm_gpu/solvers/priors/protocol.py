@@ -30,6 +30,8 @@ class PriorContext:
     """The user's `regularization`."""
     constrain: Callable[[], None]
     """Projects `image` on the bounds and the support."""
+    lacks_spectra: bool = False
+    """Whether too few spectra see a part of the object, so that the prior alone decides the mixture there."""
 
 
 class Prior(Protocol):
