@@ -154,8 +154,7 @@ class MarkedObject:
         if np.mean(matter > 1 - LIKE_MARKED) < LEAST_LIKE_MARKS:
             raise InputError(
                 "Most of the object is lighter than anything that is marked. Mark the background that the inserts lie "
-                "in "
-                "too, such as the water round them."
+                "in too, such as the water round them."
             )
         return np.array(relative) * levels[host][:, None, None, None]
 

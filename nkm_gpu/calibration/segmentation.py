@@ -75,16 +75,20 @@ def uniform_regions(images: Floats, near: Neighbourhood) -> tuple[NDArray[np.int
 
     A pixel is on an edge if it is steep for the range round it, and for the noise. So no level needs to be known.
     """
-    from scipy.ndimage import label, maximum_filter, median, minimum_filter
+    from scipy.ndimage import binary_erosion, grey_dilation, label, maximum_filter, median, minimum_filter
 
     smooth = near.smoothed(images, 1.0)
     mean, window = smooth.mean(axis=0), (1, 4 * EDGE_WIDTH + 1, 4 * EDGE_WIDTH + 1)
-    slopes = np.hypot(*np.gradient(mean, axis=(-2, -1)))
-    noise = np.median(slopes[mean > 0.3 * np.average(mean, weights=np.maximum(mean, 1e-30))])
-    is_flat = slopes < np.maximum(STEEP * (maximum_filter(mean, window) - minimum_filter(mean, window)), 2.5 * noise)
+    matter = mean > 0.3 * np.average(mean, weights=np.maximum(mean, 1e-30))
+    slopes, broad = (np.hypot(*np.gradient(each, axis=(-2, -1))) for each in (mean, near.smoothed(mean, 1.5)))
+    spans = maximum_filter(mean, window) - minimum_filter(mean, window)
+    is_flat = slopes < np.maximum(STEEP * spans, 2.5 * np.median(slopes[matter]))
+    # A faint edge has gaps in that. It stands out of the noise in a smoother image, where only its crest is taken.
+    is_flat &= broad < np.maximum(0.85 * maximum_filter(broad, (1, 3, 3)), 3 * np.median(broad[matter]))
     in_plane = np.zeros((3, 3, 3), bool)
     in_plane[1, 1], in_plane[1, :, 1] = True, True
-    labels = label(is_flat, in_plane)[0]
+    # Parts that touch only through a narrow gap in an edge are kept apart.
+    labels = is_flat * grey_dilation(label(binary_erosion(is_flat, in_plane), in_plane)[0], footprint=in_plane)
     sizes = np.bincount(labels.ravel())
     is_part = (sizes >= FEWEST_PIXELS) & (np.arange(sizes.size) > 0)
     labels = (np.cumsum(is_part) * is_part)[labels]
