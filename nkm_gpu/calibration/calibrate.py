@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from nkm_gpu.calibration.assessment import counter_model, judge, require_plausible, require_thick_enough, uncertainty
 from nkm_gpu.calibration.fit import explained_failures
-from nkm_gpu.calibration.heel import LIMITS, heel_of
+from nkm_gpu.calibration.heel import LIMITS, heels_of
 from nkm_gpu.calibration.objects import MarkedObject, Phantom, ScannedObject
 from nkm_gpu.calibration.scan_fit import ChannelWork, ScanFit, fit_scan
 from nkm_gpu.calibration.segmentation import Neighbourhood
@@ -259,7 +259,7 @@ def calibrate(
         few_views = scan_windows(
             scan, [Window(slice(None, None, -(-each.geometry.views // LIMITS[0]))) for each in scan.channels]
         )
-        heels = [heel_of(channel, threads) for channel in calibrated_scan(calibration, few_views).channels]
+        heels = heels_of(calibrated_scan(calibration, few_views).channels, threads)
         calibration = replace(
             calibration, channels=tuple(replace(fit, heel=heel) for fit, heel in zip(fits, heels, strict=True))
         )
