@@ -16,14 +16,14 @@ from numpy.typing import NDArray
 from nkm_gpu.calibration.spectrum_family import FitParameter, SpectrumFamily
 from nkm_gpu.errors import InputError
 from nkm_gpu.physics.material import Material
-from nkm_gpu.physics.pile_up import PileUp
+from nkm_gpu.physics.pile_up import PEAKING_SHARE, PileUp
 from nkm_gpu.physics.readout import Readout
 from nkm_gpu.values import Floats
 
 STEP = 1e-5
 MOST_STEPS = 30
-# The share of the pulses in air that a counter loses, and that it sums: each as in `PileUp`.
-PILE_UP = [FitParameter("loss", 0.15, 0.03), FitParameter("summing", 0.06, 0.02)]
+# The share of the pulses in air that a counter loses, and how many more it sums than is usual for that loss.
+PILE_UP = [FitParameter("loss", 0.15, 0.02), FitParameter("summing", 0.04, 0.015)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +51,12 @@ class KnownRays:
             name: value[:, rays] for name, value in vars(self).items() if isinstance(value, np.ndarray)
         }
         return replace(self, **arrays)
+
+
+def _loss_and_gain(parameters: Floats) -> tuple[float, float]:
+    """As in `PileUp`. Both grow with the rate, and a phantom cannot tell them apart, so they are tied."""
+    loss, excess = parameters
+    return loss, PEAKING_SHARE * loss / max(1 - loss, 0.3) + excess
 
 
 class ChannelModel:
@@ -84,7 +90,10 @@ class ChannelModel:
         primary = primary * np.exp(-self.rays.path_errors @ parameters[self.path_errors])
         arriving = primary + self.rays.scatter_fields @ parameters[self.scatter]
         if self.rays.rates_in_air:
-            (loss, gain), (total, summed) = parameters[self.pile_up], np.moveaxis(self.rays.rates, -1, 0)
+            (loss, gain), (total, summed) = (
+                _loss_and_gain(parameters[self.pile_up]),
+                np.moveaxis(self.rays.rates, -1, 0),
+            )
             in_air = (1 - gain * self.rays.rates_in_air[1]) / max(1 - loss, 0.05)
             arriving = arriving * in_air * (1 - loss * total) + gain * summed
         return Readout(*parameters[self.readout]).reading(arriving)
@@ -192,7 +201,9 @@ def with_rates(rays: Sequence[KnownRays], pile_up: PileUp | None) -> list[KnownR
 def fitted_pile_up(fit: Fit, pile_up: PileUp | None) -> PileUp | None:
     if pile_up is None:
         return None
-    losses, gains = np.transpose([fit.parameters(index)[model.pile_up] for index, model in enumerate(fit.models)])
+    losses, gains = np.transpose(
+        [_loss_and_gain(fit.parameters(index)[model.pile_up]) for index, model in enumerate(fit.models)]
+    )
     return replace(pile_up, losses=losses, gains=gains)
 
 

@@ -41,6 +41,9 @@ INDEPENDENT_RAYS = 3000
 # A ray's error beside its photon noise: a floor, a share of the sinogram's change across a column, and a share of
 # its path through unknown matter.
 ERROR_FLOOR, EDGE_ERROR, UNKNOWN_ERROR = 0.001, 0.3, 0.3
+# Pile-up shows only in the thin chords at the object's edge, so with it they count for more. Measured on two simulated
+# counters that lose 20 and 29 %, and checked on others.
+PILE_UP_EDGE_ERROR = 0.07
 # How far a surface may be misplaced, in pixels.
 SURFACE_ERROR = 0.3
 # Residuals of more standard deviations than this are weighted down.
@@ -77,7 +80,7 @@ class ChannelWork:
         photon_variance = photon_noise(lines, np.percentile(lines, 75)) * np.exp(np.minimum(lines, 30)) / relative_air
         slope = np.abs(np.gradient(lines, axis=-1))
         self.slope = np.maximum(slope, np.maximum(np.roll(slope, 1, -1), np.roll(slope, -1, -1)))
-        self.variance = photon_variance + ERROR_FLOOR**2 + (EDGE_ERROR * self.slope) ** 2
+        self.variance = photon_variance + ERROR_FLOOR**2
 
     def attenuation(self, materials: Sequence[Material]) -> Floats:
         """Each material's effective cm2/g, halfway through the object."""
@@ -86,7 +89,9 @@ class ChannelWork:
         paths[-1] = SpectralModel.of([self.spectrum], ["water"]).typical_paths(np.percentile(self.measured, 90) / 2)[0]
         return model.jacobian(paths)[0, :-1]
 
-    def known_rays(self, estimate: Estimate, materials: tuple[Material, ...], levels: Floats) -> KnownRays:
+    def known_rays(
+        self, estimate: Estimate, materials: tuple[Material, ...], levels: Floats, edge_error: float
+    ) -> KnownRays:
         """The chosen lines. `levels` are the known materials' attenuations in 1/cm."""
         self.paths = self.imager.project(estimate.densities)
         views, rows = self.lines
@@ -98,7 +103,7 @@ class ChannelWork:
             path_errors = np.array([*path_errors, UNKNOWN_ERROR * others[-1]])
         return KnownRays(
             readings=self.measured[self.lines].T,
-            deviations=np.sqrt(self.variance + (UNKNOWN_ERROR * others[-1]) ** 2).T,
+            deviations=np.sqrt(self.variance + (edge_error * self.slope) ** 2 + (UNKNOWN_ERROR * others[-1]) ** 2).T,
             materials=materials,
             paths=self.paths[:, *self.lines].T,
             scatter_fields=fields.T,
@@ -168,9 +173,12 @@ def fit_scan(
         estimate = scanned.estimate(images, attenuation)
         models, held_out = [], []
         levels = known_densities[:, None] * attenuation[: known_densities.size]
-        known = [channel.known_rays(estimate, materials, own) for channel, own in zip(channels, levels.T, strict=True)]
+        # The edges are not yet in place in the first round, so pile-up is fitted from the second.
+        edge_error = PILE_UP_EDGE_ERROR if counter and round_number else EDGE_ERROR
+        known = [
+            each.known_rays(estimate, materials, own, edge_error) for each, own in zip(channels, levels.T, strict=True)
+        ]
         known = with_rates(known, counter)
-        # Pile-up shows at the object's edges, which are not yet in place in the first round.
         known = known if round_number else [replace(rays, rates_in_air=()) for rays in known]
         for channel, rays in zip(channels, known, strict=True):
             model = ChannelModel(channel.family, READOUT_SPREAD, SCATTER_SPREAD, rays.some(slice(0, None, 2)))
