@@ -283,7 +283,7 @@ def _of_one_element(
 
     measured = linearised(np.array([model.rays.readings for model in models]))
     predicted = -np.log([model.primary(fit.parameters(p)).ravel() for p, model in enumerate(models)])
-    to_paths = np.linalg.pinv(nominal_model.jacobian(by_column.reshape(-1, len(basis))))
+    to_paths = np.linalg.pinv(nominal_model.jacobian(by_column.reshape(-1, len(basis)))).astype(np.float64)
     correction, after = _smooth_correction(measured, measured - predicted, held_out.reshape(len(spectra), -1), to_paths)
 
     fits = []

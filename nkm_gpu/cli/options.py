@@ -245,9 +245,8 @@ def with_flags(*names: str, **own_help: str) -> Callable[[Callable[..., None]], 
 
         parameters = list(inspect.signature(command, eval_str=True).parameters.values())[1:]
         for name in chosen:
-            annotation = Annotated[
-                FLAGS[name][0] | None, typer.Option(help=own_help.get(name, FLAGS[name][1]), show_default=False)
-            ]  # type: ignore[valid-type]
+            option = typer.Option(help=own_help.get(name, FLAGS[name][1]), show_default=False)
+            annotation: Any = Annotated[FLAGS[name][0] | None, option]
             parameters.append(
                 inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
             )

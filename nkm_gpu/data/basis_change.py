@@ -39,7 +39,7 @@ class Matching(NamedTuple):
         ends = frozen_array("energies", USUAL_ENERGIES if energies is None else energies, 1)
         if ends.size != 2 or not 0 < ends[0] < ends[1]:
             raise InputError(f"energies must be (low, high) in keV, not {energies!r}.")
-        return cls(np.geomspace(*ends, 100), np.eye(100), f"{ends[0]:g} to {ends[1]:g} keV")
+        return cls(np.geomspace(ends[0], ends[1], 100), np.eye(100), f"{ends[0]:g} to {ends[1]:g} keV")
 
     def attenuations(self, materials: Sequence[Material]) -> Floats:
         """(channels, materials), relative to water's."""

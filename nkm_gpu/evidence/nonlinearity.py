@@ -10,6 +10,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nkm_gpu.backends.cpu import CpuBackend
 from nkm_gpu.evidence.regression import UNKNOWN, Estimate, pooled, regress
@@ -43,7 +44,7 @@ class Nonlinearity(NamedTuple):
 
 def _fitted(misfit: Floats, signature: Floats, floor: float) -> Estimate:
     """With an error of `floor` in every value of the misfit, all of the worst sign."""
-    size = math.sqrt(np.sum(signature**2) / max(np.count_nonzero(signature), 1))
+    size = math.sqrt(np.sum(signature**2) / max(int(np.count_nonzero(signature)), 1))
     return regress(misfit, signature[None])[0].with_floor(floor / size) if size > 0 else UNKNOWN
 
 
@@ -86,10 +87,12 @@ def _signature_images(errors: ModelErrors, density: Floats, pixel_size: float) -
 
 
 def _within_regions(
-    images: Floats, signatures: Floats, inner: Floats, attenuation: Floats, floor: float
+    images: Floats, signatures: Floats, inner: NDArray[np.bool_], attenuation: Floats, floor: float
 ) -> list[Estimate]:
     """Steps between tissues are few and steep, and are weighted out. `inner` marks the blocks to look at."""
-    slopes, *expected = (np.stack(np.gradient(each, axis=(1, 2)), -1)[:, inner] for each in (images, *signatures))
+    slopes, *expected = (
+        np.moveaxis(np.array(np.gradient(each, axis=(1, 2))), 0, -1)[:, inner] for each in (images, *signatures)
+    )
     typical = float(np.median(attenuation @ images[:, inner]))
     weights = np.ones(slopes.shape[1])
     for _ in range(6):

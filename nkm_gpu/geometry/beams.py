@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -109,7 +109,7 @@ class CircularBeam(Beam):
     columns: int
     pitch: float
     offset: float
-    origin: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    origin: tuple[float, float, float] = field(default=(0.0, 0.0, 0.0), kw_only=True)
 
     def __init__(
         self, angles: ArrayLike, columns: int, pitch: float, offset: float = 0.0, *, origin: ArrayLike = (0, 0, 0)

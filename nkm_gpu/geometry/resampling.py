@@ -43,7 +43,7 @@ def moved(beam: BeamType, shift: Floats) -> BeamType:
 
 def with_offset(beam: BeamType, columns: float) -> BeamType:
     """With the detector shifted by so many columns."""
-    return with_cells(beam, None, np.arange(beam.columns) + columns)
+    return with_cells(beam, None, np.arange(beam.columns, dtype=np.float64) + columns)
 
 
 def rolled(beam: BeamType, angle: float) -> BeamType:

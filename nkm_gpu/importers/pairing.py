@@ -145,7 +145,7 @@ def _split(
             )
 
         def of(counters: Counters | None, group: range) -> Stored | None:
-            return counters and bins.as_bin(counters, group, are_thresholds)
+            return None if counters is None else bins.as_bin(counters, group, are_thresholds)
 
         own_axes = axes and tuple(axis for axis in axes if axis != BINS)
         return [

@@ -35,7 +35,7 @@ def displaced_shadows(evidence: ResultEvidence) -> Iterator[Finding]:
     for beam in dict.fromkeys(beams):
         # Channels that share their rays may be the noisy bins of one detector.
         members = [index for index, other in enumerate(beams) if other == beam]
-        offset, roll = (pooled(fits[index][part] for index in members) for part in (0, 1))
+        offset, roll = pooled(fits[index][0] for index in members), pooled(fits[index][1] for index in members)
         if offset.significance > SIGNIFICANT and abs(offset.size) > NOTABLE_OFFSET:
             yield axis_finding(members[0], -offset.size)
             return

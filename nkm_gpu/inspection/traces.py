@@ -66,7 +66,7 @@ def levels_left(evidence: ResultEvidence) -> Iterator[Finding]:
                     f"The views of channel {index} still differ in flux by {shared:.1%}, and too little air is in view "
                     "to correct that."
                 ),
-                size=shared,
+                size=float(shared),
                 unit="of the flux",
                 remedy="Give a flat field for each view, or keep air in view at the detector's ends.",
             )

@@ -169,10 +169,10 @@ def _named(name: str) -> Material:
         solvent, added = _named(found[3] or "water"), float(found[1]) / 1000
         if solvent.density is None:
             raise InputError(f"The density of {solvent.name} is not known. Make the solution with Material.mixture.")
-        density = solvent.density + added
-        parts = {solvent.name: solvent.density / density}
-        parts[found[2]] = parts.get(found[2], 0) + added / density
-        return Material.mixture(name, parts, density=density)
+        total = solvent.density + added
+        parts = {solvent.name: solvent.density / total}
+        parts[found[2]] = parts.get(found[2], 0) + added / total
+        return Material.mixture(name, parts, density=total)
     density, elements = compositions.look_up(name)
     return _of_elements(name, elements, density)
 

@@ -67,7 +67,7 @@ class SmoothCorrection(Value):
 
         center = readings.mean(axis=1)
         _, sizes, directions = np.linalg.svd((readings - center[:, None]).T, full_matrices=False)
-        rank = min(most_axes, np.count_nonzero(sizes > 1e-3 * sizes[0]))
+        rank = min(most_axes, int(np.count_nonzero(sizes > 1e-3 * sizes[0])))
         axes = directions[:rank].T / sizes[:rank] * np.sqrt(readings.shape[1])
         whitened = (readings.T - center) @ axes
         facets = ConvexHull(whitened, qhull_options="QJ").equations if rank > 1 else None

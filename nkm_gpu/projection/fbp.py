@@ -186,7 +186,7 @@ class Filtered:
 
         A `rough` image may show the steps between cells.
         """
-        beam, center = self.beam, np.subtract(grid.center, self._origin)
+        beam, center = self.beam, np.subtract(grid.center, self._origin).tolist()
         grid = Grid(grid.shape, grid.pixel_size, slice_thickness=grid.slice_thickness, center=center)
         if rough and not beam.rows and not footprint_obstacle(beam, grid):
             return self._in_planes(grid)

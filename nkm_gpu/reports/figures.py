@@ -140,7 +140,10 @@ def panel_figure(rows: Sequence[Sequence[Panel]], *, square: bool = True) -> Fig
             if panel.overlay:
                 shown = _draw(axis, panel.overlay._replace(grid=panel.grid), square, fading=True)
             axis.set_title(printable(panel.title)[:60], fontsize=10, parse_math=False, usetex=False)
-            axis.set(**{"xlabel": "x (cm)", "ylabel": "y (cm)"} if panel.grid else {"xticks": [], "yticks": []})
+            if panel.grid:
+                axis.set(xlabel="x (cm)", ylabel="y (cm)")
+            else:
+                axis.set(xticks=[], yticks=[])
             axis.tick_params(labelsize=8)
             figure.colorbar(shown, shrink=0.85).ax.tick_params(labelsize=8)
     return figure

@@ -37,10 +37,8 @@ class Header:
 
 def _numbered_files(folder: Path, prefix: str, digits: int | None) -> dict[int, Path]:
     """Another scan's name may be this one's and a digit or a sign more, so one form of name is taken: the shortest."""
-    name, forms = (
-        re.compile(rf"{re.escape(prefix)}([-_ ]?)(\d+)", re.IGNORECASE),
-        collections.defaultdict(dict[int, Path]),
-    )
+    name = re.compile(rf"{re.escape(prefix)}([-_ ]?)(\d+)", re.IGNORECASE)
+    forms: dict[tuple[str, int], dict[int, Path]] = collections.defaultdict(dict)
     for path in tiffs_in(folder):
         if (found := name.fullmatch(path.stem)) and digits in (None, len(found[2])):
             forms[found[1], len(found[2])][int(found[2])] = path
