@@ -109,7 +109,8 @@ def _smooth_correction(
     material and no more, so it cannot act on what sets a K-edge agent apart.
     """
     correction = SmoothCorrection.spanning(readings, min(3, to_paths.shape[1]))
-    terms = np.stack(list(correction.terms(readings)), axis=1)
+    pairs = np.random.default_rng(0).integers(readings.shape[1], size=(2, 500))
+    terms, between = (np.stack(list(correction.terms(each)), 1) for each in (readings, readings[:, pairs].mean(axis=1)))
 
     def path_error(left: Floats) -> float:
         return float(np.linalg.norm(np.einsum("rdp,pr->dr", to_paths, left)))
@@ -119,7 +120,9 @@ def _smooth_correction(
         inverse = np.linalg.solve(terms.T @ terms + ridge * len(terms) * np.eye(terms.shape[1]), terms.T)
         coefficients, leverage = inverse @ residuals.T, (terms * inverse.T).sum(axis=1)
         left_out = (residuals - (terms @ coefficients).T) / np.maximum(1 - leverage, 1e-3)
-        if path_error(left_out) < min(least, path_error(residuals)):
+        # Where steps are few, a cubic can pass through them all and swing wide between them.
+        swings = np.abs(between @ coefficients).max(axis=0) > 2 * np.abs(residuals).max(axis=1)
+        if not swings.any() and path_error(left_out) < min(least, path_error(residuals)):
             best, best_residuals, least = replace(correction, coefficients=coefficients), left_out, path_error(left_out)
     return best, best_residuals
 

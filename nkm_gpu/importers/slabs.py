@@ -37,7 +37,7 @@ def read_slabs(source: PathLike, spectra: Sequence[Spectrum], like: PathLike | N
         raise InputError(
             "Give --spectrum, or a scan of this detector with --like: the spectra that the fit starts from."
         )
-    given = cast(ImportOptions, options | {"angles": "0:180", "pitch": 1.0, "check_data": False})
+    given = cast(ImportOptions, options | {"angles": "0:180", "angle_unit": "deg", "pitch": 1.0, "check_data": False})
     imported = import_channels([source], spectra, given, lambda index, name, shape: new_sinogram(shape))
     readings = np.stack([channel.sinogram for channel in imported])
     return Slabs(readings, [each.preview.spectrum for each in imported], [each.photons for each in imported], geometry)

@@ -66,7 +66,10 @@ def test_bad_wedges():
         "hardly hardens": (readings / 100, known / 100),
         "over the same steps": (readings[:, 1:], known),
         "must all rise": (readings * [[1], [-1]], known),
-        "does not explain": (readings, known * 10),
+        "paths must be in g/cm2": (readings, known * 10),
+        "multiply base-10 ones": (readings / np.log(10), known),
+        "natural logarithms, unscaled|Likely causes": (readings * 1e4, known),
+        "order": (readings[::-1], known),
     }.items():
         with pytest.raises(nkm.InputError, match=message):
             nkm.calibrate_steps(values, paths, NOMINAL, WEDGE)

@@ -29,6 +29,8 @@ def _unit_in(text: str) -> str | None:
 
 def _names(title: str, material: Material) -> bool:
     """Whether a column's title has any name of the material."""
+    if re.search(rf"(?<![\w.]){re.escape(material.name)}(?!\w)", title, re.IGNORECASE):
+        return True
     for word in re.findall(r"[A-Za-z][A-Za-z0-9]*", UNIT.sub("", DENSITY.sub(" ", title))):
         with contextlib.suppress(InputError):
             if word.lower() == material.name.lower() or Material.named(word).composition == material.composition:
