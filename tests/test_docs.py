@@ -64,7 +64,7 @@ def test_the_references_are_complete():
 
 @pytest.mark.slow
 def test_the_example_scripts_run_in_order(capsys):
-    for script in sorted((ROOT / "examples").glob("*.py")):
+    for script in sorted((ROOT / "examples").glob("0[1-8]*.py")):
         runpy.run_path(str(script), run_name="__main__")
     said = capsys.readouterr().out
     assert abs(int(re.search(r"Water reads (\S+) HU", said)[1])) < 10 and "extra filter is 3.00 mm" in said

@@ -11,7 +11,7 @@ import numpy as np
 
 from nkm_gpu.calibration.fit import Fit
 from nkm_gpu.data.calibration_record import ChannelFit
-from nkm_gpu.errors import InputError, check_flag
+from nkm_gpu.errors import InputError, check_flag, real_array
 from nkm_gpu.physics.material import as_materials
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.physics.pile_up import PileUp, are_counter_bins
@@ -82,9 +82,12 @@ def require_plausible(fit: Fit, channel: int, relative_misfit: float) -> None:
 
 def counter_model(spectra: Sequence[Spectrum], photons: Sequence[Any], matched: bool, wanted: object) -> PileUp | None:
     """`wanted` is the user's pile_up. The bins' `photons` may be None."""
+    given = [real_array("photons", each) for each in photons if each is not None]
+    if not all(each.size and 0 < np.nanmean(each) < 1e30 for each in given):
+        raise InputError("photons must be the bins' counts in air, above zero.")
     if wanted is not None and check_flag("pile_up", wanted) and not matched:
         raise InputError("pile_up needs the bins of one counter, which share their rays. Leave it out.")
     if not (matched and are_counter_bins(spectra) if wanted is None else wanted):
         return None
-    shares = [1.0] * len(spectra) if any(each is None for each in photons) else [np.mean(each) for each in photons]
+    shares = [np.nanmean(each) for each in given] if len(given) == len(spectra) else [1.0] * len(spectra)
     return PileUp.unfitted(spectra, np.array(shares, float))

@@ -78,7 +78,9 @@ class CalibrationRecord(Value):
                 f"{fit.readout.floor:>9.4f}{fit.scatter_share:>9.1%}{fit.uncertainty:>13.2%}"
             )
         if self.pile_up:
-            lines.append(f"The counter loses {self.pile_up.shares @ self.pile_up.losses:.0%} of its pulses in air.")
+            lines.append(
+                f"The counter loses or sums {self.pile_up.shares @ self.pile_up.losses:.0%} of its pulses in air."
+            )
         if self.elements:
             lines.append("Each of {} x {} elements is corrected on its own.".format(*self.elements.amounts.shape[1:]))
         if heels := [np.ptp(fit.heel[1]) for fit in self.channels if fit.heel is not None]:
