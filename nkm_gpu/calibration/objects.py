@@ -197,7 +197,7 @@ class MarkedObject:
             cores.append(
                 ((inside > 0.1 * marked.sum() / len(self._marks)) & (np.arange(inside.size) > 0))[regions] & ~air
             )
-        is_edge = np.sort([self._near.distance_to(core) for core in cores], axis=0)[1] <= 4 * EDGE_WIDTH
-        is_known = np.any(cores, axis=0) | is_edge
+        nearest, second = np.sort([self._near.distance_to(core) for core in cores], axis=0)[:2]
+        is_known = (nearest <= EDGE_WIDTH) | (second <= 4 * EDGE_WIDTH)
         is_whole = np.sum(cores, axis=0).max() == 1 and all(core.any() for core in cores)
         return cores if is_whole and np.mean(~is_known[~air]) < LARGEST_UNKNOWN else []

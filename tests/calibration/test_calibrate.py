@@ -198,8 +198,10 @@ def test_the_quail():
     result = nkm.reconstruct(scan, NAMES, grid, calibration=found)
     water, hu = quail_muscle(result)
     # One bubble is in the first channel alone.
-    assert [finding.code for finding in result.findings] == ["changed-object"]
-    assert not nkm.reconstruct(nkm.Scan(found.apply(scan).channels[1:]), NAMES, grid).warnings
+    # One marked region constrains the spectra poorly, and the results say so.
+    assert [finding.code for finding in result.findings] == ["loose-calibration", "changed-object"]
+    others = nkm.reconstruct(nkm.Scan(found.apply(scan).channels[1:]), NAMES, grid)
+    assert {finding.code for finding in others.findings} <= {"loose-calibration"}
     nominal = nkm.reconstruct(scan, NAMES, grid)
     assert "spectra-or-scatter" in {finding.code for finding in nominal.findings} and nominal.images[0].max() < 4
     assert water == pytest.approx(1.05, abs=0.04) and hu == pytest.approx(44, abs=25)
