@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import zlib
 from typing import Any
 
@@ -29,8 +30,10 @@ UNITS = {
 }
 # Center and width. Other maps get theirs from their values.
 WINDOWS = {"HU": (40, 400), "1": (9, 10), "relative to water": (1, 1)}
-# The scan's time is not known, and the module needs one.
+# The module needs these, and a scan does not hold them. Its description says so.
 NO_TIME = "19000101000000"
+NO_EXPOSURE = {"ExposureTimeInms": 0, "XRayTubeCurrentInmA": 0, "ExposureInmAs": 0, "ExposureModulationType": "UNKNOWN"}
+NO_TUBE = {"FocalSpots": 0, "FilterType": "UNKNOWN", "FilterMaterial": "UNKNOWN"}
 
 
 def _item(pydicom: Any, **attributes: object) -> Any:
@@ -43,7 +46,11 @@ def _energy_range(record: ChannelRecord) -> list[str]:
     return [f"{energy:.1f}" for energy in np.interp([0.005, 0.995], np.cumsum(record.weights), record.energies)]
 
 
-def _acquisition(pydicom: Any, records: tuple[ChannelRecord, ...]) -> Any:
+def _highest_energy(record: ChannelRecord) -> float:
+    return float(np.max(np.where(np.greater(record.weights, 1e-6), record.energies, 0)))
+
+
+def _acquisition(pydicom: Any, records: tuple[ChannelRecord, ...], slice_thickness: float) -> Any:
     """A scan holds detected spectra and no tube settings, so each channel gets its own source and detector."""
     sequences: dict[str, list[Any]] = {}
     are_bins = are_counter_bins([Spectrum(record.energies, record.weights) for record in records])
@@ -62,15 +69,14 @@ def _acquisition(pydicom: Any, records: tuple[ChannelRecord, ...]) -> Any:
             SourceStartDateTime=NO_TIME,
             SourceEndDateTime=NO_TIME,
         )
-        is_bin = record.shares_rays or any(other.shares_rays for other in records[index : index + 1])
+        is_bin = are_bins and (record.shares_rays or any(other.shares_rays for other in records[index : index + 1]))
         add(
             "MultienergyCTXRayDetectorSequence",
             XRayDetectorIndex=index,
             XRayDetectorID=label,
-            MultienergyDetectorType="PHOTON_COUNTING" if is_bin and are_bins else "INTEGRATING",
-            NominalMinEnergy=low,
-            NominalMaxEnergy=high,
+            MultienergyDetectorType="PHOTON_COUNTING" if is_bin else "INTEGRATING",
             EffectiveBinEnergy=f"{np.dot(record.weights, record.energies):.1f}",
+            **({"NominalMinEnergy": low, "NominalMaxEnergy": high} if is_bin else {}),
         )
         add(
             "MultienergyCTPathSequence",
@@ -78,15 +84,28 @@ def _acquisition(pydicom: Any, records: tuple[ChannelRecord, ...]) -> Any:
             ReferencedXRaySourceIndex=index,
             ReferencedXRayDetectorIndex=index,
         )
-        add("CTExposureSequence", ReferencedXRaySourceIndex=index)
-        add("CTXRayDetailsSequence", ReferencedPathIndex=index)
-        add("CTAcquisitionDetailsSequence", ReferencedPathIndex=index)
-        distances = {
-            "DistanceSourceToDetector": f"{10 * record.source_to_detector:.8g}",
-            "DistanceSourceToDataCollectionCenter": 10 * record.source_to_axis,
-        }
-        add("CTGeometrySequence", ReferencedPathIndex=index, **(distances if record.source_to_axis else {}))
-    description = "Energies are those detected behind the object. Tube settings and times were not recorded."
+        add("CTExposureSequence", ReferencedXRaySourceIndex=index, **NO_EXPOSURE)
+        voltage = max(map(_highest_energy, records if is_bin else [record]))
+        add("CTXRayDetailsSequence", ReferencedPathIndex=index, KVP=f"{voltage:.0f}", **NO_TUBE)
+        add(
+            "CTAcquisitionDetailsSequence",
+            ReferencedPathIndex=index,
+            DataCollectionDiameter=f"{20 * np.abs(record.axis_distances).max():.8g}",
+            SingleCollimationWidth=10 * slice_thickness,
+            TotalCollimationWidth=10 * slice_thickness * math.prod(record.shape[1:-1]),
+            GantryDetectorTilt=0,
+            TableHeight=0,
+        )
+        add(
+            "CTGeometrySequence",
+            ReferencedPathIndex=index,
+            DistanceSourceToDetector=f"{10 * record.source_to_detector:.8g}",
+            DistanceSourceToDataCollectionCenter=10 * record.source_to_axis,
+        )
+    description = (
+        "Energies are those detected behind the object, KVP is the highest of them, and collimations are from the "
+        "slices. Exposures, times, filters and focal spots were not recorded, and are 0 or UNKNOWN."
+    )
     return _item(pydicom, MultienergyAcquisitionDescription=description, **sequences)
 
 
@@ -148,5 +167,5 @@ def series_of(pydicom: Any, maps: Maps, slope: float, high: float) -> Any:
     # Without its channels, as from an earlier version, a result cannot fill the module.
     if len(records) > 1:
         series.MultienergyCTAcquisition = "YES"
-        series.MultienergyCTAcquisitionSequence = [_acquisition(pydicom, records)]
+        series.MultienergyCTAcquisitionSequence = [_acquisition(pydicom, records, grid.slice_thickness)]
     return series

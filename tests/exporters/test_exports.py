@@ -1,4 +1,7 @@
 import csv
+import resource
+import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +27,7 @@ def test_nifti_and_dicom_put_each_voxel_in_the_same_place(run, result):
                 truth[k, j, i], abs=0.51
             )
     first = pydicom.dcmread("series/slice-00001.dcm")
-    assert (first.MultienergyCTAcquisition, first.ImageType[3]) == ("YES", "VMI")
+    assert first.ImageType[3] == "VMI"
     assert first.MultienergyCTCharacteristicsSequence[0].MonoenergeticEnergyEquivalent == 70
     run("export r.h5 -o basis.nii")
     assert np.array_equal(SimpleITK.GetArrayFromImage(SimpleITK.ReadImage("basis.nii")), result.images)
@@ -68,3 +71,47 @@ def test_dicom_is_not_a_mirror_image_and_a_picture_is_no_folder():
     assert np.linalg.det([along, -down, step]) > 0
     result.save("result.h5")
     assert command("export", "result.h5", "--vmi", 70, "-o", "x.png").returncode == 2 and not Path("x.png").exists()
+
+
+def test_several_energies_and_maps_go_into_one_table(run, result):
+    run("export r.h5 --vmi 40,70 --vmi 100 --map iodine,zeff --region all:1,2,9 -o s.csv")
+    means = sorted(float(row["mean"]) for row in csv.DictReader(Path("s.csv").read_text().splitlines()))
+    maps = [result.vmi(energy, unit="HU") for energy in (40, 70, 100)]
+    maps += [result.concentration("iodine"), result.effective_atomic_number()]
+    assert means == pytest.approx(sorted(each.mean() for each in maps), 1e-4)
+
+
+@pytest.fixture
+def series(run):
+    nkm.reconstruct(small_scan(8, slices=2, photons=1e6)[0], ["water", "iodine"], max_epochs=2).save("r.h5")
+    choices = {"vmi": "--vmi 70", **{name: f"--map {name}" for name in ("iodine", "vnc", "zeff", "electron-density")}}
+    for name, flags in choices.items():
+        run(f"export r.h5 {flags} -o {name}")
+    return [Path(name, "slice-00001.dcm") for name in choices]
+
+
+def test_the_series_of_a_result_share_a_study_and_state_their_units(series):
+    slices = [pydicom.dcmread(path) for path in series]
+    assert len({(each.StudyInstanceUID, each.FrameOfReferenceUID) for each in slices}) == 1
+    assert len({each.SeriesInstanceUID for each in slices}) == len(slices)
+    mapping = slices[1].RealWorldValueMappingSequence[0]
+    assert mapping.RealWorldValueSlope == float(slices[1].RescaleSlope)
+    assert mapping.MeasurementUnitsCodeSequence[0].CodeValue == "mg/ml"
+    assert all(float(each.WindowWidth) > 0 and each.MultienergyCTAcquisition == "YES" for each in slices)
+    assert len(slices[0].MultienergyCTAcquisitionSequence[0].MultienergyCTXRayDetectorSequence) == 2
+
+
+@pytest.mark.skipif(not shutil.which("dciodvfy"), reason="needs dicom3tools")
+def test_an_independent_validator_takes_each_map(series):
+    for path in series:
+        said = subprocess.run(["dciodvfy", path], capture_output=True, text=True, check=False).stderr
+        assert "CTImage" in said and [line for line in said.splitlines() if line.startswith("Error")] == []
+
+
+def test_a_full_disk_is_one_line(result):
+    def limit():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (512, 512))
+
+    done = command("export", "r.h5", "--vmi", 70, "-o", "series", preexec_fn=limit)
+    assert done.returncode == 1 and len(done.stderr.splitlines()) == 1 and "series" in done.stderr
+    assert not Path("series").exists()
