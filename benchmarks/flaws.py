@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import nkm_gpu as nkm
-from benchmarks.report import DOCS, publish, table
+from benchmarks.report import DOCS, table
 from nkm_gpu.reports import figures
 from nkm_gpu.simulation.scanner_effects import with_scatter
 from tests.shapes import LONG, ball, light_tubes, rod, scan_of, told, turn, water_rms
@@ -215,7 +215,7 @@ def gallery() -> list[list[figures.Panel]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--write", action="store_true", help="rewrite the table in docs/troubleshooting.md")
+    parser.add_argument("--write", action="store_true", help="redraw the picture in docs/troubleshooting.md")
     parser.add_argument("--seeds", type=int, default=SEEDS)
     parser.add_argument("--only", default="", help="the scans whose names hold this")
     arguments, rows = parser.parse_args(), []
@@ -232,7 +232,7 @@ def main() -> None:
         worst = f"{max(errors):.1f} (under {flaw.limit})" if flaw.limit else ""
         rows.append([name, worst, *tally, ", ".join(f"{count} `{code}`" for code, count in false.items()) or 0])
     header = ["scan", "worst HU RMS (aim)", "mended", "named", "missed", "false"]
-    publish("troubleshooting.md", "flaws", table(header, rows), arguments.write)
+    print(table(header, rows))
     if arguments.write:
         figures.save_panels(DOCS / "images" / "flaws.png", gallery())
 

@@ -1,8 +1,8 @@
 """Random ordinary scans, reconstructed with the defaults and judged by their agents' values.
 
 The data are exact chords through ellipsoids, two lines along each side of a cell, and share no code with the package's
-projectors. A scan passes if its values are right and it draws no warning. They are the mean of two runs with opposite
-noise.
+projectors. A scan passes if its values are right and it draws no warning, or if it has a flaw that draws its own code.
+Values are the mean of two runs with opposite noise.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from scipy.stats import poisson
 
 import nkm_gpu as nkm
 from benchmarks.report import publish, table
-from nkm_gpu.geometry.resampling import with_cells
+from nkm_gpu.geometry.resampling import moved, rolled, with_cells, with_offset
 from nkm_gpu.jobs.file_job import decisions
 from nkm_gpu.jobs.settings import JobSettings
 from nkm_gpu.reports import figures
@@ -30,6 +30,17 @@ from tests.shapes import LONG, helix, hu_errors, paths, turn
 # Right means: an agent within this many mg/ml and this share, water's VMI within this RMS in HU, and no checkerboard.
 AGENT, SHARE, WATER, CHECKERBOARD = 0.3, 0.05, 8.0, 3.0
 HARMLESS = {"masked-rays", "starved-rays"}
+FLAWS = {
+    "exposure": {"air-level"},
+    "modulation": {"flux-drift"},
+    "gains": {"rings"},
+    "axis": {"axis"},
+    "roll": {"axis"},
+    "moved": {"channel-shift", "changed-object"},
+    "scatter": {"spectra-or-scatter"},
+    "filter": {"spectra-or-scatter"},
+}
+VERDICTS = ("pass", "silent", "misnamed", "false alarm")
 SCHEMES = ("fast switching", "slow switching", "two scans", "dual source", "dual layer", "2 bins", "5 bins")
 VOLUMES = ("full turn", "short scan", "offset detector", "helix", "stack")
 PLANES = ("full turn", "short scan", "offset detector", "few views")
@@ -64,6 +75,36 @@ class Scene(NamedTuple):
     memory_share: float | None
     measured_height: float
     """Up to which, on either side of the middle, all lines are measured."""
+    flaw: str | None
+
+
+class Flaw(NamedTuple):
+    name: str | None
+    size: float
+    """From 0.3 to 1."""
+    random: np.random.Generator
+
+    @classmethod
+    def drawn(cls, seed: int, scheme: str, is_cone: bool) -> Flaw:
+        random, possible = np.random.default_rng([seed, 2]), {"moved": scheme == "two scans", "roll": is_cone}
+        return cls(random.choice([name for name in FLAWS if possible.get(name, True)]), random.uniform(0.3, 1), random)
+
+    def of(self, name: str) -> float:
+        return self.size * (self.name == name)
+
+    def true_beam(self, beam: nkm.FanBeam, channel: int) -> nkm.FanBeam:
+        shift = np.array([2 * beam.ray_spacing * channel * self.of("moved"), 0, 0])
+        beam = rolled(with_offset(beam, 3 * self.size) if self.name == "axis" else beam, 0.05 * self.of("roll"))
+        return moved(beam, shift) if shift.any() else beam
+
+    def detected(self, passed: np.ndarray, exposure: float) -> np.ndarray:
+        """For (views, [rows,] columns)."""
+        phases = np.linspace(0, 4 * math.pi, len(passed)).reshape(-1, *[1] * (passed.ndim - 1))
+        passed = passed * (1 + 0.4 * self.of("modulation") * np.cos(phases))
+        passed = passed * self.random.normal(1, 0.02 * self.of("gains"), passed.shape[1:])
+        return passed * (exposure if self.name == "exposure" else 1) + 0.3 * self.of("scatter") * np.percentile(
+            passed, 10
+        )
 
 
 def _beams(random: np.random.Generator, scheme: str, orbit: str, radius: float, is_volume: bool, channels: int) -> list:
@@ -98,13 +139,15 @@ def _counted(mean: np.ndarray, quantile: np.ndarray) -> np.ndarray:
     return counts
 
 
-def scene(seed: int, is_volume: bool) -> Scene:
+def scene(seed: int, is_volume: bool, is_flawed: bool = False) -> Scene:
     random = np.random.default_rng([seed, is_volume])
     scheme, orbit = random.choice(SCHEMES), random.choice(VOLUMES if is_volume else PLANES)
     orbit = "full turn" if scheme == "slow switching" and orbit not in ("helix", "stack") else orbit
     radius, agents = random.choice([1.7, 4, 8, 12, 17]), AGENTS[: 1 + (scheme == "5 bins")]
-    spectra = _detected(scheme, random.uniform(2, 7))
+    spectra = _detected(scheme, aluminium := random.uniform(2, 7))
     beams = _beams(random, scheme, orbit, radius, is_volume, len(spectra))
+    flaw = Flaw.drawn(seed, scheme, bool(beams[0].rows))
+    flaw = flaw if is_flawed else flaw._replace(name=None)
     height = 6 * beams[0].ray_spacing if beams[0].rows else LONG
     length = random.choice([LONG, 1.35 * height]) if beams[0].rows else LONG
     shapes = [((0, 0, 0), (0.88 * radius, random.uniform(0.7, 0.88) * radius, length), {"water": 1})]
@@ -119,20 +162,19 @@ def scene(seed: int, is_volume: bool) -> Scene:
 
     # Photons that a ray through the middle keeps, in all channels together.
     photons, twins, lengths = 10 ** random.uniform(2.8, 4.5) * math.exp(0.34 * radius), ([], []), {}
-    for spectrum, beam in zip(spectra, beams, strict=True):
-        if beam not in lengths:
-            lengths[beam] = paths(
-                shapes,
-                with_cells(beam, *(np.arange(2 * (count or 0)) / 2 - 0.25 for count in (beam.rows, beam.columns))),
-            )
-        attenuation = np.array([nkm.Material.named(name).at(ENERGIES) for name in lengths[beam]], np.float32)
-        passed = np.exp(-np.stack(list(lengths[beam].values()), -1, dtype=np.float32) @ attenuation) @ np.float32(
-            spectrum
-        )
-        mean = photons * passed.reshape(beam.views, beam.rows or 1, -1, beam.columns, 2).mean(
-            axis=(2, 4), dtype=float
-        ).reshape(beam.shape)
-        mean = np.repeat(mean[:, None], 5, axis=1) if orbit == "stack" else mean
+    # Channels that one detector records at once share their exposure.
+    exposures = np.exp(flaw.random.uniform(-0.8, 0.4, 1 if "bins" in scheme or scheme == "dual layer" else 2))
+    true_spectra = _detected(scheme, aluminium + 6 * flaw.of("filter"))
+    for index, (spectrum, true, beam) in enumerate(zip(spectra, true_spectra, beams, strict=True)):
+        if (rays := flaw.true_beam(beam, index)) not in lengths:
+            places = (np.arange(2 * (count or 0)) / 2 - 0.25 for count in (beam.rows, beam.columns))
+            lengths[rays] = paths(shapes, with_cells(rays, *places))
+        attenuation = np.array([nkm.Material.named(name).at(ENERGIES) for name in lengths[rays]], np.float32)
+        depths = np.stack(list(lengths[rays].values()), -1, dtype=np.float32) @ attenuation
+        by_line = np.exp(-depths) @ np.float32(true / true.sum())
+        passed = by_line.reshape(beam.views, beam.rows or 1, -1, beam.columns, 2).mean(axis=(2, 4), dtype=float)
+        passed = np.repeat(passed, 5, axis=1) if orbit == "stack" else passed.reshape(beam.shape)
+        mean = photons * spectrum.sum() * flaw.detected(passed, exposures[index % exposures.size])
         quantile, air = random.uniform(1e-9, 1 - 1e-9, mean.shape), photons * spectrum.sum()
         for channels, each in zip(twins, (quantile, 1 - quantile), strict=True):
             with np.errstate(divide="ignore"):
@@ -143,9 +185,9 @@ def scene(seed: int, is_volume: bool) -> Scene:
     grid = nkm.Grid((12, size, size) if beams[0].rows else size, 2 * radius / size) if random.random() < 0.5 else None
     memory_share = 0.8 if beams[0].rows and grid is None and random.random() < 0.4 else None
     title = f"{seed}: {scheme}, {orbit}, {2 * radius:g} cm, {photons:.0e} photons" + ", in slabs" * bool(memory_share)
-    return Scene(
-        title, shapes, ["water", *agents], [nkm.Scan(each) for each in twins], grid, memory_share, 0.7 * height
-    )
+    title += f", {flaw.name}" * is_flawed
+    scans = [nkm.Scan(each) for each in twins]
+    return Scene(title, shapes, ["water", *agents], scans, grid, memory_share, 0.7 * height, flaw.name)
 
 
 def reconstructed(case: Scene, scan: nkm.Scan) -> nkm.Result:
@@ -159,7 +201,8 @@ def reconstructed(case: Scene, scan: nkm.Scan) -> nkm.Result:
         return nkm.Result.load(output)
 
 
-def judged(case: Scene, picture: Path | None = None) -> tuple[bool, str]:
+def judged(case: Scene, picture: Path | None = None) -> tuple[str, str]:
+    """One of the verdicts, and the figures behind it."""
     results = [reconstructed(case, scan) for scan in case.twins]
     grid = results[0].grid
     is_measured = np.abs(grid.coordinates()[2])[:, None, None] < case.measured_height if len(grid.shape) == 3 else True
@@ -193,9 +236,10 @@ def judged(case: Scene, picture: Path | None = None) -> tuple[bool, str]:
         ]
         figures.save_panels(picture, [panels])
     text = f"{max(readings)[1]}, water {error:.1f} HU, checkerboard {checks:.1f} HU, {len(results[0].history)} epochs"
-    return max(readings)[
-        0
-    ] <= 1 and error <= WATER and checks <= CHECKERBOARD and not codes, f"{case.title}: {text} {sorted(codes)}"
+    is_right = max(readings)[0] <= 1 and error <= WATER and checks <= CHECKERBOARD
+    passes = codes & FLAWS.get(case.flaw, set()) or (is_right and not codes)
+    verdict = "pass" if passes else "false alarm" if is_right else "misnamed" if codes else "silent"
+    return verdict, f"{case.title}: {text} {sorted(codes)}"
 
 
 def main() -> None:
@@ -203,19 +247,21 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=1000, help="the first seed; those under 100 were tuned on")
     parser.add_argument("--planes", type=int, default=100)
     parser.add_argument("--volumes", type=int, default=40)
+    parser.add_argument("--flawed", action="store_true", help="give each scan one flaw")
     parser.add_argument("--pictures", type=Path, help="a folder for a picture of each single run")
-    parser.add_argument("--write", action="store_true", help="rewrite the table in docs/quality.md")
+    parser.add_argument("--write", action="store_true", help="rewrite the table in the docs")
     arguments, rows = parser.parse_args(), []
     logging.disable(logging.WARNING)
     for name, count in (("slices", arguments.planes), ("cones, helices and stacks", arguments.volumes)):
-        passed = 0
+        verdicts = []
         for seed in range(arguments.first, arguments.first + count):
             picture = arguments.pictures and arguments.pictures / f"{name[:5]}-{seed}.png"
-            is_right, text = judged(scene(seed, name != "slices"), picture)
-            passed += is_right
-            print("pass" if is_right else "FAIL", text, flush=True)
-        rows.append([name, f"{arguments.first} to {arguments.first + count - 1}", f"{passed} of {count}"])
-    publish("quality.md", "survey", table(["random scans", "seeds", "right, with no warning"], rows), arguments.write)
+            verdict, text = judged(scene(seed, name != "slices", arguments.flawed), picture)
+            verdicts.append(verdict)
+            print(f"{verdict:12}{text}", flush=True)
+        rows.append([name, f"{arguments.first} to {arguments.first + count - 1}", *map(verdicts.count, VERDICTS)])
+    page = "troubleshooting.md" if arguments.flawed else "quality.md"
+    publish(page, "survey", table(["random scans", "seeds", *VERDICTS], rows), arguments.write)
 
 
 if __name__ == "__main__":

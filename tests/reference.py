@@ -46,7 +46,8 @@ def rays(beam):
             cos, sin = np.cos(beam.roll), np.sin(beam.roll)
             level, up = sideways * cos - heights * sin, sideways * sin + heights * cos
             directions = level * along + up * np.array([0, 0, 1]) - ahead * toward_source
-        points = beam.source_to_axis * toward_source + 0 * directions
+        rise = getattr(beam, "table_feed", 0) * t / (2 * np.pi) * np.array([0, 0, 1])
+        points = beam.source_to_axis * toward_source + rise + 0 * directions
     return points.reshape(-1, 3), (directions / np.linalg.norm(directions, axis=-1, keepdims=True)).reshape(-1, 3)
 
 

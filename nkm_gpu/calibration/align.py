@@ -40,7 +40,7 @@ ALIGN_PLANE_LIMITS, ALIGN_CONE_LIMITS = (1440, 2100), (360, 520)
 SIGNIFICANT, LEAST_CHANGE = 3.0, 0.1
 # Channels on one detector keep a common axis unless theirs differ by more columns than this.
 SAME_AXIS = 0.4
-SHORTEST_ARC = math.radians(170)
+SHORTEST_ARC = math.radians(145)
 
 
 class PoseEstimate(NamedTuple):

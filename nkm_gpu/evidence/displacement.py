@@ -18,6 +18,8 @@ from nkm_gpu.values import Floats
 
 # In columns. It takes out the aliasing of sharp edges, and keeps a slide of about as many columns linear.
 BLUR = 1.5
+# What clean scans leave in the edges, as a slide of so many columns would. Measured on a long rod in a cone beam.
+FLOOR = 0.005
 
 
 class Displacement(NamedTuple):
@@ -58,5 +60,8 @@ def displacement(beam: Beam, measured: Floats, expected: Floats, weights: Floats
     weights = minimum_filter1d(weights.astype(np.float32), 2 * round(2 * BLUR) + 1)
     misfit = weights * edges(np.where(np.isfinite(measured), measured - expected, 0))
     signatures = np.array([along_columns, roll, *shifts]) * weights
-    offset, turned, *shift = regress(misfit.reshape(beam.views, -1), signatures.reshape(5, beam.views, -1))
+    fits = regress(misfit.reshape(beam.views, -1), signatures.reshape(5, beam.views, -1))
+    # A long object has hardly any edges along z, and then the images' own small errors would pass for a large shift.
+    sizes = np.linalg.norm(signatures.reshape(5, -1), axis=1) + 1e-20
+    offset, turned, *shift = (fit.with_floor(FLOOR * sizes[0] / size) for fit, size in zip(fits, sizes, strict=True))
     return Displacement(offset, turned, tuple(shift))

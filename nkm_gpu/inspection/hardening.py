@@ -8,10 +8,11 @@ import numpy as np
 
 from nkm_gpu.data.finding import NOTABLE_SHIFT, Finding
 from nkm_gpu.evidence.nonlinearity import Nonlinearity, nonlinearity
-from nkm_gpu.evidence.regression import SIGNIFICANT
 from nkm_gpu.evidence.result_evidence import ResultEvidence
 from nkm_gpu.physics.material import Material
 
+# In standard errors, which here already allow for the worst that clean scans leave.
+SHOWN = 3.0
 # How near water's attenuation a filter must bring the bulk: this share of it, and of the change that the filter makes.
 LIKE_WATER, OF_CHANGE = 0.008, 0.15
 
@@ -45,7 +46,7 @@ def wrong_hardening(evidence: ResultEvidence) -> Iterator[Finding]:
     # Scatter only adds.
     significances = [found.estimates[0].significance, found.estimates[1].size / found.estimates[1].error]
     cause = int(np.argmax(significances))
-    size, is_shown = found.estimates[cause].size, significances[cause] > SIGNIFICANT
+    size, is_shown = found.estimates[cause].size, significances[cause] > SHOWN
     if not is_shown:
         cause, size = 0, _filter_that_leaves_water(evidence, found)
     attenuation = evidence.jacobian.mean(axis=0)

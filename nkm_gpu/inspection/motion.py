@@ -21,7 +21,7 @@ from nkm_gpu.physics.material import Material
 from nkm_gpu.values import Floats
 
 # In shares of the object's typical attenuation.
-LEAST_CONFLICT, LEAST_SPOT, LARGEST_STEP = 0.22, 0.06, 0.45
+LEAST_CONFLICT, LEAST_SPOT, LARGEST_STEP = 0.22, 0.1, 0.45
 LEAST_PLACES = 3
 # Across the image, for broad changes and for spots.
 BLOCKS, FINE_BLOCKS = 64, 256

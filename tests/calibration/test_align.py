@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 
 import nkm_gpu as nkm
-from nkm_gpu.geometry.resampling import changed
+from nkm_gpu.geometry.resampling import changed, with_offset
+from tests import reference
 from tests.helpers import quail
-from tests.shapes import BODY, ball, light_tubes, rod, scan_of, told, turn
+from tests.shapes import BODY, ball, helix, light_tubes, rod, scan_of, told, turn
 
 OBJECT = [*BODY, rod(-1, 4, 0.6, bone=1.2), ball(2, -4, 1.5, 1.5, bone=0.8), ball(-5, 1, -3, 1.2, bone=0.8)]
 MONO = [nkm.Spectrum([60], [1])]
@@ -100,3 +101,35 @@ def test_the_quail():
     found = nkm.align(quail(sign=-1, axis=279.2))
     beam = found.channels[0].geometry
     assert found.matched and beam.angles[1] > 0 and 275.5 - beam.offset / beam.pitch == pytest.approx(275.2, abs=0.3)
+
+
+def test_channels_are_registered_when_the_object_moved_between_them():
+    beam = nkm.FanBeam(turn(200), 192, 0.2, 50, 90)
+    shifted = [((x + beam.ray_spacing, y - 0.05, z), axes, densities) for (x, y, z), axes, densities in BODY]
+    still, after = (scan_of(shapes, beam, light_tubes()) for shapes in (BODY, shifted))
+    scan = nkm.Scan([still.channels[0], after.channels[1]])
+    true, before, fixed = (
+        nkm.reconstruct(each, ["water", "iodine"], nkm.Grid(180, 0.115)) for each in (still, scan, nkm.align(scan))
+    )
+    errors = [np.abs(each.concentration("iodine") - true.concentration("iodine")).max() for each in (before, fixed)]
+    assert errors[1] < 3 < 10 < errors[0]
+    assert "channel-shift" in {finding.code for finding in before.findings} and not fixed.warnings
+    assert nkm.align(still).matched
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("as_vectors", [False, True])
+def test_the_axis_of_a_helix_is_found(as_vectors):
+    angles = turn(200, 900)
+    stated = (
+        helix(angles, 64, 0.6, 8, 2.5) if as_vectors else nkm.ConeBeam(angles, 64, 0.6, 50, 90, rows=8, table_feed=2.5)
+    )
+    true = with_offset(stated, 2.3)
+    found = nkm.align(told(scan_of(BODY, true, light_tubes()), geometry=[stated] * 2)).channels[0].geometry
+    # The rays' directions, in columns.
+    assert np.abs(reference.rays(found)[1] - reference.rays(true)[1]).max() * 90 / 0.6 < 0.2
+
+
+def test_too_short_an_arc_is_declined_and_named():
+    with pytest.raises(nkm.InputError, match="arc of 120 degrees"):
+        nkm.align(scan_of(BODY, nkm.FanBeam(turn(60, 120), 96, 0.4, 50, 90), light_tubes()))

@@ -102,5 +102,5 @@ def test_a_small_ball_keeps_its_iodine():
 @pytest.mark.slow
 @pytest.mark.parametrize(("seed", "is_volume"), [(0, False), (1, False), (2, False), (0, True), (1, True), (2, True)])
 def test_random_scans_read_right(seed, is_volume):
-    is_right, text = survey.judged(survey.scene(seed, is_volume))
-    assert is_right, text
+    verdict, text = survey.judged(survey.scene(seed, is_volume))
+    assert verdict == "pass", text
