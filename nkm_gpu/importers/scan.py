@@ -86,7 +86,7 @@ def _given_geometry(options: ImportOptions) -> tuple[GivenGeometry, PathLike | N
     given = {name: options.get(name) for name in ("pitch", "row_pitch", "source_to_axis", "source_to_detector")}
     scale = units.factor("length", unit)
     lengths = {name: None if value is None else number(name, value, above=0) * scale for name, value in given.items()}
-    feed = number("table_feed", options.get("table_feed") or 0) * scale
+    feed = 0.0 if options.get("table_feed") is None else number("table_feed", options["table_feed"]) * scale
     if scale != 1 and not any(lengths.values()) and not feed:
         log.warning(
             "length_unit applies to the lengths given with it, and there are none. The files' own keep their units."

@@ -2,7 +2,9 @@
 
 import contextlib
 import io
+import re
 import types
+from pathlib import Path
 
 import numpy as np
 import olefile
@@ -71,6 +73,8 @@ def test_nikon(tmp_path, caplog, log, axis_mm):
     scan = nkm.import_scan([header], MONO)
     assert ball_in(scan) == pytest.approx(BALL, abs=0.05)
     assert isinstance(scan.channels[0].geometry, nkm.ConeBeam) == (axis_mm == 0)
+    by_fbp = nkm.reconstruct(scan, ["water"], nkm.Grid((14, 24, 24), 0.3), inversion="fbp")
+    assert by_fbp.images.sum() * 0.3**3 == pytest.approx(4 / 3 * np.pi, rel=0.25)
     assert (
         nkm.import_scan([header]).channels[0].spectrum == nkm.Spectrum.tube(120, {"Cu": 0.5})
         and "nominal" in caplog.text
@@ -96,6 +100,35 @@ def test_bruker(tmp_path, direction):
     )
     assert ball_in(nkm.import_scan([log], MONO)) == pytest.approx(BALL, abs=0.05)
     assert nkm.import_scan([log]).channels[0].spectrum == nkm.Spectrum.tube(80, {"Al": 0.5, "Cu": 0.038})
+
+
+def skyscan(name, value, more=""):
+    for index in range(4):
+        tifffile.imwrite(f"{name}{index:04}.tif", np.full((3, 5), value, "u2"))
+    Path(f"{name}.log").write_text(
+        f"[Acquisition]\nFilename Prefix={name}\nNumber Of Files=4\nObject to Source (mm)=100\nCamera to Source "
+        "(mm)=250\n"
+        f"Image Pixel Size (um)=1000\nRotation Step (deg)=90\nReference Intensity=60000\n{more}"
+    )
+
+
+@pytest.mark.parametrize("names", [("bone", "bone0"), ("tooth", "tooth_"), ("s1", "s10")])
+@pytest.mark.parametrize("more", ["", "Filename Index Length=4"])
+def test_a_skyscan_log_takes_only_its_own_frames(names, more):
+    values = dict(zip(names, (20_000, 30_000), strict=True))
+    for name, value in values.items():
+        skyscan(name, value, more)
+    for name, value in values.items():
+        read = nkm.import_scan([f"{name}.log"], MONO, check_data=False).channels[0].sinogram
+        assert read == pytest.approx(np.log(60_000 / value), abs=1e-5)
+
+
+def test_a_connected_skyscan_scan_is_read_part_by_part():
+    for name in ("fish", "fish~00"):
+        skyscan(name, 20_000, "Number of connected scans=3")
+    with pytest.raises(nkm.InputError, match="3 connected scans") as refusal:
+        nkm.import_scan(["fish.log"], MONO)
+    assert nkm.import_scan([re.search(r"fish~\d+\.log", str(refusal.value))[0]], MONO, check_data=False)
 
 
 def test_zeiss(tmp_path, monkeypatch):

@@ -13,6 +13,8 @@ from nkm_gpu.importers.text import read_lines
 from nkm_gpu.importers.tiff import open_tiffs
 from nkm_gpu.physics.material import Material
 
+USUAL_DIGITS = (4, 8)
+
 
 class Header:
     """Lines of `key=value`, whatever their section or case. The first of a repeated key counts."""
@@ -36,7 +38,10 @@ class Header:
 
 
 def _numbered_files(folder: Path, prefix: str, digits: int | None) -> dict[int, Path]:
-    """Another scan's name may be this one's and a digit or a sign more, so one form of name is taken: the shortest."""
+    """Another scan's name may be this one's and a digit or a sign more, so one form of name is taken.
+
+    That is the shortest with a usual number of digits, or else the shortest.
+    """
     name = re.compile(rf"{re.escape(prefix)}([-_ ]?)(\d+)", re.IGNORECASE)
     forms: dict[tuple[str, int], dict[int, Path]] = collections.defaultdict(dict)
     for path in tiffs_in(folder):
@@ -45,7 +50,7 @@ def _numbered_files(folder: Path, prefix: str, digits: int | None) -> dict[int, 
     starting = [form for form, files in forms.items() if min(files) <= 1] or list(forms)
     if not starting:
         return {}
-    sign, width = min(starting, key=lambda form: (len(form[0]) + form[1], form))
+    sign, width = min(starting, key=lambda form: (form[1] not in USUAL_DIGITS, len(form[0]) + form[1], form))
     # Numbers outgrow their zeros.
     longer = {
         n: path
