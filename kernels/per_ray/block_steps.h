@@ -8,8 +8,9 @@ NKM_BEGIN
 // A path that is more negative than this share of the ray's attenuation, and yet within SIGNIFICANT standard
 // deviations of zero, is held back by a penalty. Paths that the data do show to be negative are left alone.
 constexpr double SLACK = 0.1, SIGNIFICANT = 3;
-// With more photons than this in every channel, a negative path is plain noise, and is left as it is.
-constexpr double FEW_COUNTS = 100;
+// With more photons than this in every channel, and no reading deeper than that, a negative path is plain noise, and is
+// left as it is.
+constexpr double FEW_COUNTS = 100, DEEP_READING = 3;
 // A step that does not lower the cost is cut to this share, and given up under the second.
 constexpr double BACKTRACK = 0.25, SHORTEST_STEP = 1e-5;
 
@@ -68,8 +69,8 @@ template <class T, int D, class Batch> struct NegativePathPenalty {
     NKM_FN void activate(Mask candidates, const Matrix<T, D>& unwhiten, const Vector<T, D>& paths,
                          const LocalFit<T, D>& fit) {
         NKM_UNROLL_ON_GPU for (int d = 0; d < D; ++d) {
-            const auto past_slack =
-                candidates & (system.fewest_counts < Real(FEW_COUNTS)) & (excess(paths, d) > Real(0));
+            const auto is_dark = (system.fewest_counts < Real(FEW_COUNTS)) | (system.scale > Real(1 + DEEP_READING));
+            const auto past_slack = candidates & is_dark & (excess(paths, d) > Real(0));
             if (!any(past_slack)) continue;
             const T variance = dot(unwhiten[d], solve(fit.normal, unwhiten[d]));
             const auto insignificant = paths[d] * paths[d] < Real(SIGNIFICANT * SIGNIFICANT) * variance;
