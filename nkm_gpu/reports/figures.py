@@ -118,13 +118,13 @@ def agent_scale(concentration: Any) -> float:
 
 def agents_of(materials: Sequence[Material]) -> list[int]:
     """All but the one most like water, from the one that is least like it."""
-    ratios = [
-        float(np.log(each.at(50) / each.at(100)))
-        if has_attenuation([each], 50) and has_attenuation([each], 100)
-        else 1.0
+    energies = np.array([40.0, 55, 70, 100])
+    water = Material.named("water").at(energies)
+    unlikeness = [
+        float(np.log(each.at(energies) / water).std()) if all(has_attenuation([each], at) for at in energies) else 0.1
         for each in materials
     ]
-    return sorted(range(len(materials)), key=lambda index: -ratios[index])[:-1]
+    return sorted(range(len(materials)), key=lambda index: -unlikeness[index])[:-1]
 
 
 def overlay_panel(title: str, hounsfield: Any, concentration: Any, top: float | None = None) -> Panel:
