@@ -65,8 +65,8 @@ def test_cupy_compiles_what_we_hand_it(mock, monkeypatch):
 @pytest.mark.skipif(mock_cuda.has_driver(), reason="this machine has a GPU")
 def test_without_a_driver_auto_says_why_and_cuda_refuses():
     pytest.importorskip("cupy")
-    run = run_python(f"import logging; logging.basicConfig(level='INFO')\n{ON_AUTO_THEN_CUDA}")
-    assert run.stdout == "5.0\n" and re.search("INFO.*Using the CPU.*CUDARuntimeError", run.stderr)
+    run = run_python(f"import logging; logging.basicConfig(level='DEBUG')\n{ON_AUTO_THEN_CUDA}")
+    assert run.stdout == "5.0\n" and re.search("DEBUG.*Using the CPU.*CUDARuntimeError", run.stderr)
     assert re.search(r"InputError.*CUDARuntimeError.*pip install '.\[cuda12\]'", run.stderr)
 
 

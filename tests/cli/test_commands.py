@@ -28,7 +28,7 @@ def scan(tmp_path):
 
 def test_flags_override_the_config(run, scan, tmp_path):
     (tmp_path / "c.yaml").write_text("size: 9\nmax_epochs: 2\nmaterials: [water, iodine]\nvmis: [70]")
-    assert "two-step on cpu, 2 epochs" in run(
+    assert "one-step on cpu, 2 epochs" in run(
         "reconstruct scan.h5 -o r.h5 --config c.yaml --size 16 --materials water,bone --bounds 0: --device cpu"
     )
     result = nkm.Result.load("r.h5")
@@ -106,11 +106,13 @@ def test_names_from_files_stay_text(run, scan):
 @pytest.mark.slow
 def test_progress_shows_only_on_a_terminal(scan, tmp_path):
     arguments = ["reconstruct", tmp_path / "scan.h5", "-o", tmp_path / "r.h5", "--overwrite", "--device", "cpu"]
-    assert "%|" not in command(*arguments).stderr
+    assert "epochs/s" not in command(*arguments).stderr
     screen, terminal = pty.openpty()
     fcntl.ioctl(terminal, termios.TIOCSWINSZ, struct.pack("4H", 24, 100, 0, 0))
     subprocess.run([*COMMAND, *arguments], stderr=terminal, check=True)
-    assert b"100%|" in os.read(screen, 1 << 16)
+    shown = os.read(screen, 1 << 16)
+    # The number of epochs is not known ahead, so the bar does not count toward their limit.
+    assert b"epochs/s" in shown and b"stops at 0.07" in shown and b"/60" not in shown
 
 
 class Interrupted(BaseException):

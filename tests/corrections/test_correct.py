@@ -24,9 +24,9 @@ def test_a_true_ring_is_kept(inner, outer, contrast):
 def test_flaws_are_only_named_where_the_equations_are_to_stand():
     scan = flaws.FLAWS["air level off by 5%"].make(np.random.default_rng(0)).scan
     before = scan.channels[0].sinogram.copy()
-    assert not nkm.reconstruct(scan, max_epochs=1).warnings and np.array_equal(scan.channels[0].sinogram, before)
+    assert not nkm.reconstruct(scan).warnings and np.array_equal(scan.channels[0].sinogram, before)
     assert "in air" in nkm.reconstruct(scan, projector="exact", max_epochs=1).warnings[0]
-    assert str(nkm.check(scan)).startswith("air-level: ")
+    assert "air-level: " in str(nkm.check(scan))
 
 
 def test_corrections_are_the_same_in_any_window_and_however_the_scan_is_read(monkeypatch):

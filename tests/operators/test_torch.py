@@ -52,3 +52,27 @@ def test_only_those_who_ask_import_it():
     assert (
         subprocess.run([sys.executable, "-c", "import sys, nkm_gpu; sys.exit('torch' in sys.modules)"]).returncode == 0
     )
+
+
+def modules_and_inputs():
+    readings = nkm.forward_model(PATHS, SPECTRA[:2], NAMES)
+    yield nkm_torch.Projector(nkm.FanBeam(turn(5), 7, 1.5, 30, 50), nkm.Grid(4, 1)), np.arange(16.0).reshape(4, 4)
+    yield nkm_torch.ForwardModel(SPECTRA, NAMES), PATHS
+    yield nkm_torch.Decompose(SPECTRA[:2], NAMES), readings
+
+
+def test_second_derivatives_are_right():
+    for module, values in modules_and_inputs():
+        assert gradgradcheck(module, torch.tensor(values, requires_grad=True), atol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_modules_work_under_compile_autocast_and_vmap():
+    for module, values in modules_and_inputs():
+        given = torch.tensor(values, dtype=torch.float32, requires_grad=True)
+        expected, compiled = module(given), torch.compile(module, backend="aot_eager")(given)
+        torch.testing.assert_close(compiled, expected)
+        torch.testing.assert_close(*(torch.autograd.grad(each.sum(), given) for each in (compiled, expected)))
+        with torch.autocast("cpu"):
+            torch.testing.assert_close(module(given), expected)
+        torch.testing.assert_close(torch.vmap(module)(torch.stack([1.1 * given, given]))[1], expected)

@@ -1,3 +1,4 @@
+import csv
 import dataclasses
 import html
 import re
@@ -53,7 +54,12 @@ def test_the_page_works_in_a_browser(run, result, tmp_path):
         const canvas = document.querySelector("canvas"), box = canvas.getBoundingClientRect();
         set(element("energy"), data.energies.indexOf(100));
         set(document.querySelector("figure input"), 4);
-        canvas.dispatchEvent(new PointerEvent("pointermove", { clientX: box.left + 2, clientY: box.bottom - 2 }));
+        const point = (kind, x, y) => canvas.dispatchEvent(new PointerEvent(kind, { clientX: x, clientY: y }));
+        const [x, y] = [box.left + box.width / 2, box.top + box.height / 2 + 2];
+        point("pointerdown", x, y);
+        for (const kind of ["pointermove", "pointerup"]) point(kind, x + box.width / 3.5, y);
+        document.title = element("flag").value;
+        point("pointermove", box.left + 2, box.bottom - 2);
     </script></body>"""
     Path("used.html").write_text(Path("page.html").read_text().replace("</body>", user))
     flags = [
@@ -69,3 +75,8 @@ def test_the_page_works_in_a_browser(run, result, tmp_path):
     shown = re.search(r'id="readout">(-?\d+) HU at x = 0.40, y = 1.50, z = 3.60 cm', page)
     assert shown and int(shown[1]) == pytest.approx(result.vmi(100, unit="HU")[4, 5, 0], abs=1)
     assert page.count("<canvas") == 3 and "<img src" not in page and html.escape(HOSTILE) in page
+    # The region that was drawn, as the page measures it and as its flag does.
+    run(f"export named.h5 --vmi 100 {re.search('<title>(.*?)</title>', page)[1]} -o region.csv")
+    (row,) = csv.DictReader(Path("region.csv").read_text().splitlines())
+    assert f"<td>{row['pixels']} pixels</td>" in page and int(row["pixels"]) > 9
+    assert f"<td>VMI</td><td>{float(row['mean']):.0f} HU</td>" in page and "<polyline" in page
