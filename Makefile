@@ -51,6 +51,9 @@ benchmarks: $(VENV)/.installed-dev
 
 quality: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.quality --write
+	$(BIN)/python -m benchmarks.agents --write
+	$(BIN)/python -m benchmarks.survey --write
+	$(BIN)/python -m benchmarks.survey --flawed --write
 	$(BIN)/python -m benchmarks.flaws --write
 
 paper: $(VENV)/.installed

@@ -14,6 +14,7 @@ from skimage.restoration import denoise_tv_chambolle
 import nkm_gpu as nkm
 from benchmarks.report import DOCS, publish, table
 from benchmarks.scenes import MATERIALS, fan_scan
+from nkm_gpu.jobs import agent_demo
 from nkm_gpu.physics.quantities import monochromatic
 from nkm_gpu.reports import figures
 
@@ -111,7 +112,9 @@ def main() -> None:
         ]
     folder = DOCS / "images" if write else Path("out")
     figures.save_panels(folder / "quality.png", panels)
-    figures.save_panels(folder / "readme.png", [[panels[1][index] for index in (1, 2, 4, 5)]])
+    body = agent_demo.agent_scan()
+    mapped = nkm.reconstruct(body, agent_demo.MATERIALS, agent_demo.GRID)
+    figures.save_panels(folder / "readme.png", [agent_demo.beside_fbp(body, mapped)])
     header = [
         "photons",
         "method",

@@ -18,7 +18,7 @@ KNEE, EDGE = 0.05, 1.2
 ASCENT = 1.2
 # Where the data leave the mixture open, the joint norm would trade the skin's edge for false contrast. The contrast
 # term must then outweigh it at any jump, so it is this much stronger and does not level off.
-TO_BACKGROUND, NO_EDGE = 3.0, 1e6
+TO_BACKGROUND, NO_EDGE = 4.0, 1e6
 
 
 class JointHuber:
