@@ -4,62 +4,91 @@
 
 NKM_BEGIN
 
-// Calls emit(i, integrals) for vectors of outputs from `first` up to `end`. Output i is the integral of the sources,
-// which are constant within each index, from start + i step to start + (i + 1) step.
-template <class V, int D, class Emit>
-NKM_FN void resample(const RealOf<V>* sources, int stride, RealOf<V> start, RealOf<V> step, int first, int end,
-                     Emit emit) {
-    using Real = RealOf<V>;
-    constexpr int lanes = Lanes<V>::count;
-    // Calls act(i, sources, fraction) for each vector of outputs, with where they begin; many are placed at once.
-    auto each_vector = [&](Real shifted_start, auto act) NKM_INLINED {
-        for (int i = first; i < end;) {
-            const V low = shifted_start + (Lanes<V>::ramp() * Real(lanes) + Real(i)) * step, base = round_down(low);
-            alignas(64) int bases[lanes];
-            alignas(64) Real fractions[lanes];
-            *reinterpret_cast<Indices<V>*>(bases) = to_int(base);
-            store(fractions, low - base);
-            for (int k = 0; k < lanes && i < end; ++k, i += lanes) act(i, sources + bases[k], fractions[k]);
-        }
-    };
-    // Each lane's sources lie a few places from the lane itself, so this many shifted loads reach them.
-    const Real lag = lanes * greater(Real(0), 1 - step);
-    const int taps = int(lag + (lanes - 1) * greater(Real(0), step - 1) + step) + 2;
-    if (step < Real(0.999) && taps > 3) {
-        // All lanes' sources lie within one vector, and each output meets two of them.
-        const V offsets = Lanes<V>::ramp() * step;
-        return each_vector(start, [&](int i, const Real* at, Real fraction) NKM_INLINED {
-            const V place = offsets + fraction;
-            const V second_share = greater(V{}, place - round_down(place) + (step - 1));
-            Vector<V, D> integrals;
-            NKM_FOR(d, D) {
-                integrals[d] = (step - second_share) * permuted(load<V>(at + d * stride), place)
-                               + second_share * permuted(load<V>(at + d * stride + 1), place);
-            }
-            emit(i, integrals);
-        });
+// Output i is the integral of the sources, which are constant within each index, from start + i step to
+// start + (i + 1) step. Each lane's sources lie a few places from the lane itself, so `count` shifted loads reach them,
+// the first of them `lag` places back. A count of 0 says that they are permuted instead: they lie within one vector.
+template <class T> struct Taps {
+    T lag, count;
+
+    template <int LANES> static NKM_FN Taps of(T step) {
+        const T lag = (LANES - 1) * greater(T{}, 1 - step);
+        const T count = round_down(lag + (LANES - 1) * greater(T{}, step - 1) + step) + 2;
+        return {lag > 1 ? T{} : lag, lag > 1 ? T{} : count};
     }
-    const V offsets = Lanes<V>::ramp() * (step - 1) + lag;
-    auto with_taps = [&](auto unrolled, bool may_have_more) NKM_INLINED {
-        each_vector(start - lag, [&](int i, const Real* at, Real fraction) NKM_INLINED {
-            const V place = offsets + fraction;
-            V covered = {};
-            Vector<V, D> integrals = {};
-            int tap = 0;
-            auto add_tap = [&](bool is_last) NKM_INLINED {
-                const V reached = is_last ? splat<V>(step) : clamped(Real(tap + 1) - place, V{}, splat<V>(step));
-                integrals = add_scaled(integrals, reached - covered, load_vector<V, D>(at + tap++, stride));
-                covered = reached;
-            };
-            NKM_FOR(k, decltype(unrolled)::value - 1) add_tap(false);
-            while (may_have_more && tap + 1 < taps) add_tap(false);
-            add_tap(true);
-            emit(i, integrals);
-        });
+};
+
+template <class Real> struct Resampling {
+    Real start, step, lag;
+    int taps, first, end;
+};
+
+// Where each vector of outputs begins among the sources.
+template <class V> struct Beginnings {
+    using Real = RealOf<V>;
+    static constexpr int lanes = Lanes<V>::count;
+    Real* fractions;
+    int* bases;
+
+    NKM_FN void place(const Resampling<Real>& line) const {
+        for (int i = line.first, k = 0; i < line.end; i += lanes * lanes, k += lanes) {
+            const V low = (line.start - line.lag) + (Lanes<V>::ramp() * Real(lanes) + Real(i)) * line.step;
+            const V base = round_down(low);
+            const Indices<V> whole = to_int(base);
+            store(fractions + k, low - base);
+            __builtin_memcpy(bases + k, &whole, sizeof whole);
+        }
+    }
+};
+
+// For the vectors of outputs from `first` up to `end`: emit(i, before(i) + the integrals).
+template <class V, int D, class Before, class Emit>
+NKM_FN void resample(const RealOf<V>* sources, int stride, const Resampling<RealOf<V>> line,
+                     const Beginnings<V> beginnings, Before before, Emit emit) {
+    using Real = RealOf<V>;
+    const V step = splat<V>(line.step), ramp = Lanes<V>::ramp();
+    auto each_vector = [&](auto integrate) NKM_INLINED {
+        for (int i = line.first, k = 0; i < line.end; i += Lanes<V>::count, ++k)
+            emit(i, integrate(before(i), sources + beginnings.bases[k], beginnings.fractions[k]));
     };
-    if (taps <= 3) return with_taps(Count<3>{}, false);
-    if (taps == 4) return with_taps(Count<4>{}, false);
-    with_taps(Count<5>{}, true);
+    auto add = [&](const Vector<V, D>& sum, V share, const Real* at)
+                   NKM_INLINED { return add_scaled(sum, share, load_vector<V, D>(at, stride)); };
+    const V to_first_edge = 1 - (ramp * (step - 1) + line.lag);
+    if (line.taps == 0) {
+        const V offsets = ramp * step, overhang = step - 1;
+        each_vector([&](Vector<V, D> sum, const Real* at, Real fraction) NKM_INLINED {
+            const V place = offsets + fraction, second = greater(V{}, place - round_down(place) + overhang);
+            NKM_FOR(d, D) {
+                sum[d] += (step - second) * permuted(load<V>(at + d * stride), place);
+                sum[d] += second * permuted(load<V>(at + d * stride + 1), place);
+            }
+            return sum;
+        });
+    } else if (line.taps <= 3) {
+        const V past_second_edge = step - 1 - to_first_edge;
+        each_vector([&](Vector<V, D> sum, const Real* at, Real fraction) NKM_INLINED {
+            const V first = clamped(to_first_edge - fraction, V{}, step),
+                    last = greater(past_second_edge + fraction, V{});
+            return add(add(add(sum, last, at + 2), first, at), step - last - first, at + 1);
+        });
+    } else {
+        // The step is over 1 here.
+        auto with_taps = [&](auto unrolled, bool may_have_more) NKM_INLINED {
+            each_vector([&](Vector<V, D> sum, const Real* at, Real fraction) NKM_INLINED {
+                V to_edge = to_first_edge - fraction, covered = greater(to_edge, V{});
+                int tap = 0;
+                sum = add(sum, covered, at);
+                auto add_tap = [&](V reached) NKM_INLINED {
+                    sum = add(sum, reached - covered, at + ++tap);
+                    covered = reached;
+                };
+                NKM_FOR(k, decltype(unrolled)::value - 2) add_tap(clamped(to_edge + Real(k + 1), V{}, step));
+                while (may_have_more && tap + 2 < line.taps) add_tap(clamped(to_edge + Real(tap + 1), V{}, step));
+                add_tap(step);
+                return sum;
+            });
+        };
+        line.taps == 4 ? with_taps(Count<4>{}, false) : with_taps(Count<5>{}, true);
+    }
 }
 
 NKM_END
