@@ -30,7 +30,9 @@ template <int D, class Real> void over_chunks(const Reduce<Real>& a, int threads
     each_item<Simd<Real>, 1>(a, threads, 4);
 }
 
-template <int D, class Real> void over_chunks(const Weigh<Real>& a, int threads) { each_item<Real, 1>(a, threads, 8); }
+template <int D, class Real> void over_chunks(const Weigh<Real>& a, int threads) {
+    each_item<Simd<Real>, 1>(a, threads, 8);
+}
 
 bool run_image(NKM_REAL, const Request& request) {
     NKM_KERNEL(CopySlices, over_lines);

@@ -63,14 +63,18 @@ def swapped_channels(evidence: ScanEvidence) -> Iterable[Finding]:
     radius = min(np.abs(column_distances(beam)).max() for beam in beams)
     samples = [_above_air(channel, radius) for channel in evidence.views.channels]
     shares = model.bin_shares(model.typical_paths(np.array(np.clip(np.mean(evidence.samples[0]), 0, 10))))[1]
-    jacobian = shares @ np.vstack([model.attenuation, *(each.at(model.energies) for each in as_materials(AGENTS))]).T
+    jacobian = shares @ model.attenuation.T
     for soft, hard in itertools.permutations(range(len(beams)), 2):
-        # An agent can turn the order round only if it stands out against the matter that it is in.
-        ratios = jacobian[soft] / jacobian[hard]
-        if ratios[: len(model.materials)].min() < CLEARLY or ratios.min() < 0.7:
+        if (jacobian[soft] / jacobian[hard]).min() < CLEARLY:
             continue
         soft_level, hard_level = _levels(samples[soft], samples[hard])
-        if hard_level > CLEARLY * soft_level > 0.01 and hard_level - soft_level > _air_error(evidence, soft, hard):
+        if not (
+            hard_level > CLEARLY * soft_level > 0.01 and hard_level - soft_level > _air_error(evidence, soft, hard)
+        ):
+            continue
+        # An agent can turn the order round only if it stands out against the matter that it is in.
+        agents = shares @ np.transpose([each.at(model.energies) for each in as_materials(AGENTS)])
+        if (agents[soft] / agents[hard]).min() >= 0.7:
             raise InputError(
                 f"Channel {soft} has the softer spectrum but attenuates less than channel {hard} (mean "
                 f"{soft_level:.3g} "
