@@ -16,14 +16,16 @@ template <class Real> struct Mix {
     Real* target;  // (lattice.size)
 };
 
-// target = kept target + source * taps, along the lattice's outer, middle or inner `axis`: 0, 1 or 2.
+// target = source * taps, along the lattice's outer, middle or inner `axis`: 0, 1 or 2.
+//
+// The taps lie `spacing` pixels apart.
 template <class Real> struct Convolve {
     long long first;
     long long last;
     Lattice<Real> lattice;
     int axis;
     int reach;
-    Real kept;
+    int spacing;
     const Real* taps;  // (width)
     const Real* source;  // (lattice.size)
     Real* target;  // (lattice.size)
@@ -38,6 +40,8 @@ template <class Real> struct NewtonStep {
     Lattice<Real> lattice;
     int neighbours;
     const int* offsets;  // (neighbours, 3)
+    const int* reaches;  // (3)
+    const long long* distances;  // (neighbours)
     const Real* guide_row;  // (materials, lattice.slices)
     const Real* curvature;  // (materials, lattice.size)
     const Real* image;  // (lattice.size)
@@ -57,6 +61,8 @@ template <class Real> struct GuidedFit {
     Lattice<Real> lattice;
     int neighbours;
     const int* offsets;  // (neighbours, 3)
+    const int* reaches;  // (3)
+    const long long* distances;  // (neighbours)
     const Real* guide_row;  // (materials, lattice.slices)
     const Real* curvature;  // (materials, lattice.size)
     const Real* image;  // (lattice.size)

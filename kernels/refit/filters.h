@@ -30,6 +30,27 @@ template <class T, int D> struct Neighbours {
     }
 };
 
+// Calls visit(k, read) for each of a guided kernel's neighbours, where read(array) gives that neighbour's values.
+template <class T, int D, class Guided, class Visit>
+NKM_FN void each_neighbour(const Guided& a, const ImageLine<T, D>& line, int place, long long element, Visit visit) {
+    const Lattice<RealOf<T>>& lattice = a.lattice;
+    auto is_clear = [&](int axis, int first, int last, int count) NKM_INLINED {
+        return !a.reaches[axis] || (first >= a.reaches[axis] && last + a.reaches[axis] < count);
+    };
+    if (line.lanes > 1 && is_clear(0, line.outer, line.outer, lattice.outer)
+        && is_clear(1, line.middle, line.middle, lattice.middle)
+        && is_clear(2, place, place + line.lanes - 1, lattice.inner)) {
+        for (int k = 0; k < a.neighbours; ++k)
+            visit(k, [&](const RealOf<T>* array) NKM_INLINED { return line.get(array + element, a.distances[k]); });
+        return;
+    }
+    NKM_ROLLED for (int k = 0; k < a.neighbours; ++k) {
+        const int* steps = a.offsets + 3 * k;
+        visit(k, [&](const RealOf<T>* array)
+                     NKM_INLINED { return Neighbours<T, D>{line, array}.at(place, steps[0], steps[1], steps[2]); });
+    }
+}
+
 // What pads a line stays zero.
 template <class T, int D>
 NKM_FN void blend(const ImageLine<T, D>& line, RealOf<T>* target, int place, long long element, RealOf<T> kept,
@@ -52,17 +73,18 @@ NKM_FN void run_item(const Convolve<RealOf<T>>& a, long long item, const Team& t
     line.each(team, [&](int place, long long element) NKM_INLINED {
         Vector<T, D> sum = {};
         NKM_ROLLED for (int k = -a.reach; k <= a.reach; ++k) {
-            const Vector<T, D> value = source.at(place, k * (a.axis == 0), k * (a.axis == 1), k * (a.axis == 2));
+            const int steps = k * a.spacing;
+            const Vector<T, D> value =
+                source.at(place, steps * (a.axis == 0), steps * (a.axis == 1), steps * (a.axis == 2));
             sum = add_scaled(sum, splat<T>(a.taps[k + a.reach]), value);
         }
-        blend(line, a.target, place, element, a.kept, sum);
+        blend(line, a.target, place, element, 0, sum);
     });
 }
 
 template <class T, int D, class Team>
 NKM_FN void run_item(const NewtonStep<RealOf<T>>& a, long long item, const Team& team) {
     const ImageLine<T, D> line(a.lattice, item);
-    const Neighbours<T, D> image = {line, a.image};
     const long long size = a.lattice.groups * a.lattice.group_stride;
     line.each(team, [&](int place, long long element) NKM_INLINED {
         Matrix<T, D> curvature;
@@ -73,10 +95,10 @@ NKM_FN void run_item(const NewtonStep<RealOf<T>>& a, long long item, const Team&
         NKM_FOR(d, D) row[d] = line.of_slice(a.guide_row, d, place);
         const T guide = dot(row, line.get(a.image, element));
         T low = guide, high = guide;
-        NKM_ROLLED for (int k = 0; k < a.neighbours; ++k) {
-            const T other = dot(row, image.at(place, a.offsets[3 * k], a.offsets[3 * k + 1], a.offsets[3 * k + 2]));
+        each_neighbour(a, line, place, element, [&](int, auto read) NKM_INLINED {
+            const T other = dot(row, read(a.image));
             low = lesser(low, other), high = greater(high, other);
-        }
+        });
         const T edge = (high - low) * (high - low) * curvature[0][0] / (a.sharp_edge * a.sharp_edge);
         blend(line, a.fields, place, element, 0, scaled(RealOf<T>(1) / (RealOf<T>(1) + edge * edge), step));
     });
@@ -88,7 +110,6 @@ template <class T, int D, class Team>
 NKM_FN void run_item(const GuidedFit<RealOf<T>>& a, long long item, const Team& team) {
     using Real = RealOf<T>;
     const ImageLine<T, D> line(a.lattice, item);
-    const Neighbours<T, D> fields = {line, a.fields}, image = {line, a.image};
     const Real falloff = Real(0.5) / (a.similar * a.similar);
     line.each(team, [&](int place, long long element) NKM_INLINED {
         const T precision = root(greater(load<T>(a.curvature + element), T{}));
@@ -99,15 +120,14 @@ NKM_FN void run_item(const GuidedFit<RealOf<T>>& a, long long item, const Team& 
         const T matter = clamped(own / (a.air_share * least + Real(1e-12)), T{}, splat<T>(1));
         Vector<T, D> sums = {}, moments = {};
         T total = {}, differences = {}, squares = {};
-        NKM_ROLLED for (int k = 0; k < a.neighbours; ++k) {
-            const int* steps = a.offsets + 3 * k;
-            const T difference = greater(dot(row, image.at(place, steps[0], steps[1], steps[2])), least) - guide;
+        each_neighbour(a, line, place, element, [&](int k, auto read) NKM_INLINED {
+            const T difference = greater(dot(row, read(a.image)), least) - guide;
             const T weight = a.weights[k] / (Real(1) + falloff * difference * difference), moment = weight * difference;
-            const Vector<T, D> value = fields.at(place, steps[0], steps[1], steps[2]);
+            const Vector<T, D> value = read(a.fields);
             total += weight, differences += moment, squares += moment * difference;
             sums = add_scaled(sums, weight, value);
             moments = add_scaled(moments, moment, value);
-        }
+        });
         const T mean = differences / total, variance = greater(squares / total - mean * mean, T{});
         const T leverage = mean / (variance + a.ridge * a.ridge);
         const Vector<T, D> level = add_scaled(sums, -leverage, add_scaled(moments, -mean, sums));

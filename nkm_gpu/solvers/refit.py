@@ -40,8 +40,9 @@ LEAST_GUIDE = 0.85
 AIR_SHARE = 0.15
 # The curvature that every pixel is granted, as a share of a typical pixel's. It keeps barely seen ones from moving.
 CURVATURE_RIDGE = 0.005
-# In pixels: the Gaussians whose differences make the ramp filter.
-RAMP_BLURS = (0.7, 2.0, 6.0, 18.0)
+# The ramp filter is made of the differences from ever wider blurs. Each adds a Gaussian to the last, which has smoothed
+# enough for its taps to lie apart: their standard deviation and their spacing, in pixels.
+RAMP_BLURS = ((0.7, 1), (1.9, 1), (5.7, 2), (17.0, 6))
 
 
 def _bell(width: float) -> Floats:
@@ -54,10 +55,12 @@ def ramp_weights() -> Floats:
     """The a with sum a (1 - blur) = |omega| in radians a pixel, to a few percent from 0.06 to 2."""
     radii, turns = np.geomspace(0.06, 2, 40), np.linspace(0, math.pi / 4, 3)
     frequencies = np.multiply.outer([np.cos(turns), np.sin(turns)], radii).reshape(2, -1)
-    responses = []
-    for bell in map(_bell, RAMP_BLURS):
-        lags = np.arange(bell.size) - bell.size // 2
-        responses.append(1 - (np.cos(frequencies[..., None] * lags) @ bell).prod(axis=0))
+    gains = []
+    for width, spacing in RAMP_BLURS:
+        bell = _bell(width / spacing)
+        lags = spacing * (np.arange(bell.size) - bell.size // 2)
+        gains.append((np.cos(frequencies[..., None] * lags) @ bell).prod(axis=0))
+    responses = 1 - np.cumprod(gains, axis=0)
     return np.linalg.lstsq((responses / np.hypot(*frequencies)).T, np.ones(frequencies.shape[1]))[0]
 
 
@@ -81,13 +84,12 @@ def mix(space: ImageSpace, matrix: Floats, source: Array, target: Array, kept: f
     space.run(Mix(lattice=space.lattice, kept=kept, matrix=matrices, source=source, target=target))
 
 
-def _add_blurred(space: ImageSpace, factor: float, width: float, source: Array, between: Array, target: Array) -> None:
-    """target += factor times the source, blurred within each plane."""
-    bell = _bell(width)
-    passes = (bell, source, between, 0.0), (factor * bell, between, target, 1.0)
-    for axis, (taps, before, after, kept) in zip(space.plane_axes, passes, strict=True):
-        arrays = {"taps": space.backend.upload(taps, space.real), "source": before, "target": after}
-        space.run(Convolve(lattice=space.lattice, axis=axis, reach=bell.size // 2, kept=kept, **arrays))
+def _blur(space: ImageSpace, width: float, spacing: int, image: Array, between: Array) -> None:
+    """In place, within each plane."""
+    taps = space.backend.upload(_bell(width / spacing), space.real)
+    for axis, source, target in zip(space.plane_axes, (image, between), (between, image), strict=True):
+        sizes = {"axis": axis, "reach": taps.size // 2, "spacing": spacing}
+        space.run(Convolve(lattice=space.lattice, taps=taps, source=source, target=target, **sizes))
 
 
 class Refit:
@@ -130,17 +132,23 @@ class Refit:
     def _ramp_filter(self, descent: Array) -> None:
         """A' C A is the back-projection of C times 2 / |omega|, by the Fourier slice theorem."""
         space, weights = self._space, SQUARED_CHORDS * ramp_weights() / 2
-        mix(space, weights.sum() * np.eye(space.materials), descent, self._fields)
-        for weight, width in zip(weights, RAMP_BLURS, strict=True):
-            _add_blurred(space, -weight, width, descent, self._step, self._fields)
+        identity = np.eye(space.materials)
+        # By Horner's rule, from the widest blur in.
+        for index in reversed(range(len(RAMP_BLURS))):
+            mix(space, -weights[index] * identity, descent, self._fields, kept=float(index + 1 < len(RAMP_BLURS)))
+            _blur(space, *RAMP_BLURS[index], self._fields, self._step)
+        mix(space, weights.sum() * identity, descent, self._fields, kept=1.0)
 
     def _launches(self, image: Array) -> tuple[Launch, Launch]:
         space, backend, background = self._space, self._space.backend, self._model.background
         offsets, distances = _window(space, max(1.0, self._rays_in_pixels))
 
         def guided(neighbours: NDArray[np.int64]) -> dict[str, Any]:
+            strides = [space.lattice.outer_stride, space.lattice.middle_stride, space.lattice.inner_stride]
             return {
                 "lattice": space.lattice,
+                "reaches": backend.upload(neighbours.max(axis=0), np.int32),
+                "distances": backend.upload(neighbours @ strides, np.int64),
                 "neighbours": len(neighbours),
                 "offsets": backend.upload(neighbours, np.int32),
                 "guide_row": space.per_slice(self._whiten[:, 0] * np.sign(self._whiten[:, 0, background, None])),

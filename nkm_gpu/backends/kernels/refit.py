@@ -19,11 +19,14 @@ class Mix(ImageKernel):
 
 
 class Convolve(ImageKernel):
-    """target = kept target + source * taps, along the lattice's outer, middle or inner `axis`: 0, 1 or 2."""
+    """target = source * taps, along the lattice's outer, middle or inner `axis`: 0, 1 or 2.
+
+    The taps lie `spacing` pixels apart.
+    """
 
     axis: int
     reach: int
-    kept: float
+    spacing: int
     taps: Array = reads("width")
     source: Array = reads(IMAGE)
     target: Array = writes(IMAGE)
@@ -40,11 +43,14 @@ class Convolve(ImageKernel):
 class GuidedKernel(ImageKernel):
     """The guide is `guide_row` . image, and its noise one over the root of the first entry of the `curvature`.
 
-    That has an image for each of its columns. `offsets` along the three axes lead to a pixel's neighbours.
+    That has an image for each of its columns. `offsets` along the three axes lead to a pixel's neighbours. None is
+    longer than `reaches`, and away from the borders they are the `distances` in memory.
     """
 
     neighbours: int
     offsets: Array = reads("neighbours", 3, element="int")
+    reaches: Array = reads(3, element="int")
+    distances: Array = reads("neighbours", element="long long")
     guide_row: Array = reads("materials", "lattice.slices")
     curvature: Array = reads("materials", IMAGE)
     image: Array = reads(IMAGE)
