@@ -81,7 +81,9 @@ def reshaped(array: Array, *shape: int) -> Array:
 def all_finite(array: Array) -> bool:
     """By the extremes, since CuPy's `all` takes longer to compile than any of our kernels."""
     with on_its_device(array):
-        return not array.size or -1e30 < float(array.min()) <= float(array.max()) < 1e30
+        # CuPy reduces an array that is not contiguous with a single block.
+        values = array if cuda_index(array) is None else load_cupy().ascontiguousarray(array)
+        return not array.size or -1e30 < float(values.min()) <= float(values.max()) < 1e30
 
 
 def on_its_device(array: object) -> AbstractContextManager[object]:
