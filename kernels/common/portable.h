@@ -98,6 +98,11 @@ template <class T> NKM_FN T lesser(T a, T b) { return a < b ? a : b; }
 template <class T> NKM_FN T greater(T a, T b) { return a > b ? a : b; }
 template <class T> NKM_FN T magnitude(T x) { return greater(x, -x); }
 template <class T> NKM_FN T clamped(T x, T low, T high) { return lesser(greater(x, low), high); }
+template <class T> NKM_FN T quotient(T a, T b) { return a / b; }
+#ifdef __CUDACC__
+// To two units in the last place, in a quarter of the instructions.
+NKM_FN float quotient(float a, float b) { return __fdividef(a, b); }
+#endif
 template <class T> NKM_FN auto is_finite(T x) { return magnitude(x) < Limits<RealOf<T>>::huge; }
 
 // A team shares one item of work. On a CPU it is one thread; cuda/teams.cuh has warps and blocks.

@@ -20,10 +20,11 @@ template <class T> NKM_FN T robust_deviation(T deviation, RealOf<T> outlier) {
     return magnitude(deviation) > outlier ? signed_beyond : deviation;
 }
 
-// The new dual, in whitened coordinates, and the residual in standard deviations.
+// The new dual, in whitened coordinates, and the residual in standard deviations. `coupling` is the share of a change
+// in the ray's paths that the step would undo: near 1 for precise data, and 0 for none.
 template <class T, int D> struct Proximal {
     Vector<T, D> dual;
-    T deviation;
+    T deviation, coupling;
 };
 
 // A reading's misfit near a prediction h. Its slope is residual / variance, which Huber's loss holds within `limit`.
@@ -67,8 +68,9 @@ template <class T, int D>
 NKM_FN Proximal<T, D> spectral_proximal(const Misfit<T>& misfit, const Vector<T, D>& gradient, const Vector<T, D>& dual,
                                         T squared_norm, RealOf<T> outlier) {
     const T residual_without_dual = misfit.residual + squared_norm * dot(gradient, dual);
-    const T multiplier = residual_without_dual / (misfit.variance + squared_norm * dot(gradient, gradient));
-    return {scaled(clamped(multiplier, -misfit.limit, misfit.limit), gradient), deviation_of(misfit, outlier)};
+    const T own = squared_norm * dot(gradient, gradient), total = misfit.variance + own;
+    return {scaled(clamped(residual_without_dual / total, -misfit.limit, misfit.limit), gradient),
+            deviation_of(misfit, outlier), misfit.limit > 0 ? own / total : T{}};
 }
 
 // The same for all channels of a ray at once, by Gauss-Newton.
@@ -91,8 +93,10 @@ template <class T, int D> struct JointProximal {
         Matrix<T, D> system;
         NKM_FOR(d, D) system[d] = scaled(squared_norm, curvature[d]);
         const Vector<T, D> target = plus(descent, times(system, dual));
+        T trace = {};
+        NKM_FOR(d, D) trace += system[d][d];
         NKM_FOR(d, D) system[d][d] += RealOf<T>(1);
-        return {solve(system, target), root(squares)};
+        return {solve(system, target), root(squares), trace / (1 + trace)};
     }
 };
 
@@ -118,7 +122,7 @@ NKM_FN Proximal<T, D> linear_proximal(const Vector<T, D>& data, Matrix<T, D> cov
     }
     const Vector<T, D> multipliers = solve(covariance, add_scaled(residual, squared_norm, times(unwhiten, dual)));
     return {choose(measured, transposed_times(unwhiten, multipliers), Vector<T, D>{}),
-            measured ? robust_deviation(deviation, outlier) : T{}};
+            measured ? robust_deviation(deviation, outlier) : T{}, measured ? splat<T>(1) : T{}};
 }
 
 NKM_END

@@ -1,8 +1,8 @@
-// Projection by footprints, and steps on a view at a time, on a CPU.
+// Projection by footprints, and steps on passes of views, on a CPU.
 //
-// For each view the threads first share the tiles, back-projecting the last view's steps and projecting this view while
-// a tile is in cache. Then they share the cells.
-#include "../footprint/steps.h"
+// The threads share the tiles to project a few views, and then those views' cells. When a pass's cells are done, they
+// share the tiles again to back-project all of its views. A tile stays in cache while it takes its views.
+#include "../footprint/damping.h"
 #include "column_footprints.h"
 #include "dispatch.h"
 #include "slice_footprints.h"
@@ -12,11 +12,13 @@ NKM_BEGIN
 
 // Cells go to the threads in runs of about this many.
 constexpr int CELLS_PER_TASK = 64;
+// Each view that is projected needs room for all tiles' parts. More at once gained under 3 % at 128 cubed.
+constexpr int PROJECTED_AT_ONCE = 4, BACKPROJECTED_AT_ONCE = 16;
 
-// Visits the cells of a line from `first` up to `end`, whose sums over the slabs are in `sums`, as (materials, line).
-template <class Real>
-using VisitLine = void (*)(const void* arguments, const View<Real>&, int view, int line, int first, int end,
-                           Real* sums);
+// Where a run of cells lies: in a view, which is a member of a pass, and from `first` up to `end` along a line.
+struct CellRun {
+    int view, member, line, first, end;
+};
 
 template <class Real> NKM_CALLED ColumnRays<Simd<Real>> rays_at(const View<Real>& view, int line, int place) {
     using V = Simd<Real>;
@@ -24,91 +26,124 @@ template <class Real> NKM_CALLED ColumnRays<Simd<Real>> rays_at(const View<Real>
                                                   : splat<V>(view.tangents(true)[line]));
 }
 
-// Leaves the changes to back-project in `sums`.
-template <int D, template <class> class Arguments, class Real>
-void visit_line(const void* arguments, const View<Real>& view, int index, int line, int first, int end, Real* sums) {
-    using V = Simd<Real>;
-    const Arguments<Real>& a = *static_cast<const Arguments<Real>*>(arguments);
-    ColumnRays<V> rays;
-    for (int place = first; place < end; place += Lanes<V>::count) {
-        if (place == first || a.views.depth == SLICE) rays = rays_at(view, line, place);
-        const Cells<V, D> cells(view, index, line, place, rays);
-        const Vector<V, D> paths = scaled(cells.length, load_vector<V, D>(sums + place, a.views.line_length));
-        store_vector(sums + place, a.views.line_length, scaled(cells.length, visit_cells(a, cells, paths)));
+template <int D, class Real, class Visit> NKM_FN void each_vector(const View<Real>& view, CellRun run, Visit visit) {
+    ColumnRays<Simd<Real>> rays;
+    for (int place = run.first; place < run.end; place += Lanes<Simd<Real>>::count) {
+        if (place == run.first || view.views.depth == SLICE) rays = rays_at(view, run.line, place);
+        visit(Cells<Simd<Real>, D>(view, run.view, run.member, run.line, place, rays));
     }
 }
 
+// The cells' sums over the slabs are in `sums`, as (materials, line).
+template <class Real> using VisitRun = void (*)(const void* arguments, const View<Real>&, CellRun, const Real* sums);
+
+template <int D, template <class> class Arguments, class Real>
+void visit_run(const void* arguments, const View<Real>& view, CellRun run, const Real* sums) {
+    using V = Simd<Real>;
+    const Arguments<Real>& a = *static_cast<const Arguments<Real>*>(arguments);
+    each_vector<D>(view, run, [&](const Cells<V, D>& cells) NKM_INLINED {
+        visit_cells(a, cells, scaled(cells.length, load_vector<V, D>(sums + cells.place, a.views.line_length)));
+    });
+}
+
+// For the views of `all`, by threads that each make the same calls.
 template <class Real, int D, class Footprints> struct ViewTraversal {
     const Views<Real>& views;
-    long long first, last;
-    Tiling<Real> tiling{views};
-    int widest_span = tiling.widest_span(first, last);
+    const Tiling<Real> tiling{views};
+    const int threads, widest_span, part_count;
+    const int run_length = views.depth == SLICE ? CELLS_PER_TASK : greater(1, CELLS_PER_TASK / views.line_length);
+    const int runs = ((views.depth == SLICE ? views.line_length : views.lines) + run_length - 1) / run_length;
+    const Scratch<Real> parts{part_count * tiling.count,
+                              (long long)widest_span * D * (views.depth == SLICE ? 1 : views.line_length)};
+    const Scratch<Real> memory{threads, Footprints::room(views, widest_span)};
+    const Scratch<Real> sums{threads, (long long)D * views.line_length};
+    const Scratch<Span> spans{part_count, tiling.count};
+    TaskQueue queue;
 
-    // Projects each view and visits its cells. If `stepped` is given, their changes are back-projected into it.
-    NKM_CALLED void project(int threads, const void* arguments, VisitLine<Real> visit, const Real* image, Real* stepped,
-                            Real* sums) const {
-        threads = lesser(threads, tiling.count);
-        const long long part_size = (long long)widest_span * D * (views.depth == SLICE ? 1 : views.line_length);
-        const Scratch<Real> parts(tiling.count, part_size), memory(threads, Footprints::room(views, widest_span));
-        const Scratch<Span> spans(1, tiling.count);
-        // A view's tiles and then its runs of cells are numbered in one sequence, which the threads take from.
-        const int run_length = views.depth == SLICE ? CELLS_PER_TASK : greater(1, CELLS_PER_TASK / views.line_length);
-        const int runs = ((views.depth == SLICE ? views.line_length : views.lines) + run_length - 1) / run_length;
-        TaskQueue queue(threads, greater(runs, tiling.count));
+    // A pass has up to `most_views`, or 0 if nothing is projected.
+    ViewTraversal(const Views<Real>& of, Pass all, int most_views, int most_threads)
+        : views(of),
+          threads(lesser(most_threads, tiling.count)),
+          widest_span(tiling.widest_span(all.first, all.first + all.count)),
+          part_count(lesser(most_views, PROJECTED_AT_ONCE)),
+          queue(threads, greater(greater(part_count * runs, tiling.count), most_views * views.line_length)) {}
+
+    template <class Work> void on_all(Work work) {
         on_threads(threads, [&](int thread) {
-            const Footprints footprints(views, memory[thread]);
             TaskQueue::Worker worker = {queue, thread};
-            for (long long item = first; item < last + (stepped != nullptr); ++item) {
-                const View<Real> view(views, views.order[lesser(item, last - 1)]),
-                    previous(views, views.order[greater(item - 1, first)]);
-                worker.share(tiling.count, [&](int task) {
-                    const int index = tiling.balanced(task);
-                    const Tile tile = tiling[index];
-                    const Span before = stepped ? spans[0][index] : Span{},
-                               span = spans[0][index] = item < last ? tiling.columns_of(tile, view) : Span{};
-                    footprints.clear(parts[index], span);
-                    for (int row = 0; row < tile.height; row += Footprints::ROWS_AT_ONCE) {
-                        const Tile rows = {tile.x, tile.y + row, tile.width,
-                                           lesser(tile.height - row, int(Footprints::ROWS_AT_ONCE))};
-                        if (before.size()) footprints.backproject(previous, rows, before, sums, stepped);
-                        if (span.size()) footprints.project(view, rows, span, image, parts[index], widest_span);
-                    }
-                });
-                if (item == last) return;
-                worker.share(runs, [&](int run) {
-                    const int begin = run * run_length;
-                    if (views.depth == SLICE) {
-                        const Span columns = {begin, lesser(begin + run_length, views.line_length)};
-                        sum_slice_parts(parts, spans[0], columns, sums);
-                        return visit(arguments, view, views.order[item], 0, columns.first, columns.end, sums);
-                    }
-                    for (int line = begin; line < lesser(begin + run_length, views.lines); ++line) {
-                        Real* line_sums = sums + (long long)line * D * views.line_length;
-                        sum_column_parts(parts, spans[0], line, line_sums);
-                        visit(arguments, view, views.order[item], line, 0, views.line_length, line_sums);
-                    }
-                });
+            work(worker);
+        });
+    }
+
+    NKM_CALLED void project(TaskQueue::Worker& worker, Pass pass, const Real* image, const void* arguments,
+                            VisitRun<Real> visit) const {
+        const Footprints footprints(views, memory[worker.thread]);
+        for (int begin = 0; begin < pass.count; begin += part_count) {
+            const int count = lesser(pass.count - begin, part_count);
+            const int* const order = views.order + pass.first + begin;
+            worker.share(tiling.count, [&](int task) {
+                const int tile = tiling.balanced(task);
+                for (int k = 0; k < count; ++k) {
+                    const View<Real> view(views, order[k]);
+                    const Span span = spans[k][tile] = tiling.columns_of(tiling[tile], view);
+                    footprints.clear(part_of(k, tile), span);
+                    if (span.size()) footprints.project(view, tiling[tile], span, image, part_of(k, tile), widest_span);
+                }
+            });
+            worker.share(count * runs, [&](int task) {
+                const int k = task % count, first = task / count * run_length;
+                const View<Real> view(views, order[k]);
+                Real* const summed = sums[worker.thread];
+                if (views.depth == SLICE) {
+                    const Span columns = {first, lesser(first + run_length, views.line_length)};
+                    sum_slice_parts(k, columns, summed);
+                    return visit(arguments, view, {order[k], begin + k, 0, columns.first, columns.end}, summed);
+                }
+                for (int line = first; line < lesser(first + run_length, views.lines); ++line) {
+                    sum_column_parts(k, line, summed);
+                    visit(arguments, view, {order[k], begin + k, line, 0, views.line_length}, summed);
+                }
+            });
+        }
+    }
+
+    // `values` are those of the pass's members in turn, or else of all views.
+    NKM_CALLED void backproject(TaskQueue::Worker& worker, Pass pass, const Real* values, bool by_member,
+                                Real* image) const {
+        const Footprints footprints(views, memory[worker.thread]);
+        worker.share(tiling.count, [&](int task) {
+            const Tile tile = tiling[tiling.balanced(task)];
+            for (int member = 0; member < pass.count; ++member) {
+                const int index = views.order[pass.first + member];
+                const View<Real> view(views, index);
+                const Span span = tiling.columns_of(tile, view);
+                const long long start = (long long)(by_member ? member : index) * views.lines * D * views.line_length;
+                if (span.size()) footprints.backproject(view, tile, span, values + start, image);
             }
         });
     }
 
-    void sum_slice_parts(const Scratch<Real>& parts, const Span* spans, Span columns, Real* sums) const {
+    Real* part_of(int k, int tile) const { return parts[k * tiling.count + tile]; }
+
+    void sum_slice_parts(int k, Span columns, Real* summed) const {
         for (int d = 0; d < D; ++d) {
-            Real* sum = sums + d * views.line_length;
+            Real* sum = summed + d * views.line_length;
             for (int column = columns.first; column < columns.end; ++column) sum[column] = 0;
             for (int tile = 0; tile < tiling.count; ++tile) {
-                const int begin = greater(columns.first, spans[tile].first), end = lesser(columns.end, spans[tile].end);
-                add_to(sum + begin, parts[tile] + d * widest_span + (begin - spans[tile].first), end - begin);
+                const Span span = spans[k][tile];
+                const int begin = greater(columns.first, span.first), end = lesser(columns.end, span.end);
+                add_to(sum + begin, part_of(k, tile) + d * widest_span + (begin - span.first), end - begin);
             }
         }
     }
 
-    void sum_column_parts(const Scratch<Real>& parts, const Span* spans, int column, Real* sums) const {
+    void sum_column_parts(int k, int column, Real* summed) const {
         const int size = D * views.line_length;
-        __builtin_memset(sums, 0, size * sizeof *sums);
+        __builtin_memset(summed, 0, size * sizeof *summed);
         for (int tile = 0; tile < tiling.count; ++tile) {
-            if (column < spans[tile].first || column >= spans[tile].end) continue;
-            add_to(sums, parts[tile] + (long long)(column - spans[tile].first) * size, size);
+            const Span span = spans[k][tile];
+            if (column < span.first || column >= span.end) continue;
+            add_to(summed, part_of(k, tile) + (long long)(column - span.first) * size, size);
         }
     }
 
@@ -119,71 +154,69 @@ template <class Real, int D, class Footprints> struct ViewTraversal {
             store(sums + k, load<V>(sums + k) + load<V>(values + k));
         for (; k < count; ++k) sums[k] += values[k];
     }
-
-    // A few views at a time are weighted by their rays' lengths, and then each tile takes them all while it is in
-    // cache.
-    NKM_CALLED void backproject(int threads, const Real* values, Real* image) const {
-        using V = Simd<Real>;
-        constexpr int VIEWS_AT_ONCE = 16;
-        threads = lesser(threads, tiling.count);
-        const Scratch<Real> weighted(VIEWS_AT_ONCE, (long long)views.lines * D * views.line_length),
-            memory(threads, Footprints::room(views, widest_span));
-        TaskQueue queue(threads, greater(VIEWS_AT_ONCE, tiling.count));
-        on_threads(threads, [&](int thread) {
-            const Footprints footprints(views, memory[thread]);
-            TaskQueue::Worker worker = {queue, thread};
-            for (long long begin = first; begin < last; begin += VIEWS_AT_ONCE) {
-                const int count = int(lesser(last - begin, (long long)VIEWS_AT_ONCE));
-                worker.share(count, [&](int k) {
-                    const View<Real> view(views, views.order[begin + k]);
-                    ColumnRays<V> rays;
-                    for (int line = 0; line < views.lines; ++line) {
-                        for (int place = 0; place < views.line_length; place += Lanes<V>::count) {
-                            if (place == 0 || views.depth == SLICE) rays = rays_at(view, line, place);
-                            const Cells<V, D> cells(view, views.order[begin + k], line, place, rays);
-                            store_vector(weighted[k] + (long long)line * D * views.line_length + place,
-                                         views.line_length, scaled(cells.length, cells.read_vector(values)));
-                        }
-                    }
-                });
-                worker.share(tiling.count, [&](int index) {
-                    for (int k = 0; k < count; ++k) {
-                        const View<Real> view(views, views.order[begin + k]);
-                        const Span span = tiling.columns_of(tiling[index], view);
-                        if (span.size()) footprints.backproject(view, tiling[index], span, weighted[k], image);
-                    }
-                });
-            }
-        });
-    }
 };
 
-template <int D, class Arguments, class Act> void with_traversal(const Arguments& a, Act act) {
-    using Real = NKM_REAL;
-    if (a.first == a.last) return;
-    if (a.views.depth == SLICE) return act(ViewTraversal<Real, D, SliceFootprints<Real, D>>{a.views, a.first, a.last});
-    act(ViewTraversal<Real, D, ColumnFootprints<Real, D>>{a.views, a.first, a.last});
+template <int D, class Real, class Work>
+void traverse(const Views<Real>& views, Pass all, int most_views, int threads, Work work) {
+    auto run = [&](auto&& traversal) { traversal.on_all([&](TaskQueue::Worker& worker) { work(traversal, worker); }); };
+    if (all.count == 0) return;
+    if (views.depth == SLICE)
+        return run(ViewTraversal<Real, D, SliceFootprints<Real, D>>(views, all, most_views, threads));
+    run(ViewTraversal<Real, D, ColumnFootprints<Real, D>>(views, all, most_views, threads));
 }
 
 template <int D, class Real> void over_views(const ProjectViews<Real>& a, int threads) {
-    const Scratch<Real> sums(1, (long long)a.views.lines * D * a.views.line_length);
-    with_traversal<D>(a, [&](const auto& traversal) {
-        traversal.project(threads, &a, visit_line<D, ProjectViews, Real>, a.image, nullptr, sums[0]);
+    const Pass all = {a.first, int(a.last - a.first)};
+    traverse<D>(a.views, all, PROJECTED_AT_ONCE, threads, [&](const auto& traversal, TaskQueue::Worker& worker) {
+        traversal.project(worker, all, a.image, &a, visit_run<D, ProjectViews, Real>);
+    });
+}
+
+template <int D, class Real> void over_views(const ScaleByLengths<Real>& a, int threads) {
+    in_parallel(threads, a.first, a.last, 1, [&](int, long long item, long long) {
+        const View<Real> view(a.views, a.views.order[item]);
+        for (int line = 0; line < a.views.lines; ++line) {
+            each_vector<D>(view, {a.views.order[item], 0, line, 0, a.views.line_length},
+                           [&](const Cells<Simd<Real>, D>& cells) NKM_INLINED { scale_cells(a, cells); });
+        }
     });
 }
 
 template <int D, class Real> void over_views(const BackprojectViews<Real>& a, int threads) {
-    with_traversal<D>(a, [&](const auto& traversal) { traversal.backproject(threads, a.values, a.image); });
+    traverse<D>(a.views, {a.first, int(a.last - a.first)}, 0, threads,
+                [&](const auto& traversal, TaskQueue::Worker& worker) {
+                    for (long long first = a.first; first < a.last; first += BACKPROJECTED_AT_ONCE) {
+                        const Pass pass = {first, int(lesser(a.last - first, (long long)BACKPROJECTED_AT_ONCE))};
+                        traversal.backproject(worker, pass, a.values, false, a.image);
+                    }
+                });
+}
+
+template <int D, class Step> void damp_pass(TaskQueue::Worker& worker, const Step& a, Pass pass) {
+    using Real = NKM_REAL;
+    constexpr int lanes = Lanes<Simd<Real>>::count;
+    if (a.views.depth == SLICE)
+        return worker.share(pass.count, [&](int member) { damp_row<Real, D>(a, pass, member, 0); });
+    const int vectors = a.views.line_length / lanes;
+    worker.share(pass.count * vectors,
+                 [&](int task) { damp_row<Simd<Real>, D>(a, pass, task / vectors, task % vectors * lanes); });
 }
 
 template <int D, template <class> class Step, class Real> void step_on_views(const Step<Real>& a, int threads) {
-    with_traversal<D>(a, [&](const auto& traversal) {
-        traversal.project(threads, &a, visit_line<D, Step, Real>, a.image, a.stepped, a.changes);
+    const Pass all = {a.pass_starts[a.first], a.pass_starts[a.last] - a.pass_starts[a.first]};
+    traverse<D>(a.views, all, a.most_views, threads, [&](const auto& traversal, TaskQueue::Worker& worker) {
+        for (long long item = a.first; item < a.last; ++item) {
+            const Pass pass = pass_of(a, item);
+            traversal.project(worker, pass, a.image, &a, visit_run<D, Step, Real>);
+            if (a.couplings && pass.count > 1) damp_pass<D>(worker, a, pass);
+            traversal.backproject(worker, pass, a.changes, true, a.stepped);
+        }
     });
 }
 
 bool run_footprint(NKM_REAL, const Request& request) {
     NKM_KERNEL(ProjectViews, over_views);
+    NKM_KERNEL(ScaleByLengths, over_views);
     NKM_KERNEL(BackprojectViews, over_views);
     NKM_KERNEL(SpectralViewStep, step_on_views);
     NKM_KERNEL(JointViewStep, step_on_views);

@@ -7,10 +7,6 @@
 
 NKM_BEGIN
 
-template <int D, class Real> void launch(const RampFilter<Real>& a, int threads) {
-    each_item<Simd<Real>, 1>(a, threads, 8);
-}
-
 template <int D, class Real> void launch(const BackprojectFiltered<Real>& a, int threads) {
     each_item<Simd<Real>, 1>(a, threads, 1);
 }
@@ -18,7 +14,6 @@ template <int D, class Real> void launch(const BackprojectFiltered<Real>& a, int
 bool run_projection(NKM_REAL, const Request& request) {
     NKM_KERNEL(Project, over_sweep);
     NKM_KERNEL(Backproject, over_sweep);
-    NKM_PLAIN_KERNEL(RampFilter, launch);
     NKM_PLAIN_KERNEL(BackprojectFiltered, launch);
     NKM_PLAIN_KERNEL(AimRays, launch);
     NKM_PLAIN_KERNEL(FindWaves, launch);

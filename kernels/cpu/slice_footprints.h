@@ -11,7 +11,7 @@ NKM_BEGIN
 
 template <class Real, int D> struct SliceFootprints {
     using V = Simd<Real>;
-    static constexpr int lanes = Lanes<V>::count, PAIRS = (D + 1) / 2, LONGEST = 128 + 2 * lanes, ROWS_AT_ONCE = 64;
+    static constexpr int lanes = Lanes<V>::count, PAIRS = (D + 1) / 2, LONGEST = 128 + 2 * lanes;
     const Views<Real>& views;
     // Room for (span + 1) x RECORD_COPIES records for each pair of materials.
     Record<Real>* table;

@@ -25,29 +25,6 @@ template <class Real, int D, int LANES> struct RunSums {
             NKM_FOR(lane, LANES) of[d].at[lane] += share * run.at[lane];
         }
     }
-
-    // Lane k takes what lies between start + k step and start + (k + 1) step along a line of `length` places, each
-    // times weight(place).
-    template <class Weight>
-    NKM_FN void add_between(Real start, Real step, const Real* line, int length, int stride, Weight weight) {
-        const Real end = lesser(start + LANES * step, Real(length));
-        NKM_ROLLED for (int first = int(greater(start, Real(0))) / QUAD * QUAD; Real(first) < end; first += QUAD) {
-            Run<Real, QUAD> runs[D];
-            NKM_FOR(d, D) runs[d] = load_run<QUAD>(line + d * stride + first);
-            NKM_FOR(k, QUAD) {
-                const Real scale = weight(first + k), ahead = start - Real(first + k);
-                Real below = saturated(ahead);
-                NKM_FOR(lane, LANES) {
-                    const Real above = saturated(ahead + Real(lane + 1) * step), share = scale * (above - below);
-                    NKM_FOR(d, D) of[d].at[lane] += share * runs[d].at[k];
-                    below = above;
-                }
-            }
-        }
-    }
-
-    static NKM_FN float saturated(float x) { return __saturatef(x); }
-    static NKM_FN double saturated(double x) { return clamped(x, 0.0, 1.0); }
 };
 
 NKM_END

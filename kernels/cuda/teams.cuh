@@ -28,7 +28,9 @@ struct WholeLine {
     int rank;
 };
 
-NKM_FN long long thread_index() { return (long long)blockIdx.x * BLOCK_THREADS + threadIdx.x; }
+NKM_FN long long thread_index(int first_block = 0) {
+    return ((long long)first_block + blockIdx.x) * BLOCK_THREADS + threadIdx.x;
+}
 
 // The index of this warp in the grid.
 NKM_FN long long warp_index() { return (long long)blockIdx.x * (BLOCK_THREADS / WARP) + threadIdx.x / WARP; }

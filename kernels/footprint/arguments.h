@@ -33,6 +33,14 @@ enum ViewEntry {
     VIEW_ENTRIES = 15,
 };
 
+// What each cell of a pass leaves for the damping, before its step's value for each material.
+enum CouplingEntry {
+    COUPLING = 0,
+    RESPONSE = 1,
+    RAY_LENGTH = 2,
+    COUPLING_ENTRIES = 3,
+};
+
 // All channels' views, padded to one detector. `tangents` are sideways / depth at each half column.
 //
 // `largest_ratio` bounds the rows that one voxel covers, and the voxels that one row does. With `magnified`, a
@@ -68,7 +76,15 @@ template <class Real> struct ProjectViews {
     Real* paths;  // (views.count, views.lines, views.line_length, materials)
 };
 
-// image += A' values.
+// Multiplies each cell's values by its ray's length within a slab of voxels.
+template <class Real> struct ScaleByLengths {
+    long long first;
+    long long last;
+    Views<Real> views;
+    Real* values;  // (views.count, views.lines, views.line_length, materials)
+};
+
+// image += A' values, for values that have been scaled by their rays' lengths.
 template <class Real> struct BackprojectViews {
     long long first;
     long long last;
@@ -82,13 +98,19 @@ template <class Real> struct SpectralViewStep {
     long long first;
     long long last;
     Views<Real> views;
+    int passes;
+    int most_views;
     Real outlier;
     Real relaxation;
+    Real crowding;
+    Real smoothing;
+    const int* pass_starts;  // (pass_bounds)
     const Real* unwhiten;  // (materials, materials, views.lattice.slices)
     const Real* outside;  // (views.count, views.lines, views.line_length, materials) or null
     Real* duals;  // (views.count, views.lines, views.line_length, materials) or null
-    Real* squares;  // (views.lines, views.line_length)
-    Real* changes;  // (views.lines, materials, views.line_length)
+    Real* squares;  // (most_views, views.lines, views.line_length)
+    Real* changes;  // (most_views, views.lines, views.line_length, materials)
+    Real* couplings;  // (most_views, views.lines, views.line_length, coupling_values) or null
     const Real* image;  // (views.lattice.size)
     Real* stepped;  // (views.lattice.size)
     int together;
@@ -106,13 +128,19 @@ template <class Real> struct JointViewStep {
     long long first;
     long long last;
     Views<Real> views;
+    int passes;
+    int most_views;
     Real outlier;
     Real relaxation;
+    Real crowding;
+    Real smoothing;
+    const int* pass_starts;  // (pass_bounds)
     const Real* unwhiten;  // (materials, materials, views.lattice.slices)
     const Real* outside;  // (views.count, views.lines, views.line_length, materials) or null
     Real* duals;  // (views.count, views.lines, views.line_length, materials) or null
-    Real* squares;  // (views.lines, views.line_length)
-    Real* changes;  // (views.lines, materials, views.line_length)
+    Real* squares;  // (most_views, views.lines, views.line_length)
+    Real* changes;  // (most_views, views.lines, views.line_length, materials)
+    Real* couplings;  // (most_views, views.lines, views.line_length, coupling_values) or null
     const Real* image;  // (views.lattice.size)
     Real* stepped;  // (views.lattice.size)
     int together;
@@ -130,13 +158,19 @@ template <class Real> struct LinearViewStep {
     long long first;
     long long last;
     Views<Real> views;
+    int passes;
+    int most_views;
     Real outlier;
     Real relaxation;
+    Real crowding;
+    Real smoothing;
+    const int* pass_starts;  // (pass_bounds)
     const Real* unwhiten;  // (materials, materials, views.lattice.slices)
     const Real* outside;  // (views.count, views.lines, views.line_length, materials) or null
     Real* duals;  // (views.count, views.lines, views.line_length, materials) or null
-    Real* squares;  // (views.lines, views.line_length)
-    Real* changes;  // (views.lines, materials, views.line_length)
+    Real* squares;  // (most_views, views.lines, views.line_length)
+    Real* changes;  // (most_views, views.lines, views.line_length, materials)
+    Real* couplings;  // (most_views, views.lines, views.line_length, coupling_values) or null
     const Real* image;  // (views.lattice.size)
     Real* stepped;  // (views.lattice.size)
     const Real* data;  // (views.count, views.lines, views.line_length, materials)

@@ -1,14 +1,37 @@
-// What each kernel does with a view's cells, given their paths. A step returns the change to back-project.
+// What each kernel does with a view's cells, given their paths. A step leaves its change in `changes`.
 #pragma once
 #include "../common/proximal.h"
 #include "view.h"
 
 NKM_BEGIN
 
+// A run of the order of views.
+struct Pass {
+    long long first;
+    int count;
+};
+
+template <template <class> class Step, class Real> NKM_FN Pass pass_of(const Step<Real>& a, long long item) {
+    return {a.pass_starts[item], a.pass_starts[item + 1] - a.pass_starts[item]};
+}
+
 template <class Real, class T, int D>
-NKM_FN Vector<T, D> visit_cells(const ProjectViews<Real>& a, const Cells<T, D>& cells, const Vector<T, D>& paths) {
+NKM_FN void visit_cells(const ProjectViews<Real>& a, const Cells<T, D>& cells, const Vector<T, D>& paths) {
     cells.write(a.paths, paths);
-    return {};
+}
+
+template <class Real, class T, int D> NKM_FN void scale_cells(const ScaleByLengths<Real>& a, const Cells<T, D>& cells) {
+    cells.write(a.values, scaled(cells.length, cells.read_vector(a.values)));
+}
+
+// Each slice of a stack has its own.
+template <class T, int D, class Step> NKM_FN Matrix<T, D> unwhitening_at(const Step& a, int place) {
+    Matrix<T, D> unwhiten;
+    NKM_FOR(i, D * D) {
+        unwhiten[i / D][i % D] =
+            a.views.depth == STACK ? load<T>(a.unwhiten + i * a.views.line_length + place) : splat<T>(a.unwhiten[i]);
+    }
+    return unwhiten;
 }
 
 // The part of a step that does not depend on the kind of data.
@@ -20,23 +43,31 @@ template <class Arguments, class T, int D> struct ViewStepper {
     Vector<T, D> paths, dual = {};
 
     NKM_FN ViewStepper(const Arguments& arguments, const Cells<T, D>& of, const Vector<T, D>& inside)
-        : a(arguments), cells(of) {
-        const int slices = a.views.depth == STACK ? a.views.line_length : 1;
-        NKM_FOR(i, D * D) {
-            unwhiten[i / D][i % D] =
-                a.views.depth == STACK ? load<T>(a.unwhiten + i * slices + cells.place) : splat<T>(a.unwhiten[i]);
-        }
+        : a(arguments), cells(of), unwhiten(unwhitening_at<T, D>(arguments, of.place)) {
         paths = a.outside ? plus(inside, cells.read_vector(a.outside)) : inside;
         if (a.duals) dual = cells.read_vector(a.duals);
     }
 
     NKM_FN T squared_norm() const { return cells.squared_norm / a.relaxation; }
 
-    NKM_FN Vector<T, D> take(const Proximal<T, D>& step) const {
-        Real* squares = a.squares + (long long)cells.line * a.views.line_length + cells.place;
+    NKM_FN void send(const Vector<T, D>& change) const {
+        store_vector(a.changes + cells.slot_in(cells.member, D), a.views.line_length, scaled(cells.length, change));
+    }
+
+    NKM_FN void take(const Proximal<T, D>& step) const {
+        Real* const squares = a.squares + cells.slot_in(cells.member, 1);
         store(squares, load<T>(squares) + step.deviation * step.deviation);
         if (a.duals) cells.write(a.duals, step.dual);
-        return times(unwhiten, minus(step.dual, dual));
+        const Vector<T, D> change = minus(step.dual, dual);
+        send(times(unwhiten, change));
+        if (!a.couplings) return;
+        Real* const entries = a.couplings + cells.slot_in(cells.member, COUPLING_ENTRIES + D);
+        const int stride = a.views.line_length;
+        const T norm = root(cells.squared_norm);
+        store(entries + COUPLING * stride, step.coupling);
+        store(entries + RESPONSE * stride, step.coupling / norm);
+        store(entries + RAY_LENGTH * stride, cells.length);
+        store_vector(entries + COUPLING_ENTRIES * stride, stride, scaled(norm, change));
     }
 };
 
@@ -71,7 +102,7 @@ NKM_FN void for_each_reading(const ViewStepper<Arguments, T, D>& stepper, Visit 
 }
 
 template <class Real, class T, int D>
-NKM_FN Vector<T, D> visit_cells(const SpectralViewStep<Real>& a, const Cells<T, D>& cells, const Vector<T, D>& inside) {
+NKM_FN void visit_cells(const SpectralViewStep<Real>& a, const Cells<T, D>& cells, const Vector<T, D>& inside) {
     const ViewStepper<SpectralViewStep<Real>, T, D> stepper(a, cells, inside);
     Proximal<T, D> step = {};
     for_each_reading(stepper, [&](const Misfit<T>& misfit, const Vector<T, D>& gradient) NKM_INLINED {
@@ -80,11 +111,11 @@ NKM_FN Vector<T, D> visit_cells(const SpectralViewStep<Real>& a, const Cells<T, 
         else
             step = spectral_proximal(misfit, gradient, stepper.dual, stepper.squared_norm(), a.outlier);
     });
-    return a.probe >= 0 ? step.dual : stepper.take(step);
+    a.probe >= 0 ? stepper.send(step.dual) : stepper.take(step);
 }
 
 template <class Real, class T, int D>
-NKM_FN Vector<T, D> visit_cells(const JointViewStep<Real>& a, const Cells<T, D>& cells, const Vector<T, D>& inside) {
+NKM_FN void visit_cells(const JointViewStep<Real>& a, const Cells<T, D>& cells, const Vector<T, D>& inside) {
     const ViewStepper<JointViewStep<Real>, T, D> stepper(a, cells, inside);
     JointProximal<T, D> sums;
     for_each_reading(stepper, [&](const Misfit<T>& misfit, const Vector<T, D>& gradient) NKM_INLINED {
@@ -93,14 +124,14 @@ NKM_FN Vector<T, D> visit_cells(const JointViewStep<Real>& a, const Cells<T, D>&
         else
             sums.add(misfit, gradient, a.outlier);
     });
-    return a.probe >= 0 ? sums.descent : stepper.take(sums.step(stepper.dual, stepper.squared_norm()));
+    a.probe >= 0 ? stepper.send(sums.descent) : stepper.take(sums.step(stepper.dual, stepper.squared_norm()));
 }
 
 template <class Real, class T, int D>
-NKM_FN Vector<T, D> visit_cells(const LinearViewStep<Real>& a, const Cells<T, D>& cells, const Vector<T, D>& inside) {
+NKM_FN void visit_cells(const LinearViewStep<Real>& a, const Cells<T, D>& cells, const Vector<T, D>& inside) {
     const ViewStepper<LinearViewStep<Real>, T, D> stepper(a, cells, inside);
-    return stepper.take(linear_proximal(cells.read_vector(a.data), cells.read_matrix(a.covariance), stepper.paths,
-                                        stepper.unwhiten, stepper.dual, stepper.squared_norm(), a.outlier));
+    stepper.take(linear_proximal(cells.read_vector(a.data), cells.read_matrix(a.covariance), stepper.paths,
+                                 stepper.unwhiten, stepper.dual, stepper.squared_norm(), a.outlier));
 }
 
 NKM_END

@@ -49,7 +49,7 @@ template <class Real> struct View {
 
     // Where a point meets the detector, in columns.
     template <class T, class U> NKM_FN T column_of(T x, U y) const {
-        T ratio = linear(SIDEWAYS, x, y) / linear(DEPTH_TERMS, x, y);
+        T ratio = quotient(linear(SIDEWAYS, x, y), linear(DEPTH_TERMS, x, y));
         if (is_curved()) ratio = small_arctangent(clamped(ratio, splat<T>(-WIDEST_TANGENT), splat<T>(WIDEST_TANGENT)));
         return entries[COLUMN_ZERO] + entries[COLUMN_SCALE] * ratio;
     }
@@ -57,7 +57,7 @@ template <class Real> struct View {
     // The rows that each voxel above a point covers.
     template <class T, class U> NKM_FN T rows_per_voxel(T x, U y) const {
         const T depth = linear(DEPTH_TERMS, x, y), sideways = linear(SIDEWAYS, x, y);
-        return entries[ROW_SCALE] / (is_curved() ? root(depth * depth + sideways * sideways) : depth);
+        return quotient(splat<T>(entries[ROW_SCALE]), is_curved() ? root(depth * depth + sideways * sideways) : depth);
     }
 
     // The row at which the lowest voxel begins.
@@ -107,16 +107,23 @@ template <class Real> struct View {
     }
 };
 
-// Cells of one view that are handled together: lanes hold columns of a slice, and otherwise rows.
+// Cells of one view that are handled together: lanes hold columns of a slice, and otherwise rows. The view is the
+// `member`-th of its pass.
 template <class T, int D> struct Cells {
     using Real = RealOf<T>;
     const Views<Real>& views;
-    int view, channel, line, place;
+    int view, member, channel, line, place;
     T length;        // of each ray within a slab
     T squared_norm;  // A A' 1, nearly
 
-    NKM_FN Cells(const View<Real>& geometry, int index, int at_line, int at_place, const ColumnRays<T>& rays)
-        : views(geometry.views), view(index), channel(geometry.channel()), line(at_line), place(at_place) {
+    NKM_FN Cells(const View<Real>& geometry, int index, int in_pass, int at_line, int at_place,
+                 const ColumnRays<T>& rays)
+        : views(geometry.views),
+          view(index),
+          member(in_pass),
+          channel(geometry.channel()),
+          line(at_line),
+          place(at_place) {
         const T slope = (Lanes<T>::ramp() + (Real(place + 0.5f) - geometry.entries[ROW_ZERO])) * rays.slope_per_row;
         length = rays.slab_length * root(Real(1) + slope * slope);
         squared_norm = length * length * rays.coverage;

@@ -66,23 +66,6 @@ template <class Real> struct Backproject {
     Real* image;  // (sweep.layout.size)
 };
 
-// Weights and filters detector lines, which are the items. A filtered line is a zero, `kept` values, then zeros.
-template <class Real> struct RampFilter {
-    long long first;
-    long long last;
-    int images;
-    int views;
-    int rows;
-    int columns;
-    int kept;
-    int padded;
-    const Real* view_weights;  // (views, columns)
-    const Real* cell_weights;  // (rows, columns)
-    const Real* taps;  // (tap_count)
-    const Real* sinogram;  // (images, views, rows, columns)
-    Real* filtered;  // (images, views, rows, padded)
-};
-
 // The weighted back-projection of FBP and FDK. Items are image rows, and lengths are in detector columns.
 //
 // `cone` interpolates between the detector's rows; otherwise each row is a slice.

@@ -16,30 +16,6 @@ template <class T> NKM_FN T angle_of(T y, T x, T radius) {
 }
 
 template <class T, int D, class Team>
-NKM_FN void run_item(const RampFilter<RealOf<T>>& a, long long item, const Team& team) {
-    using Real = RealOf<T>;
-    const Real* line = a.sinogram + item * a.columns;
-    const Real* of_view = a.view_weights + item / a.rows % a.views * a.columns;
-    const Real* of_cell = a.cell_weights + item % a.rows * a.columns;
-    // Several outputs share each weighted input, and hide the latency of one another's sums.
-    constexpr int OUTPUTS = Lanes<T>::count > 1 ? 6 : 1, stride = Team::size * Lanes<T>::count;
-    for (int place = team.rank * Lanes<T>::count; place < a.padded; place += OUTPUTS * stride) {
-        T sums[OUTPUTS] = {};
-        int places[OUTPUTS];
-        NKM_FOR(n, OUTPUTS) places[n] = lesser(place + n * stride, a.padded - Lanes<T>::count);
-        for (int k = 0; k < a.columns; ++k) {
-            const Real input = line[k] * of_view[k] * of_cell[k];
-            NKM_FOR(n, OUTPUTS) sums[n] += input * load<T>(a.taps + a.columns - k + places[n]);
-        }
-        NKM_FOR(n, OUTPUTS) {
-            const T column = Lanes<T>::ramp() + Real(places[n] - 1);
-            store(a.filtered + item * a.padded + places[n],
-                  ((column >= Real(0)) & (column < Real(a.kept))) ? sums[n] : T{});
-        }
-    }
-}
-
-template <class T, int D, class Team>
 NKM_FN void run_item(const BackprojectFiltered<RealOf<T>>& a, long long item, const Team& team) {
     using Real = RealOf<T>;
     const int level = int(item / a.height % a.depth);

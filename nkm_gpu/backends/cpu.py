@@ -110,6 +110,13 @@ class CpuBackend:
         with ThreadPoolExecutor(threads) as pool:
             list(pool.map(lambda first: [work(part) for part in parts[first::threads]], range(threads)))
 
+    def convolved(self, lines: Array, response: Array, size: int) -> Array:
+        from scipy import fft
+
+        spectra = fft.rfft(lines, size)
+        spectra *= response
+        return np.asarray(fft.irfft(spectra, size, overwrite_x=True))
+
     def bind(self, kernel: Kernel, real: DTypeLike) -> Launch:
         arguments = PackedArguments(kernel, real, _address)
         name, single = type(kernel).__name__, arguments.real == np.float32

@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from nkm_gpu.backends.arrays import Array, cuda_index, to_host
 from nkm_gpu.backends.cpu import usable_cores
-from nkm_gpu.backends.cuda_launches import OPTIONS, QUAD, LaunchShape, launch_shapes, source
+from nkm_gpu.backends.cuda_launches import OPTIONS, QUAD, WARP, LaunchShape, launch_shapes, source
 from nkm_gpu.backends.cuda_memory import (
     empty_pools,
     free_device_bytes,
@@ -26,7 +26,7 @@ from nkm_gpu.backends.cuda_memory import (
 from nkm_gpu.backends.cupy_import import load_cupy
 from nkm_gpu.backends.kernels.base import Kernel
 from nkm_gpu.backends.kernels.common import Reduce
-from nkm_gpu.backends.kernels.footprint import ViewKernel, ViewStep
+from nkm_gpu.backends.kernels.footprint import BackprojectViews, ViewKernel, ViewStep
 from nkm_gpu.backends.kernels.packing import PackedArguments
 from nkm_gpu.backends.kernels.projection import SweepKernel
 from nkm_gpu.backends.memory import DoesNotFit
@@ -152,6 +152,10 @@ class CudaBackend:
         for part in pieces(0, count, math.ceil(count * max(1 / MOST_SHARES, SHARED_BYTES / max(array.nbytes, 1)))):
             work(slice(*part))
 
+    def convolved(self, lines: Array, response: Array, size: int) -> Array:
+        fft = self._cupy.fft
+        return fft.irfft(fft.rfft(lines, size) * response, size)
+
     def _address(self, array: Any) -> int:
         if not isinstance(array, self._cupy.ndarray) or cuda_index(array) != self._index:
             raise TypeError(f"A CUDA kernel takes CuPy arrays on {self.name}, not {type(array).__name__}")
@@ -166,6 +170,8 @@ class CudaBackend:
         narrow = kernel.sweep.serial if isinstance(kernel, SweepKernel) else kernel.sequential
         cost = max(kernel.cost, 1) * (NARROW if narrow else 1)
         size = min(LAUNCH_BUDGET / cost, GRAPH_NODES if isinstance(kernel, SweepKernel | ViewStep) else math.inf)
+        # A large volume's launches are cut by voxels, so that it is still read and written once for many views.
+        size = max(size, WARP) if isinstance(kernel, BackprojectViews) else size
 
         # A solver makes the same few calls over and over.
         prepared = functools.cache(functools.partial(self._prepared, arguments, functions))
@@ -227,11 +233,8 @@ class CudaBackend:
 def _calls(functions: Functions, items: int, *arguments: Any) -> list[Call]:
     return [
         functools.partial(
-            function,
-            (shape.blocks(items),),
-            (shape.block,),
-            (*arguments, *map(np.int32, shape.numbers)),
-            shared_mem=shape.shared_bytes,
+            function, (blocks,), (shape.block,), (*arguments, *map(np.int32, numbers)), shared_mem=shape.shared_bytes
         )
         for shape, function in functions.items()
+        for blocks, numbers in shape.runs(items)
     ]

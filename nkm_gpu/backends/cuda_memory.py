@@ -28,6 +28,7 @@ def free_device_bytes() -> int:
 
 def empty_pools() -> None:
     """Other libraries in the process cannot use what CuPy's pools keep."""
+    load_cupy().fft.config.clear_plan_cache()
     load_cupy().get_default_memory_pool().free_all_blocks()
     load_cupy().get_default_pinned_memory_pool().free_all_blocks()
 

@@ -47,6 +47,9 @@ class Backend(Protocol):
     def share(self, work: Callable[[slice], object], array: Array, axis: int = 0) -> None:
         """Calls `work` on slices that together cover an axis of `array`: on a CPU's threads, or in turn."""
 
+    def convolved(self, lines: Array, response: Array, size: int) -> Array:
+        """Along the last axis, padded with zeros to `size`. `response` is the real FFT of the taps."""
+
     def bind(self, kernel: Kernel, real: DTypeLike) -> Launch:
         """Checks a kernel's arguments, for launching it in the precision `real`."""
 

@@ -29,9 +29,9 @@ def bell_spectra(step: float = 4.0) -> list[Spectrum]:
     return [Spectrum(energies, np.exp(-(((energies - mean) / 18) ** 2))) for mean in (50, 90)]
 
 
-def _reconstruction(shift: float, *, slices: int = 0, cone: bool = False, **options: Any) -> Job:
+def _reconstruction(shift: float, *, slices: int = 0, cone: bool = False, views: int = 14, **options: Any) -> Job:
     def job(device: str, precision: str) -> Any:
-        images, angles = forbild(10, oversample=4), np.arange(14) * 2 * math.pi / 14
+        images, angles = forbild(10, oversample=4), np.arange(views) * 2 * math.pi / views
         images = images[:, None] * np.linspace(1, 0.5, slices)[:, None, None] if slices else images
         grid = Grid(images.shape[1:], 1.0)
         beams: list[Beam] = [
@@ -41,7 +41,8 @@ def _reconstruction(shift: float, *, slices: int = 0, cone: bool = False, **opti
             for turned in (angles, angles + shift)
         ]
         scan = simulate(images, grid, MATERIALS, bell_spectra(), beams, photons=1e5, device="cpu")
-        return reconstruct(scan, MATERIALS, grid, max_epochs=3, device=device, precision=precision, **options).images
+        given = {"max_epochs": 3} | options
+        return reconstruct(scan, MATERIALS, grid, device=device, precision=precision, **given).images
 
     return job
 
@@ -57,10 +58,10 @@ JOBS: dict[str, Job] = {
     "two-step, FBP": _reconstruction(0, inversion="fbp"),
     "two-step, no prior": _reconstruction(0, regularization=0),
     "two-step, prior": _reconstruction(0, method="two-step"),
-    "one-step, shared rays": _reconstruction(0),
+    "one-step, shared rays, many views": _reconstruction(0, views=100, max_epochs=1),
     "one-step, no prior": _reconstruction(0.2, regularization=0),
     "one-step, prior and bounds, stack": _reconstruction(0.2, slices=2, bounds=(0, None)),
-    "one-step, cone beam": _reconstruction(0.2, slices=3, cone=True),
+    "one-step, cone beam, many views": _reconstruction(0.06, slices=3, cone=True, views=50, max_epochs=1),
     "two-step, prior, traced": _reconstruction(0, method="two-step", projector="exact"),
     "one-step, prior, traced": _reconstruction(0.2, slices=2, projector="exact"),
     "two-step, FDK": _reconstruction(0, slices=3, cone=True, inversion="fbp"),

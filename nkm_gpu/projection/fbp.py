@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -10,7 +11,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from nkm_gpu.backends.arrays import Array
 from nkm_gpu.backends.kernels.common import MostMaterials
-from nkm_gpu.backends.kernels.projection import BackprojectFiltered, BeamKind, RampFilter
+from nkm_gpu.backends.kernels.projection import BackprojectFiltered, BeamKind
 from nkm_gpu.backends.protocol import Backend, copy_into, whole_vectors
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.beams import Beam, CircularBeam, ConeBeam, FanBeam
@@ -19,7 +20,7 @@ from nkm_gpu.geometry.resampling import changed, with_cells
 from nkm_gpu.projection.images import FootprintSpace
 from nkm_gpu.projection.nearest_circle import nearest_circle, on_circle
 from nkm_gpu.projection.upright import UprightDetector, is_rolled
-from nkm_gpu.projection.views import ViewSet, footprint_obstacle
+from nkm_gpu.projection.views import ViewSet, footprint_obstacle, slab_lengths
 from nkm_gpu.values import Floats
 
 # A gap between views of more than this many typical steps is a missing arc.
@@ -155,6 +156,8 @@ class Filtered:
     def __init__(
         self, backend: Backend, real: DTypeLike, sinograms: Array, beam: Beam, blurs: Sequence[float] | None = None
     ) -> None:
+        from scipy.fft import next_fast_len
+
         weights = view_weights(beam)
         assert isinstance(beam, CircularBeam)
         images, views, rows, columns = sinograms.shape
@@ -164,22 +167,20 @@ class Filtered:
         self.field_radius, self.values = beam.field_radius, backend.zeros((images, views, rows, padded), real)
         self._origin = beam.origin
         self.beam = with_cells(changed(beam, origin=(0, 0, 0)), None, np.arange(columns + margin, dtype=float) - before)
-        lags = np.arange(columns + padded) - columns - 1 - before
+        kept = columns + margin
+        size = next_fast_len(columns + kept - 1, real=True)
+        # In the order of a circular convolution, in which the negative lags come last.
+        lags = np.roll(np.arange(kept - size, kept), kept - size) - before
+        of_views, of_cells = backend.upload(weights[:, None], real), backend.upload(_cell_weights(beam, rows), real)
+
+        def filter_views(index: int, response: Array, part: slice) -> None:
+            lines = sinograms[index, part] * of_views[part] * of_cells
+            self.values[index, part, :, 1 : 1 + kept] = backend.convolved(lines, response, size)[..., :kept]
+
         for index in range(images):
-            ramp = RampFilter(
-                images=1,
-                views=views,
-                rows=rows,
-                columns=columns,
-                kept=columns + margin,
-                padded=padded,
-                view_weights=backend.upload(weights, real),
-                cell_weights=backend.upload(_cell_weights(beam, rows), real),
-                taps=backend.upload(_blurred_taps(beam, lags, blurs[index] / beam.ray_spacing if blurs else 0), real),
-                sinogram=sinograms[index],
-                filtered=self.values[index],
-            )
-            backend.bind(ramp, real)()
+            taps = _blurred_taps(beam, lags, blurs[index] / beam.ray_spacing if blurs else 0)
+            response = backend.upload(np.fft.rfft(taps), np.result_type(real, np.complex64))
+            backend.share(functools.partial(filter_views, index, response), self.values[index])
 
     def backprojected(self, grid: Grid, *, rough: bool = False) -> Array:
         """(images, rows or depth, y, x), which may be a strided view. A 2D beam's rows are independent slices.
@@ -208,21 +209,22 @@ class Filtered:
 
         space = FootprintSpace(backend, self._real, grid, len(self.values), 1)
         view_set = ViewSet(space, [taller])
-        # The adjoint weighs a cell by its ray's length, and by the volume of the voxel over the area of the cell.
+        # The adjoint weighs a cell by the volume of the voxel over the area of the cell, and by its ray's length in a
+        # slab over its whole length. That ratio is the same for all rows.
         across = np.zeros(beam.columns) if beam.curved else beam.positions()
-        lengths = np.sqrt(beam.source_to_detector**2 + across[:, None] ** 2 + taller.row_positions() ** 2)
         scale = beam.pitch * beam.row_pitch * beam.source_to_detector / (grid.pixel_size**2 * grid.slice_thickness)
-        weights, packed = backend.upload(scale / lengths[:, None], self._real), view_set.zeros(space.materials)
+        ratios = slab_lengths(taller, grid) / np.hypot(beam.source_to_detector, across)
+        weights, packed = backend.upload(scale * ratios[..., None, None], self._real), view_set.zeros(space.materials)
 
         def pack(views: slice) -> None:
             lines = packed[views, ..., : taller.rows]
             lines[..., below : below + beam.rows] = self.values[:, views, :, 1 : 1 + beam.columns].transpose(1, 3, 0, 2)
             lines[..., :below] = lines[..., below : below + 1]
             lines[..., below + beam.rows :] = lines[..., below + beam.rows - 1 : below + beam.rows]
-            lines *= weights
+            lines *= weights[views]
 
         backend.share(pack, packed)
-        image = view_set.backproject(packed)
+        image = view_set.backproject_scaled(packed)
         image *= backend.upload((x**2 <= self.field_radius**2 - y[:, None] ** 2)[..., None, None], self._real)
         return space.as_images(image)
 

@@ -10,6 +10,13 @@ from numpy.typing import NDArray
 from nkm_gpu.backends.protocol import pieces
 from nkm_gpu.geometry.beams import Beam
 
+GOLDEN = (5**0.5 - 1) / 2
+
+
+def golden_order(start: float, count: int) -> NDArray[np.intp]:
+    """From `start`, a share of the way, so that any run of the numbers covers all of them evenly."""
+    return np.argsort(np.argsort(np.mod(start + np.arange(count) * GOLDEN, 1), kind="stable"))
+
 
 class ViewOrder:
     """Each channel's nearest views follow one another.
@@ -18,19 +25,17 @@ class ViewOrder:
     """
 
     def __init__(self, beams: Sequence[Beam]) -> None:
-        self._companions, self._leaders = _nearest_views(beams), beams[0].views
+        self._companions, self._leaders = nearest_views(beams), beams[0].views
 
     def shuffled(self, random: np.random.Generator) -> NDArray[np.intp]:
         return np.argsort(random.permutation(self._companions.size)[self._companions], kind="stable")
 
     def spread(self, random: np.random.Generator) -> NDArray[np.intp]:
-        """By the golden ratio from a random start, so that any run of views covers the whole scan evenly."""
-        places = np.mod(random.random() + np.arange(self._leaders) * (np.sqrt(5) - 1) / 2, 1)
-        turn_of_view = np.argsort(places, kind="stable")
+        turn_of_view = np.argsort(golden_order(random.random(), self._leaders))
         return np.argsort(turn_of_view[self._companions], kind="stable")
 
 
-def _nearest_views(beams: Sequence[Beam]) -> NDArray[np.intp]:
+def nearest_views(beams: Sequence[Beam]) -> NDArray[np.intp]:
     """For each view of each beam, the view of the first beam that looks from most nearly the same place."""
     origins = [beam.frames()[:, 0] for beam in beams]
     origins = [origin / np.linalg.norm(origin, axis=1, keepdims=True) for origin in origins]

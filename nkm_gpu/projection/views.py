@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from nkm_gpu.backends.arrays import Array
 from nkm_gpu.backends.kernels.common import Size
-from nkm_gpu.backends.kernels.footprint import BackprojectViews, Depth, ProjectViews, ViewEntry, Views
+from nkm_gpu.backends.kernels.footprint import BackprojectViews, Depth, ProjectViews, ScaleByLengths, ViewEntry, Views
 from nkm_gpu.backends.protocol import copy_into
 from nkm_gpu.geometry.beams import Beam, CircularBeam, FanBeam
 from nkm_gpu.geometry.grid import Grid
@@ -90,6 +90,13 @@ def _view_table(beam: Beam, grid: Grid) -> Floats:
         table[:, ViewEntry.ROW_SCALE] = grid.slice_thickness / row[:, 2]
         table[:, ViewEntry.SOURCE_Z] = (level_z - grid.center[2]) / grid.slice_thickness + grid.extent[2] / 2
     return table
+
+
+def slab_lengths(beam: Beam, grid: Grid) -> Floats:
+    """(views, columns): each ray's length within a slab, as seen from above."""
+    table, tangents = _view_table(beam, grid)[..., None], _tangents(beam, np.arange(beam.columns) + 0.5)
+    x_term, y_term = (table[:, ViewEntry.SIDEWAYS + k] - tangents * table[:, ViewEntry.DEPTH_TERMS + k] for k in (0, 1))
+    return grid.pixel_size * np.hypot(x_term, y_term) / np.abs(np.where(table[:, ViewEntry.ALONG_X], x_term, y_term))
 
 
 def _corner_values(table: Floats, first: int, grid: Grid) -> Floats:
@@ -227,7 +234,12 @@ class ViewSet:
         return paths
 
     def backproject(self, values: Array, *, magnified: bool = False) -> Array:
-        """The adjoint of `project`, or in 2D that times each pixel's magnification."""
+        """The adjoint of `project`, or in 2D that times each pixel's magnification. `values` are overwritten."""
+        self.space.run(ScaleByLengths(views=self.arguments, values=values))
+        return self.backproject_scaled(values, magnified=magnified)
+
+    def backproject_scaled(self, values: Array, *, magnified: bool = False) -> Array:
+        """For values that already hold their rays' lengths within a slab."""
         image = self.space.zeros()
         self.space.run(BackprojectViews(views=replace(self.arguments, magnified=magnified), values=values, image=image))
         return image

@@ -1,4 +1,4 @@
-"""The data's side of the objective: single rays, or a view at a time."""
+"""The data's side of the objective: single rays, or passes of views."""
 
 from __future__ import annotations
 
@@ -14,6 +14,12 @@ from nkm_gpu.values import Floats
 
 # Residuals past this many standard deviations count linearly.
 OUTLIER = 8.0
+# Steps of the prior in an epoch. In a volume each costs as much as many views, and smooths more.
+PLANE_SUBSETS, VOLUME_SUBSETS = 32, 16
+
+
+def subsets_of(space: ImageSpace) -> int:
+    return VOLUME_SUBSETS if len(space.grid.shape) == 3 else PLANE_SUBSETS
 
 
 class Misfit(Protocol):
@@ -23,7 +29,8 @@ class Misfit(Protocol):
     def space(self) -> ImageSpace: ...
 
     @property
-    def views(self) -> int: ...
+    def rounds(self) -> int:
+        """The parts of an epoch between which the prior may step."""
 
     @property
     def can_probe(self) -> bool:
@@ -38,7 +45,7 @@ class Misfit(Protocol):
         """Short plain steps, which find the outlines from zero."""
 
     def begin_epoch(self, random: np.random.Generator) -> NDArray[np.intp]:
-        """Shuffles the views. Returns the item of the launches at which each ends."""
+        """Shuffles the views. Returns the item of the launches at which each round ends."""
 
     def deviation(self) -> Floats:
         """The RMS residual of the last epoch in each slice, in standard deviations."""

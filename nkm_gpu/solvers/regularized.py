@@ -20,16 +20,13 @@ from nkm_gpu.backends.protocol import copy_into
 from nkm_gpu.errors import InputError
 from nkm_gpu.physics.model import whitening
 from nkm_gpu.solvers.iteration import REASONS, Iteration, Report
-from nkm_gpu.solvers.misfit import Misfit
+from nkm_gpu.solvers.misfit import Misfit, subsets_of
 from nkm_gpu.solvers.optimality import FASTEST_FALL, TOLERANCE, Optimality, StepSchedule, Watched
 from nkm_gpu.solvers.postprocess import Postprocessing
 from nkm_gpu.solvers.priors.constraints import Constraints, WhitenedProjection
 from nkm_gpu.solvers.priors.protocol import Prior, PriorContext
 from nkm_gpu.solvers.refit import mix
 from nkm_gpu.values import Floats
-
-# Steps of the prior in an epoch. In a volume each costs as much as many views, and smooths more.
-PLANE_SUBSETS, VOLUME_SUBSETS = 32, 16
 
 
 @dataclass(frozen=True)
@@ -69,8 +66,8 @@ class Regularized(Iteration):
         space, self.misfit, self._options = self.space, misfit, options
         is_volume, self.rough_epochs = len(space.grid.shape) == 3, int(cold)
         self.tolerance = TOLERANCE if options.tolerance is None else options.tolerance
-        prior_steps = min(VOLUME_SUBSETS if is_volume else PLANE_SUBSETS, options.prior.most_subsets)
-        self.subsets = min(prior_steps, misfit.views)
+        prior_steps = min(subsets_of(space), options.prior.most_subsets)
+        self.subsets = min(prior_steps, misfit.rounds)
         # With few views the prior does most of the work, so it gets more steps.
         self.repeats = round(prior_steps / self.subsets / options.completeness)
         self._schedule = StepSchedule.of(options.completeness, options.relaxation)
@@ -126,11 +123,11 @@ class Regularized(Iteration):
             mix(space, ratios[:, None, None] * np.eye(space.materials), self.summed_duals, self.summed_duals)
         self.last_steps = self.steps
 
-    def _proximal_epoch(self, view_ends: Array) -> None:
+    def _proximal_epoch(self, round_ends: Array) -> None:
         self._rescale_duals()
         unwhiten, prior_steps = self.unwhiten * np.sqrt(self.steps)[:, None, None], self.steps / self.subsets
         step_on_rays = self.misfit.proximal_steps(self.image, self.duals, unwhiten)
-        subset_ends = [int(subset[-1]) for subset in np.array_split(view_ends, self.subsets)]
+        subset_ends = [int(subset[-1]) for subset in np.array_split(round_ends, self.subsets)]
         for first, last in itertools.pairwise([0, *subset_ends]):
             copy_into(self.backend, self.proximal_input, self.image)
             step_on_rays(first, last)
@@ -139,13 +136,13 @@ class Regularized(Iteration):
                 self.prior.proximal_step(prior_steps)
 
     def step(self, report: Report) -> tuple[float, float]:
-        was_running, view_ends = self.running, self.misfit.begin_epoch(self.random())
+        was_running, round_ends = self.running, self.misfit.begin_epoch(self.random())
         if self.before_epoch is not None:
             self.before_epoch[...] = self.image
         if self.epoch < self.rough_epochs:
             self.rough_steps()
         else:
-            self._proximal_epoch(view_ends)
+            self._proximal_epoch(round_ends)
         self.epoch += 1
         progress, residual = self.optimality.after_epoch(self.steps), self.misfit.deviation()
         self.distances = np.maximum(

@@ -58,7 +58,8 @@ def _misfit(
     if not method.two_step:
         data = view_set.pack_channels(problem.readings, channels, math.nan)
         if not method.has_prior:
-            return SpectralViews(view_set, problem.model, data, view_set.zeros() + 1, None, outside), NONE_DECOMPOSED
+            unweighted = SpectralViews(view_set, problem.model, data, view_set.zeros() + 1, None, outside, singly=True)
+            return unweighted, NONE_DECOMPOSED
         variance, photons = view_set.pack_channels(variance_of, channels, 1), None
         if fits_counts(problem.plan.settings):
             # As a rule one view stands for all.
@@ -74,7 +75,8 @@ def _misfit(
     else:
         covariances = view_set.zeros(space.materials**2)
         covariances[:, :, :: space.materials + 1] = 1
-    return LinearViews(view_set, view_set.pack([paths], padding=math.nan), covariances, outside), statuses
+    packed = view_set.pack([paths], padding=math.nan)
+    return LinearViews(view_set, packed, covariances, outside, singly=not method.has_prior), statuses
 
 
 def view_solver(

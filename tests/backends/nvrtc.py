@@ -18,18 +18,28 @@ ARCHITECTURES = (75, 86, 90, 120)
 
 def stand_in(kind, materials, columns=1, across=0):
     """Enough of a kernel's arguments to choose its launch."""
-    layout = types.SimpleNamespace(materials=materials, slices=1, inner=1, material_stride=4)
+    layout = types.SimpleNamespace(materials=materials, slices=1, inner=1, material_stride=4, size=1)
     kernel = object.__new__(kind)
     vars(kernel).update(
         layout=layout,
         lattice=layout,
         views=types.SimpleNamespace(
-            lattice=layout, depth=Depth(columns % 3), order_size=1, lines=1, line_length=4, width=1, height=1
+            lattice=layout,
+            depth=Depth(columns % 3),
+            order_size=1,
+            lines=1,
+            line_length=4,
+            width=1,
+            height=1,
+            slices=1,
+            columns=1,
         ),
         model=types.SimpleNamespace(materials=materials, channels=materials, columns=columns, bins=100),
         sweep=types.SimpleNamespace(layout=layout, serial=False, widest_wave=1),
         pitch=1,
-        padded=1,
+        most_views=1,
+        together=1,
+        couplings=1,
         along=8,
         across=across,
     )

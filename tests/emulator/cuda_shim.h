@@ -139,6 +139,8 @@ template <class... Parameters, class... Rest> int launch(void (*kernel)(Paramete
 
 }  // namespace emulator
 
+inline float __fdividef(float a, float b) { return a * (1 / b); }
+inline float __fmul_rn(float a, float b) { return a * b; }
 inline float __saturatef(float x) { return x > 0 ? fminf(x, 1) : 0; }
 inline void __syncthreads() { emulator::wait(emulator::block_barrier, emulator::block_size); }
 inline void __syncwarp() { emulator::wait(emulator::warp_barriers[threadIdx.x / 32], 32); }

@@ -10,7 +10,7 @@ import numpy as np
 from tests.mock_cuda.machine import machine
 
 C_TYPES = {"float": "f4", "double": "f8", "float16": "f2", "bool": "?", "char": "i1", "short": "i2", "int": "i4"}
-C_TYPES |= {"long": "i8", "long long": "i8", "signed char": "i1"}
+C_TYPES |= {"long": "i8", "long long": "i8", "signed char": "i1", "complex<float>": "c8", "complex<double>": "c16"}
 C_TYPES |= {f"unsigned {name}": code.replace("i", "u") for name, code in C_TYPES.items() if "i" in code}
 REDUCTIONS = ("sum", "min", "max", "mean", "all", "any")
 
@@ -18,11 +18,11 @@ REDUCTIONS = ("sum", "min", "max", "mean", "all", "any")
 @functools.cache
 def parameters(name, source):
     """Each one's name, type and number of axes; None for the indexers."""
-    aliases = {alias: c_type for c_type, alias in re.findall(r"typedef ([\w ]+) (\w+);", source)}
+    aliases = {alias: c_type for c_type, alias in re.findall(r"typedef (?:thrust::)?([\w <>]+) (\w+);", source)}
     found = []
     for declaration in re.split(r",\s*(?![^<]*>)", re.search(rf"void {name}\((.*?)\) {{", source, re.DOTALL)[1]):
         c_type, label = declaration.replace("const ", "").strip().rsplit(" ", 1)
-        array = re.match(r"CArray<([\w ]+), (\d+)", c_type)
+        array = re.match(r"CArray<(?:thrust::)?([\w <>]+), (\d+)", c_type)
         if c_type.startswith("CIndexer") or label == "_block_stride":
             found.append(None)
         else:
@@ -63,3 +63,27 @@ def run(name, source, addresses, threads, stream):
     if machine.kernels != "nothing":
         with np.errstate(all="ignore"):
             output[...] = _result(operation, inputs, output)
+
+
+def transform(name, lines, size):
+    """Stands in for cuFFT, which is no kernel of CuPy's. Like it, it needs room for a padded copy."""
+    import cupy
+
+    kind = np.result_type(lines.dtype, np.complex64) if name == "rfft" else np.finfo(lines.dtype).dtype
+    result = cupy.empty((*lines.shape[:-1], size // 2 + 1 if name == "rfft" else size), kind)
+    padded = cupy.empty_like(result)
+    if machine.kernels != "nothing":
+        _on_host(result)[...] = getattr(np.fft, name)(_on_host(lines), size)
+    machine.note("cupy", name, padded.size, cupy.cuda.get_current_stream().ptr)
+    return result
+
+
+def _on_host(array):
+    assert machine.memories[machine.device].holds(array.data.ptr), "an array is not on the current device"
+    layout = {
+        "data": (array.data.ptr, False),
+        "shape": array.shape,
+        "strides": array.strides,
+        "typestr": array.dtype.str,
+    }
+    return np.asarray(types.SimpleNamespace(__array_interface__=layout))

@@ -117,3 +117,6 @@ def install():
     from cupy.cuda import compiler
 
     compiler._compile_module_with_cache = functools.partial(_module, compiler._compile_module_with_cache)
+    import cupy
+
+    cupy.fft.rfft, cupy.fft.irfft = (functools.partial(cupy_kernels.transform, name) for name in ("rfft", "irfft"))

@@ -51,9 +51,12 @@ class OurKernel:
             raise RuntimeError(["wrong arguments", "deadlock"][outcome - 1])
 
     def _on_cpu(self, arguments, is_node):
-        """The CPU takes a whole range of items, and both halves of a view's step, in one call."""
-        is_second_half = self.function == "each_voxel" and self.struct.__name__ != "BackprojectViews"
-        if is_second_half or (is_node and any(arguments[1])):
+        """The CPU takes a whole range of items, and all parts of a step, in one call."""
+        is_later_part = (
+            self.function in ("each_row", "each_pixel", "each_voxel") and self.struct.__name__ != "BackprojectViews"
+        )
+        is_later_run = self.is_indirect and len(arguments) > 2 and any(arguments[2])
+        if is_later_part or is_later_run or (is_node and any(arguments[1])):
             return
         address = int.from_bytes(arguments[0], "little")
         packed = ctypes.string_at(address, self.record.itemsize) if self.is_indirect else arguments[0]

@@ -1,4 +1,4 @@
-"""Projection by footprints, and steps on a view at a time. Items are places in an order of views.
+"""Projection by footprints, and steps on passes of views. Items are places in an order of views, or passes over it.
 
 A slice is stored as (y, materials, x), and its views as (1, values, columns). A stack or a volume is stored as
 (y, x, materials, z), and its views as (columns, values, rows). The last axis is padded to whole SIMD vectors.
@@ -14,6 +14,11 @@ from nkm_gpu.backends.kernels.common import Lattice, RayTables, Size
 
 CELLS = "views.count", "views.lines", "views.line_length"
 IMAGE = "views.lattice.size"
+PASS = "most_views", "views.lines", "views.line_length"
+# A GPU's instructions for each material of a voxel and view, one way, and for each bin of a cell (docs/gpu.md).
+VOXEL_COST, BIN_COST = 32, 12
+# Those of them that a CPU takes in the time of one of the operations that costs are counted in.
+LANES_AND_PORTS = 16
 
 
 class Depth(enum.IntEnum):
@@ -45,6 +50,15 @@ class ViewEntry(enum.IntEnum):
     ORIENTATION = 13
     CHANNEL = 14
     VIEW_ENTRIES = 15
+
+
+class CouplingEntry(enum.IntEnum):
+    """What each cell of a pass leaves for the damping, before its step's value for each material."""
+
+    COUPLING = 0
+    RESPONSE = 1
+    RAY_LENGTH = 2
+    COUPLING_ENTRIES = 3
 
 
 class Views(Struct):
@@ -91,8 +105,18 @@ class ViewKernel(Kernel):
         return self.views.lattice.materials
 
     @property
+    def voxel_cost(self) -> float:
+        """Of one view, one way."""
+        return VOXEL_COST * self.views.lattice.size
+
+    @property
+    def cell_cost(self) -> float:
+        """Of all of one view's cells."""
+        return 200 * self.views.lines * self.views.line_length
+
+    @property
     def cost(self) -> float:
-        return 2 * self.views.lattice.size + 100 * self.views.lines * self.views.line_length
+        return (self.voxel_cost + self.cell_cost) / LANES_AND_PORTS
 
 
 class ProjectViews(ViewKernel):
@@ -102,31 +126,66 @@ class ProjectViews(ViewKernel):
     paths: Array = writes(*CELLS, "materials")
 
 
+class ScaleByLengths(ViewKernel):
+    """Multiplies each cell's values by its ray's length within a slab of voxels."""
+
+    values: Array = writes(*CELLS, "materials")
+
+    @property
+    def voxel_cost(self) -> float:
+        return 0
+
+
 class BackprojectViews(ViewKernel):
-    """image += A' values."""
+    """image += A' values, for values that have been scaled by their rays' lengths."""
 
     values: Array = reads(*CELLS, "materials")
     image: Array = writes(IMAGE)
 
 
 class ViewStep(ViewKernel):
-    """Projects a view, takes a proximal step for each of its rays, and back-projects the steps together.
+    """Projects a pass of views, takes a proximal step for each of their rays, and back-projects the steps together.
 
-    A ray's share of A A' 1, over `relaxation`, stands in for its row's squared norm. Without `duals` the steps are
-    plain Kaczmarz ones. `outside` are paths through what lies beyond the grid. `squares` adds up each cell's squared
-    residuals, in standard deviations, and `changes` is room for one view's steps. They go into `stepped`, which is
-    as a rule the `image` itself.
+    Pass p is the order from `pass_starts[p]` up to the next. A ray's share of its view's A A' 1, over `relaxation`,
+    stands in for its row's squared norm. Without `duals` the steps are plain Kaczmarz ones. `outside` are paths through
+    what lies beyond the grid. `squares` adds up squared residuals, in standard deviations, and `changes` is room for a
+    pass's steps. They go into `stepped`, which is as a rule the `image` itself.
+
+    With room for `couplings`, what the views of a pass share is damped (footprint/damping.h). `crowding` is the share
+    of them that meet in a voxel, and `smoothing` is a length in columns.
     """
 
+    passes: int
+    most_views: int
     outlier: float
     relaxation: float
+    crowding: float
+    smoothing: float
+    pass_starts: Array = reads("pass_bounds", element="int")
     unwhiten: Array = reads("materials", "materials", "views.lattice.slices")
     outside: Array | None = reads(*CELLS, "materials")
     duals: Array | None = writes(*CELLS, "materials")
-    squares: Array = writes("views.lines", "views.line_length")
-    changes: Array = writes("views.lines", "materials", "views.line_length")
+    squares: Array = writes(*PASS)
+    changes: Array = writes(*PASS, "materials")
+    couplings: Array | None = writes(*PASS, "coupling_values")
     image: Array = reads(IMAGE)
     stepped: Array = writes(IMAGE)
+
+    @property
+    def items(self) -> int:
+        return self.passes
+
+    @property
+    def pass_bounds(self) -> int:
+        return self.passes + 1
+
+    @property
+    def coupling_values(self) -> int:
+        return self.materials + CouplingEntry.COUPLING_ENTRIES
+
+    @property
+    def cost(self) -> float:
+        return self.most_views * (2 * self.voxel_cost + self.cell_cost) / LANES_AND_PORTS
 
 
 class ReadingsStep(ViewStep):
@@ -147,8 +206,10 @@ class ReadingsStep(ViewStep):
     photon_variance: Array | None = reads("photon_views", *CELLS[1:], "together")
 
     @property
-    def cost(self) -> float:
-        return super().cost + 4 * self.together * self.model.bins * self.views.lines * self.views.line_length
+    def cell_cost(self) -> float:
+        return (
+            super().cell_cost + BIN_COST * self.together * self.model.bins * self.views.lines * self.views.line_length
+        )
 
 
 class SpectralViewStep(ReadingsStep):

@@ -105,34 +105,6 @@ class Backproject(SweepKernel):
     image: Array = writes("sweep.layout.size")
 
 
-class RampFilter(Kernel):
-    """Weights and filters detector lines, which are the items. A filtered line is a zero, `kept` values, then zeros."""
-
-    images: int
-    views: int
-    rows: int
-    columns: int
-    kept: int
-    padded: int
-    view_weights: Array = reads("views", "columns")
-    cell_weights: Array = reads("rows", "columns")
-    taps: Array = reads("tap_count")
-    sinogram: Array = reads("images", "views", "rows", "columns")
-    filtered: Array = writes("images", "views", "rows", "padded")
-
-    @property
-    def tap_count(self) -> int:
-        return self.columns + self.padded
-
-    @property
-    def items(self) -> int:
-        return self.images * self.views * self.rows
-
-    @property
-    def cost(self) -> float:
-        return self.columns * self.padded
-
-
 class BackprojectFiltered(Kernel):
     """The weighted back-projection of FBP and FDK. Items are image rows, and lengths are in detector columns.
 

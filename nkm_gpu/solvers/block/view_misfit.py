@@ -1,4 +1,4 @@
-"""The weighted misfit, stepped on a view at a time."""
+"""The weighted misfit, stepped on in passes of views."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from nkm_gpu.backends.arrays import Array
 from nkm_gpu.backends.kernels.footprint import (
+    CouplingEntry,
     Depth,
     JointViewStep,
     LinearViewStep,
@@ -21,10 +22,11 @@ from nkm_gpu.backends.kernels.footprint import (
 )
 from nkm_gpu.backends.protocol import Launch
 from nkm_gpu.geometry.field_of_view import views_of_a_voxel
+from nkm_gpu.physics.few_bins import with_few_bins
 from nkm_gpu.physics.model import SpectralModel
-from nkm_gpu.projection.view_order import ViewOrder
+from nkm_gpu.projection.view_passes import ViewPasses
 from nkm_gpu.projection.views import ViewSet
-from nkm_gpu.solvers.misfit import OUTLIER
+from nkm_gpu.solvers.misfit import OUTLIER, subsets_of
 from nkm_gpu.solvers.per_ray.ray_model import RayModel
 
 ROUGH_RELAXATION = 0.7
@@ -36,18 +38,23 @@ CURVATURE_VIEWS, DESCENT_VIEWS = 34, 89
 
 
 class ViewMisfit(ABC):
-    """`outside` are packed paths through what lies beyond the grid."""
+    """`outside` are packed paths through what lies beyond the grid. Views step one at a time if `singly`."""
 
     can_probe = False
     together = 1
     """The readings of each ray."""
 
-    def __init__(self, view_set: ViewSet, outside: Array | None) -> None:
-        self._view_set, self._outside, self._order = view_set, outside, ViewOrder(view_set.beams)
+    def __init__(self, view_set: ViewSet, outside: Array | None, singly: bool) -> None:
         space = self.space = view_set.space
-        self.views = view_set.count
-        self._squares = space.backend.zeros((view_set.lines, view_set.line_length), space.real)
-        self._changes = space.backend.zeros((view_set.lines, space.materials, view_set.line_length), space.real)
+        self._view_set, self._outside = view_set, outside
+        passes = self._passes = ViewPasses(view_set.beams, space.grid, None if singly else subsets_of(space))
+        self.rounds, self._pass_starts = passes.rounds, space.backend.upload(passes.starts, np.int32)
+
+        def room(values: int) -> Array:
+            return space.backend.zeros((passes.most_views, view_set.lines, values, view_set.line_length), space.real)
+
+        self._squares, self._changes = room(1), room(space.materials)
+        self._couplings = room(CouplingEntry.COUPLING_ENTRIES + space.materials) if passes.most_views > 1 else None
 
     @abstractmethod
     def _kernel(self, **common: Any) -> ViewStep: ...
@@ -57,6 +64,12 @@ class ViewMisfit(ABC):
     ) -> ViewStep:
         return self._kernel(
             views=self._view_set.arguments,
+            passes=self._passes.count,
+            most_views=self._passes.most_views,
+            crowding=self._passes.crowding,
+            smoothing=self._passes.smoothing,
+            pass_starts=self._pass_starts,
+            couplings=self._couplings,
             outlier=outlier,
             relaxation=relaxation,
             unwhiten=self.space.per_slice(unwhiten),
@@ -84,13 +97,13 @@ class ViewMisfit(ABC):
         return self.plain_steps(image, unwhiten, ROUGH_RELAXATION)
 
     def begin_epoch(self, random: np.random.Generator) -> NDArray[np.intp]:
-        self._view_set.reorder(self._order.spread(random))
+        self._view_set.reorder(self._passes.order(random))
         self._squares[...] = 0
-        return np.arange(1, self.views + 1)
+        return np.arange(1, self.rounds + 1) * self._passes.in_round
 
     def residual_norm(self) -> NDArray[np.float64]:
-        squares = self.space.backend.download(self._squares).astype(np.float64)
-        return np.sqrt(squares.sum(axis=0) if self.space.depth == Depth.STACK else squares.sum().reshape(1))
+        squares = self.space.backend.download(self._squares.sum(axis=0)).astype(np.float64)
+        return np.sqrt(squares.sum(axis=(0, 1)) if self.space.depth == Depth.STACK else squares.sum().reshape(1))
 
     def data_norm(self) -> NDArray[np.float64]:
         """For each slice: the residual of an empty image."""
@@ -117,8 +130,12 @@ class SpectralViews(ViewMisfit):
         variance: Array,
         photon_variance: Array | None = None,
         outside: Array | None = None,
+        *,
+        singly: bool = False,
     ) -> None:
-        super().__init__(view_set, outside)
+        super().__init__(view_set, outside, singly)
+        if self.space.real == np.float32 and not singly:
+            model = with_few_bins(model)
         self.together, self._photon_variance = data.shape[2], photon_variance
         backend, columns = self.space.backend, view_set.arguments.columns
         self._data, self._variance = data, variance
@@ -140,21 +157,25 @@ class SpectralViews(ViewMisfit):
         )
 
     def probe(self, image: Array, unwhiten: NDArray[np.float64], column: int, target: Array) -> None:
-        view_set, beams, is_descent = self._view_set, len(self._view_set.beams), column == self.space.materials
+        view_set, passes, is_descent = self._view_set, self._passes, column == self.space.materials
         share = (DESCENT_VIEWS if is_descent else CURVATURE_VIEWS) / min(map(views_of_a_voxel, view_set.beams))
-        views = min(math.ceil(share * self.views / beams) * beams, self.views)
-        view_set.reorder(self._order.spread(np.random.default_rng(0)))
+        beams = len(view_set.beams)
+        count = min(math.ceil(share * passes.count / beams) * beams, passes.count)
+        view_set.reorder(passes.order(np.random.default_rng(0)))
         # The descent is linear in `unwhiten`, and the curvature quadratic.
-        kernel = self._steps(image, unwhiten * (self.views / views) ** (1 if is_descent else 0.5), None, 1.0, OUTLIER)
+        scale = (view_set.count / passes.starts[count]) ** (1 if is_descent else 0.5)
+        kernel = self._steps(image, unwhiten * scale, None, 1.0, OUTLIER)
         assert isinstance(kernel, ReadingsStep)
-        self.space.bind(dataclasses.replace(kernel, probe=column, stepped=target))(0, views)
+        self.space.bind(dataclasses.replace(kernel, probe=column, couplings=None, stepped=target))(0, count)
 
 
 class LinearViews(ViewMisfit):
     """A f = z for each cell and material, with z the basis line integrals."""
 
-    def __init__(self, view_set: ViewSet, paths: Array, covariance: Array, outside: Array | None = None) -> None:
-        super().__init__(view_set, outside)
+    def __init__(
+        self, view_set: ViewSet, paths: Array, covariance: Array, outside: Array | None, *, singly: bool
+    ) -> None:
+        super().__init__(view_set, outside, singly)
         self._paths, self._covariance = paths, covariance
 
     def _kernel(self, **common: Any) -> ViewStep:

@@ -21,7 +21,7 @@ ROUGH_RELAXATION, ROUGH_SHORTEST_ROW = 0.3, 4.0
 class RayMisfit:
     def __init__(self, equations: Equations) -> None:
         self._equations, self.space, rows = equations, equations.space, equations.rows
-        self.views, self.can_probe = rows.views, isinstance(equations, SpectralEquations)
+        self.rounds, self.can_probe = rows.views, isinstance(equations, SpectralEquations)
         order = self.space.backend.upload(rows.tracing.waves.order, np.int32)
         self._sweep = sweep_of(self.space, rows, rows.tracing.waves.spans.copy(), order)
 
