@@ -18,7 +18,7 @@ template <class Real> struct FollowDuals {
     Real* proximal_input;  // (lattice.size)
 };
 
-// Sums the change since `earlier` over every `skip`-th line, which are the items, and keeps it for the next time.
+// Sums the change since `earlier` over `lines`, every `skip`-th of the box, and keeps it for the next time.
 //
 // Pixels count if they are in the `box`, with the `outside_weight` unless `attenuations` . values is between
 // `lightest` and `densest`. The `sums` are of each squared entry of `to_distance` `whiten` change, of the weights, and
@@ -28,6 +28,7 @@ template <class Real> struct ImageChange {
     long long first;
     long long last;
     Lattice<Real> lattice;
+    int lines;
     int skip;
     Real most_counted;
     Real outside_weight;

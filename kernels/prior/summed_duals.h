@@ -19,13 +19,12 @@ NKM_FN void run_item(const FollowDuals<RealOf<T>>& a, long long item, const Team
 
 template <class T, int D, class Team>
 NKM_FN void run_item(const ImageChange<RealOf<T>>& a, long long item, const Team& team) {
-    const long long lines = (long long)a.lattice.outer * a.lattice.middle, sampled = (lines + a.skip - 1) / a.skip;
-    const ImageLine<T, D> line(a.lattice, item / sampled * lines + item % sampled * a.skip);
+    const int in_box = int(item % a.lines) * a.skip, across = a.box[4] - a.box[1];
+    const long long plane = item / a.lines * a.lattice.outer + a.box[0] + in_box / across;
+    const ImageLine<T, D> line(a.lattice, plane * a.lattice.middle + a.box[1] + in_box % across);
     const int padded = (a.lattice.inner + WIDEST - 1) / WIDEST * WIDEST;
     using Real = RealOf<T>;
     constexpr int SUMS = D + 4;
-    const bool is_in_box =
-        line.outer >= a.box[0] && line.outer < a.box[3] && line.middle >= a.box[1] && line.middle < a.box[4];
     Vector<T, SUMS> totals = {};
     line.each(team, [&](int place, long long element) NKM_INLINED {
         const long long kept = item * D * padded + place;
@@ -39,7 +38,7 @@ NKM_FN void run_item(const ImageChange<RealOf<T>>& a, long long item, const Team
         T attenuation = {};
         NKM_FOR(d, D) attenuation += a.attenuations[d] * value[d];
         const auto is_object = (attenuation > line.of_slice(a.lightest, 0, place)) & (attenuation < a.densest);
-        T weight = is_object ? splat<T>(is_in_box) : splat<T>(is_in_box * a.outside_weight);
+        T weight = is_object ? splat<T>(1) : splat<T>(a.outside_weight);
         weight = line.before(place, a.box[2]) ? T{} : line.before(place, a.box[5]) ? weight : T{};
         Vector<T, SUMS> terms;
         const Vector<T, D> distance = times(line.matrix(a.to_distance, place), change);

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
@@ -28,7 +29,10 @@ def free_device_bytes() -> int:
 
 def empty_pools() -> None:
     """Other libraries in the process cannot use what CuPy's pools keep."""
-    load_cupy().fft.config.clear_plan_cache()
+    with warnings.catch_warnings():
+        # CuPy calls its cache of FFT plans experimental.
+        warnings.simplefilter("ignore", FutureWarning)
+        load_cupy().fft.config.clear_plan_cache()
     load_cupy().get_default_memory_pool().free_all_blocks()
     load_cupy().get_default_pinned_memory_pool().free_all_blocks()
 

@@ -72,7 +72,7 @@ class ResultEvidence:
     @functools.cached_property
     def attenuations(self) -> Floats:
         """The images as each channel sees them, (channels, slices, y, x)."""
-        return np.einsum("pd,dsyx->psyx", self.jacobian, self.images)
+        return np.einsum("pd,dsyx->psyx", self.jacobian.astype(self.images.dtype), self.images)
 
     @functools.cached_property
     def _rows_in_shadow(self) -> list[NDArray[np.bool_]]:

@@ -91,8 +91,8 @@ def decide(
 def solve_part(backend: Backend, decided: Decisions, part: Part, scan: Scan, run: Run, kept: KeptRows) -> Solution:
     """`scan` is the part's windows of the corrected scan."""
     problem = Problem(backend, scan, decided.model, decided.outline, decided.plan, part, decided.weights)
-    surroundings = solve_surroundings(problem)
-    return solve(problem, start(problem, run.initial), surroundings, run, kept)
+    outside, inside = solve_surroundings(problem)
+    return solve(problem, start(problem, run.initial, inside), outside, run, kept)
 
 
 def conclude(

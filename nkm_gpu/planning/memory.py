@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from nkm_gpu.backends.cuda_memory import UPLOAD_BYTES
 from nkm_gpu.backends.memory import free_host_bytes, require_memory
 from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.data.scan import SAMPLED_ROWS, view_sample
@@ -19,6 +20,8 @@ from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.planning.method import Method
 from nkm_gpu.projection.images import layout_of
+from nkm_gpu.projection.view_passes import MOST_VIEWS
+from nkm_gpu.solvers.misfit import PLANE_SUBSETS, VOLUME_SUBSETS
 
 SMALLER = "Use a coarser grid, binned data, float32, or on a small GPU device='cpu'."
 # Kernels index the rays of a slice, and its pixels, with 32 bits.
@@ -105,29 +108,31 @@ class Job:
         lines = self.equations * ((3 * len(self.grid.shape) - 2) * self.size + 12)
         return (lines if self.projector == "exact" else entries) + self.method.stores_columns * entries
 
-    def _with_footprints(self) -> float:
+    def _of_a_pass(self) -> float:
+        """The numbers that its cells leave: squares, changes and couplings."""
+        views, cells = max(shape[0] for shape in self.shapes), max(math.prod(shape[1:]) for shape in self.shapes)
+        subsets = VOLUME_SUBSETS if len(self.grid.shape) == 3 else PLANE_SUBSETS
+        return min(MOST_VIEWS, math.ceil(views / subsets)) * cells * (2 * self.materials + 4)
+
+    def _with_footprints(self, is_stack: bool) -> float:
         """The numbers that the largest stage holds."""
-        method, is_volume, rays, paths, images = (
-            self.method,
-            len(self.grid.shape) == 3,
-            self.rays,
-            self.paths,
-            self.images,
-        )
+        method, is_volume = self.method, len(self.grid.shape) == 3
+        rays, paths, images = self.rays, self.paths, self.images
         # The paths, their filtered lines, and those packed for the kernel with rows to spare.
         filtering = (3.45 if is_volume else 2 if method.by_fbp else 4) * paths + images
-        # Data, their variance or covariance, and duals.
-        duals = paths if self.is_joint else self.materials * rays
-        equations = ((1 + self.materials) * paths if method.two_step else 2 * rays) + duals
+        # Data, and their variance or covariance.
+        equations = (1 + self.materials) * paths if method.two_step else 2 * rays
         if method.by_fbp:
             return max(rays + 1.15 * paths, filtering, paths + 2 * images)
         if not method.has_prior:
-            return max(equations + method.two_step * paths + images, equations + 2 * images)
-        # The image, the proximal step's input, the summed duals, a flux for each axis, and what the stop rule
-        # keeps. The refit needs an image for each column of the curvature.
-        copies = max((6.15 if is_volume else 8) + method.has_bounds, (4 + self.materials) * (not method.two_step))
+            return max(equations + method.two_step * paths + images, equations + rays / 2 + 2 * images)
+        duals = paths if self.is_joint else self.materials * rays
+        # The image, the proximal step's input, the summed duals, a flux for each axis, and what the stop rule keeps. A
+        # stack also keeps the slices that have finished. The refit needs an image for each column of the curvature.
+        solving = (6.15 if is_volume else 12 if is_stack else 8) + method.has_bounds
+        copies = max(solving, (4 + self.materials) * (not method.two_step))
         covariances = method.two_step * (1 + 2 * self.materials) * paths
-        return max(filtering, covariances + images, equations + copies * images)
+        return max(filtering, covariances + images, equations + duals + self._of_a_pass() + copies * images)
 
     def arrays(self, slices: int = 1) -> float:
         """Peak bytes on the device that does the work, beside the scan itself. Refuses what cannot be indexed."""
@@ -137,7 +142,7 @@ class Job:
                 raise InputError(
                     "A single view, or a side of the grid, is too large. Bin the data or use a coarser grid."
                 )
-            return MARGIN * self.size * self._with_footprints() * slices
+            return MARGIN * self.size * self._with_footprints(slices > 1) * slices
         if method.two_step:
             equations: float = self.equations + ((3 + materials) if method.has_prior else 2) * self.paths
         else:
@@ -155,10 +160,14 @@ class Job:
     def _on_host(self, slices: int) -> float:
         """Peak bytes there beside the scan, when a GPU does the work: the result, samples, and any planning."""
         sampled = 4 * sum(len(range(views)[view_sample(views)]) * math.prod(cells) for views, *cells in self.shapes)
-        inspected = (
-            16 * self.materials * math.prod(self.grid.shape[-2:]) * (SAMPLED_ROWS if len(self.grid.shape) == 3 else 0.7)
+        planes = (
+            4 * self.materials * math.prod(self.grid.shape[-2:]) * (SAMPLED_ROWS if len(self.grid.shape) == 3 else 1)
         )
-        need = slices * max(self.size * self.images + inspected + 4 * sampled, 5 * sampled)
+        # The review's peak is in gathering its rays, or in comparing its planes. Uploads may be converted in pieces.
+        reviewing = slices * (self.size * self.images + max(10 * sampled, 5 * sampled + 7 * planes))
+        need = max(
+            reviewing, slices * 4 * sampled + 2 * min(UPLOAD_BYTES, slices * self.size * self.rays / len(self.shapes))
+        )
         if self.projector == "footprint":
             return need
         copies = 1 + (self.projector != "exact") + 2 * self.method.stores_columns

@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike, NDArray
 from nkm_gpu.backends.arrays import Array
 from nkm_gpu.backends.kernels.common import MostMaterials
 from nkm_gpu.backends.kernels.projection import BackprojectFiltered, BeamKind
-from nkm_gpu.backends.protocol import Backend, copy_into, whole_vectors
+from nkm_gpu.backends.protocol import Backend, copy_into, pieces, whole_vectors
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.beams import Beam, CircularBeam, ConeBeam, FanBeam
 from nkm_gpu.geometry.grid import Grid
@@ -29,6 +29,8 @@ MISSING_ARC = 3.5
 FINEST_VOXEL = 0.7
 # In columns. Samples of a narrower Gaussian have too little variance.
 NARROWEST_BELL = 0.55
+# The transforms take ten times their input, so they go in so many pieces, of at least so many cells.
+FILTER_PIECES, LEAST_FILTERED = 64, 2**16
 
 
 def angular_coverage(angles: Floats, period: float) -> tuple[Floats, Floats, float]:
@@ -174,8 +176,9 @@ class Filtered:
         of_views, of_cells = backend.upload(weights[:, None], real), backend.upload(_cell_weights(beam, rows), real)
 
         def filter_views(index: int, response: Array, part: slice) -> None:
-            lines = sinograms[index, part] * of_views[part] * of_cells
-            self.values[index, part, :, 1 : 1 + kept] = backend.convolved(lines, response, size)[..., :kept]
+            for first, end in pieces(part.start, part.stop, max(views / FILTER_PIECES, LEAST_FILTERED / rows / padded)):
+                lines = sinograms[index, first:end] * of_views[first:end] * of_cells
+                self.values[index, first:end, :, 1 : 1 + kept] = backend.convolved(lines, response, size)[..., :kept]
 
         for index in range(images):
             taps = _blurred_taps(beam, lags, blurs[index] / beam.ray_spacing if blurs else 0)

@@ -22,7 +22,7 @@ LEAST_DIRECTIONS = 0.9
 
 
 def views_at_once(beam: Beam) -> int:
-    """How many views may follow one another in the golden order before two that meet in a voxel look too nearly alike."""
+    """How many may follow one another in the golden order before two that meet in a voxel look too nearly alike."""
     if share_of_directions([beam]) < LEAST_DIRECTIONS:
         return 1
     origin, center = beam.frames().swapaxes(0, 1)[:2]

@@ -26,8 +26,13 @@ TOLERANCE = 0.07
 # with a cosine of -1/2 between one change and the next. On eleven scenes (complete and sparse, planes, cones and
 # helices) the best fixed step lay between these limits, with a cosine near the last number.
 FIRST_STEP, SHORTEST_STEP, LONGEST_STEP, STEP_GROWTH, BEST_COSINE = 8.0, 0.5, 24.0, 5.0, 0.25
+# A run whose steps are longer than the first ends with an epoch of the second. On four helices that halved the
+# difference between runs in two orders of the views.
+CALM_STEP, SETTLING_STEP = 4.0, 1.0
 # Views for each pixel of the object's width, from which on more views did not speed the iteration up.
 FULL_SAMPLING = 2 / 3
+# Past this the prior alone moves the finest detail, too slowly to wait for.
+MOST_OVERSAMPLING = 2.0
 # Where the images swing about, the change is small at each turn. So the distance falls by no more than this in an
 # epoch.
 FASTEST_FALL = 0.4
@@ -67,16 +72,23 @@ def completeness(views: float, width: float) -> float:
     return math.sqrt(np.clip(views / max(width, 1) / FULL_SAMPLING, 0.1, 1))
 
 
+def oversampling(ray_spacing: float, pixel_size: float) -> float:
+    """How much less noise pixels have than their curvature says, if they are too fine for the rays to tell apart."""
+    return float(np.clip(ray_spacing / pixel_size, 1, MOST_OVERSAMPLING)) ** 1.5
+
+
 class StepSchedule(NamedTuple):
     first: float
     shortest: float
     longest: float
+    calm: float
+    settling: float
 
     @classmethod
     def of(cls, completeness: float, relaxation: float) -> StepSchedule:
         """With few views the duals follow slowly, and long steps would make the images swing about."""
         longest = max(FIRST_STEP, LONGEST_STEP * completeness)
-        return cls(*(relaxation * step for step in (FIRST_STEP, SHORTEST_STEP, longest)))
+        return cls(*(relaxation * step for step in (FIRST_STEP, SHORTEST_STEP, longest, CALM_STEP, SETTLING_STEP)))
 
     def after(self, steps: Floats, progress: Progress) -> Floats:
         return np.clip(steps * STEP_GROWTH ** (progress.cosine - BEST_COSINE), self.shortest, self.longest)
@@ -87,25 +99,22 @@ class Optimality:
 
     def __init__(self, space: ImageSpace, information: Floats, whiten: Floats, watched: Watched, image: Array) -> None:
         lattice, backend, materials = space.lattice, space.backend, space.materials
-        self._space, lines = space, lattice.outer * lattice.middle
-        is_large = (
-            len(space.grid.shape) == 3
-            and (watched.end[0] - watched.first[0]) * (watched.end[1] - watched.first[1]) > VOLUME_SKIP * FEWEST_LINES
-        )
-        skip = VOLUME_SKIP if is_large else 1
-        lines = -(-lines // skip)
         covariance = np.linalg.inv(information)
         deviations = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
         box = np.array([[0] * 3, [lattice.outer, lattice.middle, lattice.inner]])
         y, x = space.plane_axes
         for axis, index in zip((x, y, 3 - x - y), range(len(space.grid.shape)), strict=False):
             box[:, axis] = watched.first[index], watched.end[index]
+        self._space, in_box = space, int(np.prod(box[1, :2] - box[0, :2]))
+        skip = VOLUME_SKIP if len(space.grid.shape) == 3 and in_box > VOLUME_SKIP * FEWEST_LINES else 1
+        lines = -(-in_box // skip)
         shape = lattice.groups * lines, materials, whole_vectors(lattice.inner)
         self.state = {name: backend.zeros(shape, space.real) for name in ("earlier image", "earlier change")}
         self._sums = backend.zeros((lattice.groups, lines, materials + 4, lattice.slices_in_line), space.real)
         self._measure = space.bind(
             ImageChange(
                 lattice=lattice,
+                lines=lines,
                 skip=skip,
                 most_counted=MOST_COUNTED,
                 outside_weight=OUTSIDE_WEIGHT,

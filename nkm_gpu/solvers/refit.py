@@ -43,6 +43,8 @@ CURVATURE_RIDGE = 0.005
 # The ramp filter is made of the differences from ever wider blurs. Each adds a Gaussian to the last, which has smoothed
 # enough for its taps to lie apart: their standard deviation and their spacing, in pixels.
 RAMP_BLURS = ((0.7, 1), (1.9, 1), (5.7, 2), (17.0, 6))
+# In strides of the window. It leaves 1 % at the frequency that they alias.
+ANTI_ALIAS = 0.5
 
 
 def _bell(width: float) -> Floats:
@@ -68,10 +70,15 @@ def _window_width(space: ImageSpace) -> float:
     return WINDOW if len(space.grid.shape) == 2 else VOLUME_WINDOW
 
 
+def _window_strides(space: ImageSpace, spacing: float) -> NDArray[np.int64]:
+    """Pixels much finer than the rays are not all looked at."""
+    return np.maximum(1, np.round(spacing * np.array(space.axis_weights))).astype(np.int64)
+
+
 def _window(space: ImageSpace, spacing: float) -> tuple[NDArray[np.int64], Floats]:
     """Offsets along the lattice's axes, and their lengths in units of `spacing` pixels."""
     scales, radius = spacing * np.array(space.axis_weights), 2 * _window_width(space)
-    strides = np.maximum(1, np.round(scales)).astype(int)
+    strides = _window_strides(space, spacing)
     reaches = (radius * scales / strides).astype(int)
     offsets = (np.argwhere(np.ones(2 * reaches + 1)) - reaches) * strides
     distances = np.linalg.norm(offsets / np.where(scales, scales, 1), axis=1)
@@ -84,12 +91,10 @@ def mix(space: ImageSpace, matrix: Floats, source: Array, target: Array, kept: f
     space.run(Mix(lattice=space.lattice, kept=kept, matrix=matrices, source=source, target=target))
 
 
-def _blur(space: ImageSpace, width: float, spacing: int, image: Array, between: Array) -> None:
-    """In place, within each plane."""
+def _blur(space: ImageSpace, axis: int, width: float, spacing: int, source: Array, target: Array) -> None:
     taps = space.backend.upload(_bell(width / spacing), space.real)
-    for axis, source, target in zip(space.plane_axes, (image, between), (between, image), strict=True):
-        sizes = {"axis": axis, "reach": taps.size // 2, "spacing": spacing}
-        space.run(Convolve(lattice=space.lattice, taps=taps, source=source, target=target, **sizes))
+    sizes = {"axis": axis, "reach": taps.size // 2, "spacing": spacing}
+    space.run(Convolve(lattice=space.lattice, taps=taps, source=source, target=target, **sizes))
 
 
 class Refit:
@@ -97,7 +102,7 @@ class Refit:
 
     def __init__(self, misfit: Misfit, model: SpectralModel, information: Floats, ray_spacing: float) -> None:
         space = self._space = misfit.space
-        self._misfit, self._model, self._rays_in_pixels = misfit, model, ray_spacing / space.grid.pixel_size
+        self._misfit, self._model, self._rays_in_pixels = misfit, model, max(1.0, ray_spacing / space.grid.pixel_size)
         self._whiten = background_first(whitening(information)[0], model.background)
         self._unwhiten: Floats = np.linalg.inv(self._whiten).astype(np.float64)
         self._fields, self._step = space.zeros(), space.zeros()
@@ -136,12 +141,18 @@ class Refit:
         # By Horner's rule, from the widest blur in.
         for index in reversed(range(len(RAMP_BLURS))):
             mix(space, -weights[index] * identity, descent, self._fields, kept=float(index + 1 < len(RAMP_BLURS)))
-            _blur(space, *RAMP_BLURS[index], self._fields, self._step)
+            _blur(space, space.plane_axes[0], *RAMP_BLURS[index], self._fields, self._step)
+            _blur(space, space.plane_axes[1], *RAMP_BLURS[index], self._step, self._fields)
         mix(space, weights.sum() * identity, descent, self._fields, kept=1.0)
+        # A window that skips pixels would pass the finest detail on, as a checkerboard.
+        for axis, stride in enumerate(_window_strides(space, self._rays_in_pixels)):
+            if stride > 1:
+                _blur(space, axis, ANTI_ALIAS * stride, 1, self._fields, self._step)
+                mix(space, identity, self._step, self._fields)
 
     def _launches(self, image: Array) -> tuple[Launch, Launch]:
         space, backend, background = self._space, self._space.backend, self._model.background
-        offsets, distances = _window(space, max(1.0, self._rays_in_pixels))
+        offsets, distances = _window(space, self._rays_in_pixels)
 
         def guided(neighbours: NDArray[np.int64]) -> dict[str, Any]:
             strides = [space.lattice.outer_stride, space.lattice.middle_stride, space.lattice.inner_stride]

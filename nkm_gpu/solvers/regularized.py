@@ -21,7 +21,7 @@ from nkm_gpu.errors import InputError
 from nkm_gpu.physics.model import whitening
 from nkm_gpu.solvers.iteration import REASONS, Iteration, Report
 from nkm_gpu.solvers.misfit import Misfit, subsets_of
-from nkm_gpu.solvers.optimality import FASTEST_FALL, TOLERANCE, Optimality, StepSchedule, Watched
+from nkm_gpu.solvers.optimality import FASTEST_FALL, TOLERANCE, Optimality, Progress, StepSchedule, Watched
 from nkm_gpu.solvers.postprocess import Postprocessing
 from nkm_gpu.solvers.priors.constraints import Constraints, WhitenedProjection
 from nkm_gpu.solvers.priors.protocol import Prior, PriorContext
@@ -35,6 +35,7 @@ class PriorOptions:
     background: int
     watched: Watched
     completeness: float
+    oversampling: float
     relaxation: float
     lacks_spectra: bool = False
     scale: float = 1.0
@@ -50,7 +51,7 @@ class Regularized(Iteration):
     """
 
     measure = "distance from the minimum"
-    on_host = (*Iteration.on_host, "steps", "last_steps", "distances")
+    on_host = (*Iteration.on_host, "steps", "last_steps", "distances", "is_settling")
 
     def __init__(
         self,
@@ -71,7 +72,7 @@ class Regularized(Iteration):
         # With few views the prior does most of the work, so it gets more steps.
         self.repeats = round(prior_steps / self.subsets / options.completeness)
         self._schedule = StepSchedule.of(options.completeness, options.relaxation)
-        self.distances = np.zeros(space.slices)
+        self.distances, self.is_settling = np.zeros(space.slices), np.zeros(space.slices, bool)
         self.steps = self.last_steps = np.full(space.slices, self._schedule.first)
         self.duals, self.summed_duals, self.proximal_input = misfit.new_duals(), space.zeros(), space.zeros()
 
@@ -135,6 +136,14 @@ class Regularized(Iteration):
             for _ in range(self.repeats):
                 self.prior.proximal_step(prior_steps)
 
+    def _stop_or_choose_steps(self, progress: Progress) -> None:
+        """Long steps leave the images jittering about the minimum, so they end with one epoch of short ones."""
+        is_close, schedule = (self.distances <= self.tolerance) & (self.tolerance > 0), self._schedule
+        self.finish("tolerance", self.is_settling | (is_close & (self.steps <= schedule.calm)))
+        self.is_settling = is_close & self.running
+        following = np.where(self.is_settling, schedule.settling, schedule.after(self.steps, progress))
+        self.steps = np.where(self.running, following, self.steps)
+
     def step(self, report: Report) -> tuple[float, float]:
         was_running, round_ends = self.running, self.misfit.begin_epoch(self.random())
         if self.before_epoch is not None:
@@ -146,7 +155,7 @@ class Regularized(Iteration):
         self.epoch += 1
         progress, residual = self.optimality.after_epoch(self.steps), self.misfit.deviation()
         self.distances = np.maximum(
-            progress.distance / self._options.completeness,
+            progress.distance * self._options.oversampling / self._options.completeness,
             FASTEST_FALL * self.distances * (self.epoch > self.rough_epochs + 2),
         )
         broken = ~np.isfinite(self.distances + residual)
@@ -159,9 +168,7 @@ class Regularized(Iteration):
                 "relaxation."
             )
         if self.epoch > self.rough_epochs + 1:
-            if self.tolerance > 0:
-                self.finish("tolerance", self.distances <= self.tolerance)
-            self.steps = np.where(self.running, self._schedule.after(self.steps, progress), self.steps)
+            self._stop_or_choose_steps(progress)
         valid = was_running & ~broken
         return float(residual[valid].max(initial=0)), float(self.distances[valid].max(initial=0))
 

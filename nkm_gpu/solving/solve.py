@@ -6,7 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from nkm_gpu.backends.arrays import Array, all_finite
+import numpy as np
+
+from nkm_gpu.backends.arrays import Array, all_finite, to_host
 from nkm_gpu.errors import InputError
 from nkm_gpu.planning.problem import Problem
 from nkm_gpu.solvers.iteration import REASONS, Epoch, Iteration
@@ -59,16 +61,26 @@ def _iterated(problem: Problem, first: Start, surroundings: Array | None, run: R
     return _Iterated(solver.finishing(last=True), REASONS[solver.reasons.max()], history, statuses)
 
 
-def solve_surroundings(problem: Problem) -> Array | None:
-    """For a zoom, coarse images of the object, with a hole where the grid that is solved on lies."""
+class Surroundings(NamedTuple):
+    """For a zoom: coarse images of the object with a hole at the solved grid, and on that grid what was there."""
+
+    outside: Array | None = None
+    inside: Array | None = None
+
+
+def solve_surroundings(problem: Problem) -> Surroundings:
     coarse, domain = problem.surroundings(), problem.part.domain
     if coarse is None or domain.surroundings is None or (first := start(coarse)) is None:
-        return None
+        return Surroundings()
     solver = view_solver(coarse, first, None, None)[0]
     iterate(solver, problem.plan.settings["max_epochs"], Run(), None, solver.images)
     images = solver.images()
-    images[domain.solved.within(domain.surroundings, domain.factors)] = 0
-    return images
+    hole = domain.solved.within(domain.surroundings, domain.factors)
+    inside = to_host(images[hole]).copy()
+    for axis, factor in enumerate(np.broadcast_to(domain.factors, 3)[: len(problem.grid.shape)]):
+        inside = inside.repeat(factor, axis=-1 - axis)
+    images[hole] = 0
+    return Surroundings(images, inside)
 
 
 def solve(problem: Problem, first: Start | None, surroundings: Array | None, run: Run, kept: KeptRows) -> Solution:

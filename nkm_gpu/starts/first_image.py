@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from nkm_gpu.backends.arrays import Array
+from nkm_gpu.corrections.metal import find_metal
 from nkm_gpu.planning.problem import Problem
 from nkm_gpu.projection.images import FootprintSpace, ImageSpace
 from nkm_gpu.starts.fbp import can_start_from_fbp, fbp_start
@@ -21,14 +22,18 @@ class Start:
     is_cold: bool
 
 
-def start(problem: Problem, initial: Array | None = None) -> Start | None:
-    """`initial` is the user's, on the grid that was asked for. FBP needs no start."""
+def start(problem: Problem, initial: Array | None = None, coarse: Array | None = None) -> Start | None:
+    """`initial` is the user's, on the grid that was asked for. A zoom has its `coarse` images. FBP needs no start."""
     if problem.plan.method.by_fbp:
         return None
     space, solved, image, metal = problem.space(), problem.part.domain.solved, None, None
     if problem.plan.method.adapts and isinstance(space, FootprintSpace):
         if can_start_from_fbp(problem.beams, problem.outline.widest):
             image, metal = fbp_start(problem, space)
+        # Rough steps from zero would overshoot on the rays that graze so small a grid.
+        if image is None and coarse is not None:
+            image = space.pack(coarse)
+            metal = find_metal(problem.model, space, image)
         if image is None:
             image, metal = start_round_metal(problem, space)
     if initial is not None:

@@ -16,7 +16,7 @@ from tests.planning.plans import plan_of
 
 METHODS = {
     "one-step": {"max_epochs": 1},
-    "two-step": {"max_epochs": 1},
+    "two-step": {"max_epochs": 1, "method": "two-step"},
     "two-step FBP": {"inversion": "fbp"},
     "one-step with bounds": {"max_epochs": 1, "bounds": (0, None)},
     "one-step without a prior": {"max_epochs": 1, "regularization": 0, "projector": "footprint"},

@@ -25,7 +25,7 @@ class FollowDuals(ImageKernel):
 
 
 class ImageChange(ImageKernel):
-    """Sums the change since `earlier` over every `skip`-th line, which are the items, and keeps it for the next time.
+    """Sums the change since `earlier` over `lines`, every `skip`-th of the box, and keeps it for the next time.
 
     Pixels count if they are in the `box`, with the `outside_weight` unless `attenuations` . values is between
     `lightest` and `densest`. The `sums` are of each squared entry of `to_distance` `whiten` change, of the weights, and
@@ -33,6 +33,7 @@ class ImageChange(ImageKernel):
     shortened until no entry of its distance is over `most_counted`.
     """
 
+    lines: int
     skip: int
     most_counted: float
     outside_weight: float
@@ -53,7 +54,7 @@ class ImageChange(ImageKernel):
 
     @property
     def items(self) -> int:
-        return self.lattice.groups * -(-self.lattice.outer * self.lattice.middle // self.skip)
+        return self.lattice.groups * self.lines
 
     @property
     def padded_line(self) -> int:
