@@ -7,6 +7,7 @@ estimate: views that disagree, channels that disagree, and slopes within regions
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,8 @@ BLOCKS, SECTORS = 48, 12
 VIEW_FLOOR, CHANNEL_FLOOR, SLOPE_FLOOR = 2e-4, 4e-4, 1.5e-3
 # The prior rounds an object off toward its skin, by this share of a typical ray's relative noise.
 ROUNDING = 0.3
+# A trace that the others do not bear out must be this many times as clear.
+ALONE = 1.3
 
 
 class Nonlinearity(NamedTuple):
@@ -115,6 +118,12 @@ def _within_regions(
     return found
 
 
+def _clearest(traces: Sequence[Estimate]) -> Estimate:
+    """All traces together, or one alone if it is far clearer: the images can take up another, and so dilute it."""
+    alone = [trace._replace(error=ALONE * trace.error) for trace in traces]
+    return max([pooled(traces), *alone], key=lambda estimate: estimate.significance)
+
+
 def nonlinearity(evidence: ResultEvidence) -> Nonlinearity | None:
     """None if the object is too small in the images to have a bulk."""
     from scipy.ndimage import binary_erosion
@@ -131,19 +140,21 @@ def nonlinearity(evidence: ResultEvidence) -> Nonlinearity | None:
     images = binned(binned(plane, factor, 1), factor, 2).astype(np.float64)
     density = np.tensordot(relative, images, 1)
     typical = np.median(density[density > 0.3 * np.percentile(density, 98)]) if density.max() > 0 else 0.0
-    inner = binary_erosion(np.abs(density - typical) < 0.25 * typical, np.ones((3, 3)), iterations=2)
+    is_bulk = np.abs(density - typical) < 0.25 * typical
+    inner = binary_erosion(is_bulk, np.ones((3, 3)), iterations=2)
     if inner.sum() < 6 * SECTORS:
         return None
 
     thicknesses = evidence.central_thicknesses
     photons = np.array([np.mean(np.exp(noise.level) / noise.variance) for noise in evidence.noise])
     errors = ModelErrors.of(model, max(float(np.percentile(thicknesses[0], 99.9)), 1e-6), photons)
-    signatures = _signature_images(errors, density, factor * evidence.grid.pixel_size)
+    # With the bulk's own noise in them, the signatures would seem to explain it.
+    signatures = _signature_images(errors, np.where(is_bulk, typical, density), factor * evidence.grid.pixel_size)
     noise = sum(float(np.mean(each.level**2 / each.variance)) for each in evidence.noise) ** -0.5
     traces = (
         _between_views(evidence, errors, thicknesses),
         _between_channels(evidence, errors, thicknesses),
         _within_regions(images, signatures, inner, attenuation, math.hypot(SLOPE_FLOOR, ROUNDING * noise)),
     )
-    estimates = [pooled(each) for each in zip(*traces, strict=True)]
+    estimates = [_clearest(each) for each in zip(*traces, strict=True)]
     return Nonlinearity(estimates, np.median(signatures[..., inner], axis=-1), np.median(images[:, inner], axis=1))

@@ -31,7 +31,7 @@ def rings_left(evidence: ResultEvidence) -> Iterator[Finding]:
         rough = np.diff(residuals, 2)[:, in_shadow] / np.sqrt(6)
         even, odd = rough[::2].mean(axis=0), rough[1::2].mean(axis=0)
         steady, changing = _spread((even + odd) / 2), _spread((even - odd) / 2)
-        if steady > max(NOTABLE_GAINS * level, 2.5 * changing):
+        if steady > max(NOTABLE_GAINS * level, 3 * changing):
             yield Finding(
                 code="rings",
                 cause=(

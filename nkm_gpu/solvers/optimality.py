@@ -29,6 +29,8 @@ FIRST_STEP, SHORTEST_STEP, LONGEST_STEP, STEP_GROWTH, BEST_COSINE = 8.0, 0.5, 24
 # A run whose steps are longer than the first ends with an epoch of the second. On four helices that halved the
 # difference between runs in two orders of the views.
 CALM_STEP, SETTLING_STEP = 4.0, 1.0
+# In epochs. Nine in ten of the surveys' scans are done by then.
+LONG_RUN = 20
 # Views for each pixel of the object's width, from which on more views did not speed the iteration up.
 FULL_SAMPLING = 2 / 3
 # Past this the prior alone moves the finest detail, too slowly to wait for.
@@ -90,8 +92,10 @@ class StepSchedule(NamedTuple):
         longest = max(FIRST_STEP, LONGEST_STEP * completeness)
         return cls(*(relaxation * step for step in (FIRST_STEP, SHORTEST_STEP, longest, CALM_STEP, SETTLING_STEP)))
 
-    def after(self, steps: Floats, progress: Progress) -> Floats:
-        return np.clip(steps * STEP_GROWTH ** (progress.cosine - BEST_COSINE), self.shortest, self.longest)
+    def after(self, steps: Floats, progress: Progress, epoch: int) -> Floats:
+        """Under a prior that is not convex, long steps can swing for ever. So in a long run their limit falls."""
+        longest = max(self.calm, self.longest * min(1, LONG_RUN / epoch))
+        return np.clip(steps * STEP_GROWTH ** (progress.cosine - BEST_COSINE), self.shortest, longest)
 
 
 class Optimality:

@@ -18,7 +18,7 @@ from nkm_gpu.backends.arrays import Array
 from nkm_gpu.backends.kernels.refit import Convolve, GuidedFit, Mix, NewtonStep
 from nkm_gpu.backends.protocol import Launch
 from nkm_gpu.physics.model import SpectralModel, background_first, whitening
-from nkm_gpu.projection.images import ImageSpace
+from nkm_gpu.projection.images import ImageSpace, TracedSpace
 from nkm_gpu.projection.views import SQUARED_CHORDS
 from nkm_gpu.solvers.misfit import Misfit
 from nkm_gpu.values import Floats
@@ -115,6 +115,9 @@ class Refit:
         chord = SQUARED_CHORDS * space.grid.pixel_size
         for column in range(space.materials):
             misfit.probe(image, self._unwhiten * math.sqrt(chord), column, self._curvature[column])
+            # Single lines may miss a pixel, whose step would then be huge.
+            for axis in np.flatnonzero(space.axis_weights) if isinstance(space, TracedSpace) else ():
+                self._smooth(self._curvature[column], axis, self._rays_in_pixels * space.axis_weights[axis])
         mix(space, self._unwhiten.swapaxes(1, 2) @ to_descent, descent, descent)
         of_guide = self._unwhiten * (np.arange(space.materials) == 0)
 
@@ -147,8 +150,11 @@ class Refit:
         # A window that skips pixels would pass the finest detail on, as a checkerboard.
         for axis, stride in enumerate(_window_strides(space, self._rays_in_pixels)):
             if stride > 1:
-                _blur(space, axis, ANTI_ALIAS * stride, 1, self._fields, self._step)
-                mix(space, identity, self._step, self._fields)
+                self._smooth(self._fields, axis, ANTI_ALIAS * stride)
+
+    def _smooth(self, image: Array, axis: int, width: float) -> None:
+        _blur(self._space, int(axis), width, 1, image, self._step)
+        image[...] = self._step
 
     def _launches(self, image: Array) -> tuple[Launch, Launch]:
         space, backend, background = self._space, self._space.backend, self._model.background

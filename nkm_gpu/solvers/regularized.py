@@ -141,7 +141,7 @@ class Regularized(Iteration):
         is_close, schedule = (self.distances <= self.tolerance) & (self.tolerance > 0), self._schedule
         self.finish("tolerance", self.is_settling | (is_close & (self.steps <= schedule.calm)))
         self.is_settling = is_close & self.running
-        following = np.where(self.is_settling, schedule.settling, schedule.after(self.steps, progress))
+        following = np.where(self.is_settling, schedule.settling, schedule.after(self.steps, progress, self.epoch))
         self.steps = np.where(self.running, following, self.steps)
 
     def step(self, report: Report) -> tuple[float, float]:

@@ -57,8 +57,8 @@ def test_random_scans(seed, monkeypatch):
     monkeypatch.setattr(scan_source, "BLOCK_RAYS", 60_000)
     scan, shapes, grid, share = random_case(seed)
     whole, slabs = whole_and_in_slabs(scan, grid, share)
-    # In the slices that are measured in full.
-    water = hu_errors(whole, shapes)[1][0] & (np.abs(grid.coordinates()[2]) < 6.5)[:, None, None]
+    # In the slices that are measured in full, and two pixels from edges, whose overshoots are levelled or not.
+    water = hu_errors(whole, shapes, margin=0.85)[1][0] & (np.abs(grid.coordinates()[2]) < 6.5)[:, None, None]
     squares = ((slabs.vmi(70, unit="HU") - whole.vmi(70, unit="HU")) ** 2 * water).sum(axis=(1, 2))
     assert np.sqrt(squares / np.maximum(water.sum(axis=(1, 2)), 1)).max() < 2
 

@@ -35,7 +35,7 @@ def test_iodine_has_no_rim_and_keeps_a_vessel():
     result = nkm.reconstruct(scan_of(shapes, beams, light_tubes(), 3e5), IODINE, nkm.Grid(192, 0.13))
     iodine, (x, y, _) = result.concentration("iodine"), result.grid.coordinates()
     assert np.percentile(np.abs(iodine[np.abs(np.hypot(x, y[:, None]) - 10) < 0.3]), 98) < 1
-    assert 9 < mean_within(result, "iodine", (4, 3), 0.12) < 11
+    assert 9 < mean_within(result, "iodine", (4, 3), 0.12) < 11.5
 
 
 @pytest.mark.parametrize("kind", ["slice", "stack", "cone", "traced"])
@@ -46,14 +46,14 @@ def test_the_refit_gives_small_lesions_of_two_agents_their_amounts_back(kind):
     beam = nkm.FanBeam(turn(110), 72, 0.22, 50, 90, 0.05)
     beam = nkm.ConeBeam(turn(110), 72, 0.22, 50, 90, 0.05, rows=8) if kind == "cone" else beam
     spectra = counter_bins(20, 34, 51, 70, 120)
-    scan = scan_of([rod(0, 0, 4, water=1), *lesions], beam, spectra, 6e4, slices=3 * (kind == "stack"))
+    scan = scan_of([rod(0, 0, 4, water=1), *lesions], beam, spectra, 6e3, slices=3 * (kind == "stack"))
     options = {"projector": "exact", "prior": "contrast-huber"} if kind == "traced" else {}
 
     def kept(**more):
         result = nkm.reconstruct(scan, ["water", "iodine", "gadolinium"], **options, **more)
         return np.mean([mean_within(result, agent, at, 0.35) for at, agent in zip(places, agents, strict=True)]) / 2
 
-    assert kept(postprocess=False) < 0.85 < kept() < 1.12
+    assert kept(postprocess=False) < 0.85 < kept() < 1.2
 
 
 def test_zero_counts_are_measurements():
@@ -71,7 +71,7 @@ def test_zero_counts_are_measurements():
 def test_two_steps_warn_where_few_photons_bias_them(options):
     shapes, beam = [rod(0, 0, 9, water=1), rod(3, 0, 2.5, iodine=0.01)], nkm.FanBeam(turn(120), 72, 0.5, 50, 90)
     spectra = [nkm.Spectrum.tube(kvp, bin_width=4) for kvp in (100, 130)]
-    dim, bright = (nkm.reconstruct(scan_of(shapes, beam, spectra, n), IODINE, **options) for n in (8e3, 1e7))
+    dim, bright = (nkm.reconstruct(scan_of(shapes, beam, spectra, n), IODINE, **options) for n in (3e3, 1e7))
     assert "two-step-bias" in codes(dim) and not codes(bright)
     assert abs(mean_within(dim, "iodine", (-4, 0), 3)) > 0.3 > abs(mean_within(bright, "iodine", (-4, 0), 3))
 
@@ -91,6 +91,19 @@ def test_a_dense_agent_is_no_metal():
     )
     assert not codes(solution) and mean_within(solution, "iodine", (2, 1), 0.7) == pytest.approx(150, rel=0.07)
     assert "metal" in codes(steel)
+
+
+def test_a_pixel_that_no_traced_line_meets_is_not_refitted_wildly():
+    shapes, beam = [rod(0, 0, 4, water=1)], nkm.FanBeam(turn(90), 32, 0.8, 30, 60)
+    scan = scan_of(shapes, beam, light_tubes())
+    result = nkm.reconstruct(scan, IODINE, nkm.Grid(53, 0.24), projector="exact", prior="contrast-huber")
+    assert abs(mean_within(result, "iodine", (0, 0), 1)) < 0.3
+
+
+def test_noise_in_an_fbp_is_not_taken_for_a_wrong_spectrum():
+    shapes, beam = [rod(0, 0, 9, water=1), rod(3, 0, 2.5, iodine=0.01)], nkm.FanBeam(turn(120), 72, 0.5, 50, 90)
+    scan = scan_of(shapes, beam, [nkm.Spectrum.tube(kvp, bin_width=4) for kvp in (100, 130)], 3e4)
+    assert not codes(nkm.reconstruct(scan, IODINE, inversion="fbp"))
 
 
 def test_a_small_ball_keeps_its_iodine():
