@@ -29,11 +29,11 @@ class JointHuber:
 
     emphasis: ClassVar[float] = 3.0
     most_subsets: ClassVar[int] = 32
-    strength, contrast_strength = 0.7, 0.0
+    strength, contrast_strength, in_volumes = 0.7, 0.0, 1.0
 
     def __init__(self, context: PriorContext) -> None:
         space, whiten = context.space, background_first(context.whiten, context.background)
-        weights = space.axis_weights
+        weights, scale = space.axis_weights, context.scale * (self.in_volumes if len(space.grid.shape) == 3 else 1)
         outer = space.zeros()
         middle, inner = (space.zeros() if weight else None for weight in weights[1:])
         fluxes = {"outer_flux": outer, "middle_flux": middle, "inner_flux": inner}
@@ -65,8 +65,8 @@ class JointHuber:
             knee=KNEE,
             edge=NO_EDGE if context.lacks_spectra else EDGE,
             whiten=space.per_slice(whiten),
-            strength=self.strength * context.scale,
-            extra=self.contrast_strength * context.scale * (TO_BACKGROUND if context.lacks_spectra else 1),
+            strength=self.strength * scale,
+            extra=self.contrast_strength * scale * (TO_BACKGROUND if context.lacks_spectra else 1),
             image=context.image,
             flux=flux,
         )
@@ -91,4 +91,5 @@ class ContrastHuber(JointHuber):
     """
 
     emphasis, is_postprocessed = 2.1, True
-    strength, contrast_strength = 0.57, 0.34
+    # A voxel has half again a pixel's neighbours to lean on. At full strength thin bodies got a bright rim of 10 HU.
+    strength, contrast_strength, in_volumes = 0.57, 0.34, 2 / 3
