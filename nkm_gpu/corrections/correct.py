@@ -27,6 +27,10 @@ from nkm_gpu.values import Floats
 
 # What a correction leaves of the gains' errors counts as noise, for the prior: this many times their spread.
 LEFT_BY_SMOOTHING, LEFT_BY_FIT = 1.5, 0.75
+# Their broad part cannot be told from the object. It left about 1300 HU times their spread over a typical reading, on
+# six of the surveys' scans. So past this ratio it is worth a warning.
+LEAVES_RINGS = 0.005
+RINGS_LEFT = "The sharp ones are corrected, but in so thin an object broad ones remain. Take a new flat field."
 UNCORRECTED = "The default projector and prior correct this; or take new flat fields."
 
 
@@ -100,10 +104,13 @@ def _gain_errors(backend: Backend, evidence: ScanEvidence, spreads: Sequence[flo
 def _flat_field(backend: Backend, evidence: ScanEvidence, apply: bool) -> tuple[list[FlatFieldErrors], list[Finding]]:
     spreads, findings = [gain_spread(backend, channel) for channel in evidence.rows.channels], []
     errors = _gain_errors(backend, evidence, [spread * apply for spread in spreads])
+    level = np.mean([np.average(each, weights=np.maximum(each, 1e-9)) for each in evidence.samples])
+    are_left = apply and np.mean(spreads) > LEAVES_RINGS * level
     for index, (channel, spread) in enumerate(zip(evidence.rows.channels, spreads, strict=True)):
         if spread:
             cause = f"The gains of channel {index}'s cells are off by {spread:.1%}, which makes rings."
-            findings.append(_finding("rings", cause, spread, corrected=apply))
+            finding = _finding("rings", cause, spread, corrected=apply)
+            findings.append(replace(finding, remedy=RINGS_LEFT, severity="warning") if are_left else finding)
         rows = sampled_rows(evidence.beams[index].rows or evidence.source.slices or 1)
         channel = errors[index].removed_from(channel, Window(slice(None), rows))
         if (offsets := air_offsets(channel, errors[index].gain_uncertainty or spread)) is None:
