@@ -17,6 +17,7 @@ from nkm_gpu.backends.cpu import CpuBackend
 from nkm_gpu.evidence.regression import UNKNOWN, Estimate, pooled, regress
 from nkm_gpu.evidence.result_evidence import ResultEvidence
 from nkm_gpu.geometry.beams import ParallelBeam
+from nkm_gpu.geometry.field_of_view import is_helical
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import binned
 from nkm_gpu.physics.model_errors import CAUSES, ModelErrors
@@ -59,7 +60,9 @@ def _between_views(evidence: ResultEvidence, errors: ModelErrors, thicknesses: l
         means = np.array([residuals, *errors.at(errors.readings[:, index], paths)]).mean(axis=(2, 3))
         misfit, *signatures = (means - (explained @ np.linalg.lstsq(explained, means.T)[0]).T)[..., None]
         floor = VIEW_FLOOR * float(evidence.noise[index].level.mean())
-        found.append([_fitted(misfit, signature, floor) for signature in signatures])
+        # A helix's views hold different parts of the object.
+        is_fair = not is_helical(evidence.beams[index])
+        found.append([_fitted(misfit, signature, floor) if is_fair else UNKNOWN for signature in signatures])
     return [pooled(each) for each in zip(*found, strict=True)]
 
 

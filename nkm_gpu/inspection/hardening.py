@@ -9,6 +9,7 @@ import numpy as np
 from nkm_gpu.data.finding import NOTABLE_SHIFT, Finding
 from nkm_gpu.evidence.nonlinearity import Nonlinearity, nonlinearity
 from nkm_gpu.evidence.result_evidence import ResultEvidence
+from nkm_gpu.inspection.residual import large_residual
 from nkm_gpu.physics.material import Material
 
 # In standard errors, which here already allow for the worst that clean scans leave.
@@ -51,7 +52,8 @@ def wrong_hardening(evidence: ResultEvidence) -> Iterator[Finding]:
         cause, size = 0, _filter_that_leaves_water(evidence, found)
     attenuation = evidence.jacobian.mean(axis=0)
     shift = float(np.abs(size * found.effects[cause] * attenuation).max() / (found.bulk @ attenuation))
-    if shift <= NOTABLE_SHIFT:
+    # If the images hardly move, it is still the name for a residual that would otherwise be unexplained.
+    if shift <= NOTABLE_SHIFT and not (is_shown and any(large_residual(evidence))):
         return
     amount = (
         f"{abs(size):.2g} mm {'more' if size > 0 else 'less'} aluminium" if cause == 0 else f"{size:.2g}% of scatter"
