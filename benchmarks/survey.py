@@ -21,6 +21,7 @@ from scipy.stats import poisson
 
 import nkm_gpu as nkm
 from benchmarks.report import publish, table
+from nkm_gpu.backends.memory import DoesNotFit
 from nkm_gpu.geometry.resampling import moved, rolled, with_cells, with_offset
 from nkm_gpu.jobs.file_job import decisions
 from nkm_gpu.jobs.settings import JobSettings
@@ -197,7 +198,11 @@ def reconstructed(case: Scene, scan: nkm.Scan) -> nkm.Result:
         source, output = Path(folder) / "scan.h5", Path(folder) / "result.h5"
         scan.save(source)
         whole = decisions(source, JobSettings.of(case.materials, None, {})).plan.parts[0].peak.host
-        nkm.reconstruct_file(source, output, case.materials, memory=case.memory_share * whole / 1e9)
+        try:
+            nkm.reconstruct_file(source, output, case.materials, memory=case.memory_share * whole / 1e9)
+        except DoesNotFit:
+            # A few rows overlap too much for slabs to save that much.
+            nkm.reconstruct_file(source, output, case.materials)
         return nkm.Result.load(output)
 
 
