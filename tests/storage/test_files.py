@@ -201,3 +201,13 @@ def test_files_of_version_2_open():
     assert result.images.shape == (2, 2, 4, 4) and result.findings[0].code == "masked-rays"
     assert calibration.source == "steps" and result.calibration.channels == calibration.channels
     assert basis.sinograms.shape == (2, 8, 3, 6) and basis.status[0, 0, 0] == nkm.Status.INVALID_DATA
+
+
+def test_files_of_version_3_open():
+    scan, result = nkm.Scan.load(SAMPLES / "scan-v3.h5"), nkm.Result.load(SAMPLES / "result-v3.h5")
+    assert scan.channels[0].geometry.table_feed == 1.5 and scan.channels[1].sinogram[0, 0, 0] == np.inf
+    assert result.images.shape == (2, 2, 4, 4) and len(result.acquisition) == 2
+    assert nkm.Decomposition.load(SAMPLES / "decomposition-v3.h5").sinograms.shape == (2, 8, 3, 6)
+    calibration = nkm.Calibration.load(SAMPLES / "calibration-v2.h5")
+    assert calibration.channels[0].heel.tolist() == [[-1, 1], [0.5, -0.5]]
+    assert calibration.pile_up.losses.tolist() == [0.1, 0.2] and calibration.elements.amounts.shape == (1, 3, 6)
