@@ -13,7 +13,7 @@ from nkm_gpu.geometry.field_of_view import row_spacing, share_of_directions, vie
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.projection.view_order import GOLDEN, ViewOrder, golden_order, nearest_views
 
-# Fewer views gain little, and are damped too weakly where two of them face one another.
+# That meet in a voxel. Fewer gain little, are damped too weakly where two face one another, and make a helix swing.
 FEWEST_VIEWS, MOST_VIEWS = 4, 16
 # Parallel views that lie an angle a apart overlap pi / (a n) times in the n-th Chebyshev mode across the grid (Logan
 # and Shepp). The damping halves at the 8th mode, and bounds that overlap for views at least this far apart.
@@ -47,7 +47,9 @@ class ViewPasses:
         allowed, most = min(map(views_at_once, beams)) if subsets else 1, max(self._counts)
         self.rounds = (subsets or 1) * math.ceil(most / (subsets or 1) / allowed)
         self.most_views, self.in_round = math.ceil(most / self.rounds), len(beams)
-        if self.most_views < FEWEST_VIEWS or min(self._counts) < self.rounds:
+        # A helix's views bunch a little more than on average.
+        self.crowding = min(1.0, 1.5 * max(views_of_a_voxel(beam) / beam.views for beam in beams))
+        if self.most_views * self.crowding < FEWEST_VIEWS or min(self._counts) < self.rounds:
             self.rounds, self.most_views, self.in_round = sum(self._counts), 1, 1
             self.starts = np.arange(self.rounds + 1)
         else:
@@ -56,8 +58,6 @@ class ViewPasses:
         self._phases = (
             [int(nearest_views([beam, beams[0]])[beam.views]) for beam in beams] if self.most_views > 1 else []
         )
-        # A helix's views bunch a little more than on average.
-        self.crowding = min(1.0, 1.5 * max(views_of_a_voxel(beam) / beam.views for beam in beams))
         spacing = max(beam.ray_spacing for beam in beams) or grid.pixel_size
         self.smoothing = min(grid.extent[:2]) * grid.pixel_size / spacing / (2 * HALVING_MODE)
 

@@ -81,6 +81,7 @@ def test_a_pass_is_stable_at_its_worst_mode(name):
 def test_it_would_not_be_without_the_damping(monkeypatch):
     monkeypatch.setattr(view_passes, "HALVING_MODE", 1e-3)
     monkeypatch.setattr(view_passes, "views_of_a_voxel", lambda beam: 1e-3)
+    monkeypatch.setattr(view_passes, "FEWEST_VIEWS", 0)
     assert largest_gain(*STABLE["fan"]) > 10
 
 
