@@ -135,7 +135,7 @@ FLAWS = {
         lambda r: scanned(r, body(r), cone(), options={"grid": nkm.Grid((1, 64, 64), 0.33)}), set(), 15
     ),
     "mild truncation": Flaw(lambda r: scanned(r, body(r), fan(94), radius=5), {"truncation"}, 12),
-    "strong truncation": Flaw(lambda r: scanned(r, body(r), fan(74), radius=5), {"truncation"}, 35),
+    "strong truncation": Flaw(lambda r: scanned(r, body(r), fan(74), radius=5), {"truncation"}, 25),
     "dual source": Flaw(dual_source, {"partial-field"}, 15),
     "two steel rods": Flaw(lambda r: with_rods(r, 0.8, 2, Fe=7.9), {"metal"}, 45),
     "a titanium rod": Flaw(lambda r: with_rods(r, 0.6, 1, Ti=4.5), {"metal"}, 8),

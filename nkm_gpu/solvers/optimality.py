@@ -31,6 +31,8 @@ FIRST_STEP, SHORTEST_STEP, LONGEST_STEP, STEP_GROWTH, BEST_COSINE = 8.0, 0.5, 24
 CALM_STEP, SETTLING_STEP = 4.0, 1.0
 # In epochs. Nine in ten of the surveys' scans are done by then.
 LONG_RUN = 20
+# In standard deviations: a residual that is still over this after half a long run is the data's own error.
+CONSISTENT = 4.0
 # Views for each pixel of the object's width, from which on more views did not speed the iteration up.
 FULL_SAMPLING = 2 / 3
 # Past this the prior alone moves the finest detail, too slowly to wait for.
@@ -77,6 +79,19 @@ def completeness(views: float, width: float) -> float:
 def oversampling(ray_spacing: float, pixel_size: float) -> float:
     """How much less noise pixels have than their curvature says, if they are too fine for the rays to tell apart."""
     return float(np.clip(ray_spacing / pixel_size, 1, MOST_OVERSAMPLING)) ** 1.5
+
+
+def inconsistency(residual: Floats, epoch: int) -> Floats:
+    """How many times their stated noise the data are off, as with a wrong axis. The images are no better than that."""
+    return np.maximum(1, 1 + (residual - CONSISTENT) * (epoch >= LONG_RUN / 2))
+
+
+def leeway(truncation: float) -> float:
+    """Truncated views leave a smooth error unmeasured, along which the images creep from the start to the prior's guess.
+
+    On three bodies that guess was five times worse than the start's, so the run does not wait for it.
+    """
+    return 1 + 2 * truncation
 
 
 class StepSchedule(NamedTuple):

@@ -21,7 +21,15 @@ from nkm_gpu.errors import InputError
 from nkm_gpu.physics.model import whitening
 from nkm_gpu.solvers.iteration import REASONS, Iteration, Report
 from nkm_gpu.solvers.misfit import Misfit, subsets_of
-from nkm_gpu.solvers.optimality import FASTEST_FALL, TOLERANCE, Optimality, Progress, StepSchedule, Watched
+from nkm_gpu.solvers.optimality import (
+    FASTEST_FALL,
+    TOLERANCE,
+    Optimality,
+    Progress,
+    StepSchedule,
+    Watched,
+    inconsistency,
+)
 from nkm_gpu.solvers.postprocess import Postprocessing
 from nkm_gpu.solvers.priors.constraints import Constraints, WhitenedProjection
 from nkm_gpu.solvers.priors.protocol import Prior, PriorContext
@@ -36,6 +44,7 @@ class PriorOptions:
     watched: Watched
     completeness: float
     oversampling: float
+    leeway: float
     relaxation: float
     lacks_spectra: bool = False
     scale: float = 1.0
@@ -154,8 +163,10 @@ class Regularized(Iteration):
             self._proximal_epoch(round_ends)
         self.epoch += 1
         progress, residual = self.optimality.after_epoch(self.steps), self.misfit.deviation()
+        options = self._options
+        unit = options.completeness * options.leeway * inconsistency(residual, self.epoch) / options.oversampling
         self.distances = np.maximum(
-            progress.distance * self._options.oversampling / self._options.completeness,
+            progress.distance / unit,
             FASTEST_FALL * self.distances * (self.epoch > self.rough_epochs + 2),
         )
         broken = ~np.isfinite(self.distances + residual)

@@ -10,7 +10,7 @@ from nkm_gpu.geometry.field_of_view import share_of_directions, views_of_a_voxel
 from nkm_gpu.planning.problem import Problem
 from nkm_gpu.projection.images import ImageSpace
 from nkm_gpu.solvers.misfit import Misfit
-from nkm_gpu.solvers.optimality import Watched, completeness, oversampling
+from nkm_gpu.solvers.optimality import Watched, completeness, leeway, oversampling
 from nkm_gpu.solvers.postprocess import Postprocessing
 from nkm_gpu.solvers.priors import PRIORS
 from nkm_gpu.solvers.priors.constraints import Constraints
@@ -63,6 +63,7 @@ def regularized(problem: Problem, misfit: Misfit, start: Start, coverage: Floats
         background=model.background,
         watched=_watched(problem, space),
         completeness=completeness(min(map(views_of_a_voxel, problem.plan.beams)), width),
+        leeway=leeway(problem.outline.truncation),
         oversampling=oversampling(spacing, space.grid.pixel_size),
         relaxation=settings["relaxation"] or 1.0,
         lacks_spectra=problem.outline.leaves_a_field,
