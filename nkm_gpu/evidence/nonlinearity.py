@@ -133,10 +133,10 @@ def nonlinearity(evidence: ResultEvidence) -> Nonlinearity | None:
 
     model, attenuation = evidence.model, evidence.jacobian.mean(axis=0)
     relative = attenuation / attenuation[model.background]
-    plane = evidence.images[
-        :,
-        np.argsort(np.tensordot(attenuation, evidence.images, 1).sum(axis=(1, 2)))[-1 - evidence.images.shape[1] // 4],
-    ]
+    # The middle one of the planes that hold most of the object. Those at a volume's ends are the least well measured.
+    masses = np.tensordot(attenuation, evidence.images, 1).sum(axis=(1, 2))
+    full = np.flatnonzero(masses >= min(0.8 * np.percentile(masses, 75), masses.max()))
+    plane = evidence.images[:, full[full.size // 2]]
     factor = max(1, round(2 * evidence.outline.radius / evidence.grid.pixel_size / BLOCKS))
     if min(plane.shape[1:]) < 8 * factor:
         return None

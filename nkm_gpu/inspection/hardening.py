@@ -44,21 +44,24 @@ def wrong_hardening(evidence: ResultEvidence) -> Iterator[Finding]:
         return
     if (found := nonlinearity(evidence)) is None:
         return
-    # Scatter only adds.
-    significances = [found.estimates[0].significance, found.estimates[1].size / found.estimates[1].error]
-    cause = int(np.argmax(significances))
-    size, is_shown = found.estimates[cause].size, significances[cause] > SHOWN
-    if not is_shown:
-        cause, size = 0, _filter_that_leaves_water(evidence, found)
     attenuation = evidence.jacobian.mean(axis=0)
-    shift = float(np.abs(size * found.effects[cause] * attenuation).max() / (found.bulk @ attenuation))
+
+    def shift_by(cause: int, size: float) -> float:
+        return float(np.abs(size * found.effects[cause] * attenuation).max() / (found.bulk @ attenuation))
+
+    # Scatter only adds. Where both causes show, either may be the true one, so one that matters comes first.
+    significances = [found.estimates[0].significance, found.estimates[1].size / found.estimates[1].error]
+    shown = [(cause, each.size) for cause, each in enumerate(found.estimates) if significances[cause] > SHOWN]
+    shown.sort(key=lambda each: (shift_by(*each) > NOTABLE_SHIFT, significances[each[0]]))
+    cause, size = shown[-1] if shown else (0, _filter_that_leaves_water(evidence, found))
+    shift = shift_by(cause, size)
     # If the images hardly move, it is still the name for a residual that would otherwise be unexplained.
-    if shift <= NOTABLE_SHIFT and not (is_shown and any(large_residual(evidence))):
+    if shift <= NOTABLE_SHIFT and not (shown and any(large_residual(evidence))):
         return
     amount = (
         f"{abs(size):.2g} mm {'more' if size > 0 else 'less'} aluminium" if cause == 0 else f"{size:.2g}% of scatter"
     )
-    sign = "The readings follow the path length" if is_shown else "Most of the object reads like water"
+    sign = "The readings follow the path length" if shown else "Most of the object reads like water"
     remedy = (
         "The calibration does not suit this object. Use a phantom of its size and make-up, scanned with the same "
         "settings."

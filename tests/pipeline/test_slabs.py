@@ -5,6 +5,7 @@ import pytest
 
 import nkm_gpu as nkm
 from nkm_gpu.data import scan_source
+from nkm_gpu.geometry.field_of_view import is_helical
 from nkm_gpu.jobs.file_job import decisions
 from nkm_gpu.jobs.settings import JobSettings
 from tests.helpers import NAMES
@@ -46,7 +47,10 @@ def whole_and_in_slabs(scan, grid, share, **options):
     nkm.reconstruct_file("scan.h5", "slabs.h5", NAMES, grid, memory=memory, **options)
     whole, slabs = nkm.reconstruct(scan, NAMES, grid, **options), nkm.Result.load("slabs.h5")
     assert [(each.code, each.severity) for each in slabs.findings] == [(f.code, f.severity) for f in whole.findings]
-    assert [each.size for each in slabs.findings] == pytest.approx([each.size for each in whole.findings], rel=0.1)
+    for found, expected in zip(slabs.findings, whole.findings, strict=True):
+        # In a helix, hardening is fitted to the images with a standard error of a fifth.
+        is_fitted = found.code == "spectra-or-scatter" and is_helical(scan.channels[0].geometry)
+        assert found.size == pytest.approx(expected.size, rel=0.2 if is_fitted else 0.1)
     assert slabs.grid == whole.grid == grid and slabs.residual == pytest.approx(whole.residual, rel=0.1)
     return whole, slabs
 
