@@ -61,5 +61,5 @@ def require_memory(what: str, needed: float, remedy: str, free: float | None = N
     free = free_host_bytes() if free is None else free
     if needed > free:
         raise DoesNotFit(
-            f"{what} needs about {needed / 1e9:,.2f} GB of memory, and {free / 1e9:,.2f} GB is free. {remedy}"
+            f"{what} needs about {needed / 1e9:,.3f} GB of memory, and {free / 1e9:,.3f} GB is free. {remedy}"
         )

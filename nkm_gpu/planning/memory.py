@@ -30,6 +30,8 @@ MOST_INDICES = 2**31 - 2**16
 ENTRIES = {"exact": 1.3, "astra-line": 1.3, "astra-linear": 1.8, "astra-strip": 2.5}
 # For small arrays, and what the formulas miss.
 MARGIN = 1.05
+# Of a card's free memory. The rest is for padding, FFT plans and the pool's gaps, since a card cannot swap.
+USABLE_ON_GPU = 0.9
 
 
 class Room(NamedTuple):
@@ -43,7 +45,7 @@ class Room(NamedTuple):
 
     @classmethod
     def of(cls, backend: Backend, most: float = math.inf, *, result_on: str) -> Room:
-        own = min(backend.free_bytes(), most)
+        own = min(backend.free_bytes() * (1 if backend.name == "cpu" else USABLE_ON_GPU), most)
         host, device = (own, None) if backend.name == "cpu" else (min(free_host_bytes(), most), own)
         return cls(backend.name, host, device, result_on)
 
