@@ -66,7 +66,7 @@ def test_a_large_volume_takes_many_views_at_once_in_launches_that_are_cut_by_vox
 
 def test_only_a_sample_of_the_views_comes_back_from_the_device(mock, cupy):
     without_kernels(mock)
-    scan = sized_scan("cone", 64, 640)
+    scan = sized_scan("cone", 96, 640)
     resident = nkm.Scan(
         nkm.Channel(cupy.empty(c.sinogram.shape, "f4"), c.spectrum, c.geometry, 1e5) for c in scan.channels
     )
