@@ -53,7 +53,7 @@ def test_the_refit_gives_small_lesions_of_two_agents_their_amounts_back(kind):
         result = nkm.reconstruct(scan, ["water", "iodine", "gadolinium"], **options, **more)
         return np.mean([mean_within(result, agent, at, 0.35) for at, agent in zip(places, agents, strict=True)]) / 2
 
-    assert kept(postprocess=False) < 0.85 < kept() < 1.2
+    assert max(kept(postprocess=False) + 0.1, 0.85) < kept() < 1.2
 
 
 def test_zero_counts_are_measurements():
