@@ -27,25 +27,19 @@ NKM_FN void apply_inverse(const FittedInverse<RealOf<T>>& a, long long ray, Plac
     using Real = RealOf<T>;
     const T t = place.t, v = place.v;
     const auto inside = (magnitude(t) <= Real(1)) & (magnitude(v) <= Real(1));
-    // Chebyshev polynomials along the band, powers across it.
-    T first[TERMS] = {}, second[TERMS] = {}, now = t, before = splat<T>(1), twice = t + t;
-    for (int i = 1; i < a.along; ++i) {
-        const Real* row = a.coefficients + i * TERMS * 2;
-        NKM_UNROLL for (int j = 0; j < TERMS; ++j) {
-            first[j] += row[2 * j] * now;
-            second[j] += row[2 * j + 1] * now;
+    // Chebyshev polynomials along the band, powers across it. One material's sums just fit AVX2's registers.
+    NKM_FOR(material, 2) {
+        const Real* coefficients = a.coefficients + material;
+        T sums[TERMS] = {}, now = t, before = splat<T>(1), twice = t + t, path = {};
+        for (int i = 1; i < a.along; ++i) {
+            NKM_UNROLL for (int j = 0; j < TERMS; ++j) sums[j] += coefficients[2 * (i * TERMS + j)] * now;
+            T next = twice * now - before;
+            before = now;
+            now = next;
         }
-        T next = twice * now - before;
-        before = now;
-        now = next;
+        NKM_UNROLL for (int j = TERMS - 1; j >= 0; --j) path = path * v + (sums[j] + coefficients[2 * j]);
+        store(a.paths + material * a.rays + ray, inside ? path : T{});
     }
-    T x = {}, y = {};
-    NKM_UNROLL for (int j = TERMS - 1; j >= 0; --j) {
-        x = x * v + (first[j] + a.coefficients[2 * j]);
-        y = y * v + (second[j] + a.coefficients[2 * j + 1]);
-    }
-    store(a.paths + ray, inside ? x : T{});
-    store(a.paths + a.rays + ray, inside ? y : T{});
     Lanes<T>::store_bytes(a.status + ray,
                           inside ? splat<T>(a.trusted ? int(CONVERGED) : int(PENDING)) : splat<T>(PENDING));
 }
