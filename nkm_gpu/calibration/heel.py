@@ -6,7 +6,7 @@ The phantom's commonest matter must read alike at all heights. Where it does not
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -51,7 +51,11 @@ def _heel_of(channel: Channel, threads: int | None) -> _Heel | None:
     # FDK is right only where the phantom is the same at all heights, so the same pixels are taken in all slices.
     x, y, z = grid.coordinates()
     reach = np.hypot(x, y[:, None])[bulk.any(axis=0)].max(initial=0)
-    ends = small.geometry.row_positions()[[1, -2]] * (beam.source_to_axis - reach) / beam.source_to_detector
+    ends = (
+        cast(ConeBeam, small.geometry).row_positions()[[1, -2]]
+        * (beam.source_to_axis - reach)
+        / beam.source_to_detector
+    )
     sizes = bulk.sum(axis=(1, 2)) * (ends[0] <= z) * (z <= ends[1])
     slices = np.flatnonzero(sizes > 0.85 * sizes.max())
     shared = bulk[slices].all(axis=0)

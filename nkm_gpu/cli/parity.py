@@ -41,7 +41,7 @@ def _reconstruction(shift: float, *, slices: int = 0, cone: bool = False, views:
             for turned in (angles, angles + shift)
         ]
         scan = simulate(images, grid, MATERIALS, bell_spectra(), beams, photons=1e5, device="cpu")
-        given = {"max_epochs": 3} | options
+        given: dict[str, Any] = {"max_epochs": 3} | options
         return reconstruct(scan, MATERIALS, grid, device=device, precision=precision, **given).images
 
     return job

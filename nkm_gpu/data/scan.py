@@ -75,7 +75,7 @@ class Channel:
     ----------
     sinogram
         -ln(I/I0) as (views, columns) or (views, rows, columns), on the host or a GPU. It is neither copied nor changed.
-        NaN or infinity masks a ray.
+        NaN masks a ray. Infinity is a count of zero where its neighbours make that likely, and else masks it too.
     spectrum, geometry
         The detected spectrum, and the beam.
     photons

@@ -94,7 +94,7 @@ def _view_table(beam: Beam, grid: Grid) -> Floats:
 
 def slab_lengths(beam: Beam, grid: Grid) -> Floats:
     """(views, columns): each ray's length within a slab, as seen from above."""
-    table, tangents = _view_table(beam, grid)[..., None], _tangents(beam, np.arange(beam.columns) + 0.5)
+    table, tangents = _view_table(beam, grid)[..., None], _tangents(beam, np.arange(0.5, beam.columns, dtype=float))
     x_term, y_term = (table[:, ViewEntry.SIDEWAYS + k] - tangents * table[:, ViewEntry.DEPTH_TERMS + k] for k in (0, 1))
     return grid.pixel_size * np.hypot(x_term, y_term) / np.abs(np.where(table[:, ViewEntry.ALONG_X], x_term, y_term))
 

@@ -116,7 +116,7 @@ class Refit:
         for column in range(space.materials):
             misfit.probe(image, self._unwhiten * math.sqrt(chord), column, self._curvature[column])
             # Single lines may miss a pixel, whose step would then be huge.
-            for axis in np.flatnonzero(space.axis_weights) if isinstance(space, TracedSpace) else ():
+            for axis in np.flatnonzero(space.axis_weights).tolist() if isinstance(space, TracedSpace) else ():
                 self._smooth(self._curvature[column], axis, self._rays_in_pixels * space.axis_weights[axis])
         mix(space, self._unwhiten.swapaxes(1, 2) @ to_descent, descent, descent)
         of_guide = self._unwhiten * (np.arange(space.materials) == 0)
