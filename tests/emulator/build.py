@@ -29,20 +29,23 @@ def sanitizer_environment():
     }
 
 
-@functools.cache
-def kernel(code, expression):
-    text = f"{SHIM.read_text()}\n{code}\nEXPORT_KERNEL({expression})\n".replace("#pragma once", "")
-    flags = ["-std=c++17", "-shared", "-fPIC", "-fvisibility=hidden", "-w", *(SANITIZE if sanitized() else ["-O1"])]
-    library = CACHE / f"{hashlib.sha256(repr((text, flags)).encode()).hexdigest()[:20]}.so"
-    if not library.exists():
+def built(text, flags, suffix):
+    """A file in the cache. Several processes may make it at once."""
+    path = CACHE / f"{hashlib.sha256(repr((text, flags)).encode()).hexdigest()[:20]}{suffix}"
+    if not path.exists():
         CACHE.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=CACHE) as folder:
             environment = {name: value for name, value in os.environ.items() if name != "LD_PRELOAD"}
-            subprocess.run(
-                ["g++", *flags, "-x", "c++", "-", "-o", f"{folder}/kernel.so"],
-                input=text.encode(),
-                check=True,
-                env=environment,
-            )
-            os.replace(f"{folder}/kernel.so", library)
-    return ctypes.CDLL(str(library)).run
+            (source := Path(folder) / "source").write_text(text.replace("#pragma once", ""))
+            subprocess.run(["g++", *flags, source, "-o", f"{folder}/output"], check=True, env=environment)
+            os.replace(f"{folder}/output", path)
+    return path
+
+
+@functools.cache
+def kernel(code, expression):
+    flags = ["-std=c++17", "-fPIC", "-fvisibility=hidden", "-w", *(SANITIZE if sanitized() else ["-O1"])]
+    # Precompiled, since parsing the standard headers would take as long as most kernels.
+    shim = built(SHIM.read_text(), [*flags, "-x", "c++-header"], ".h.gch").with_suffix("")
+    text = f"{code}\nEXPORT_KERNEL({expression})\n"
+    return ctypes.CDLL(str(built(text, [*flags, "-shared", "-include", str(shim), "-x", "c++"], ".so"))).run
