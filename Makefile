@@ -5,13 +5,16 @@ SOURCES := pyproject.toml CMakeLists.txt $(wildcard kernels/*/*.h kernels/cpu/*.
 # `make headers` writes the arguments.h files.
 FORMATTED := $(filter-out %/arguments.h,$(wildcard kernels/*/*))
 
-.PHONY: demo test quick lint format headers wheel oldest benchmarks quality paper
+.PHONY: demo test exhaustive quick lint format headers wheel oldest benchmarks quality paper
 
 demo: $(VENV)/.installed
 	$(BIN)/nkm-gpu demo --lab -o out/demo --overwrite
 
 test: $(VENV)/.installed-dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal -m 'not exhaustive'
+
+exhaustive: $(VENV)/.installed-dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 -m exhaustive
 
 quick: $(VENV)/.installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal -m 'not slow' --quiet
@@ -48,6 +51,7 @@ benchmarks: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.volumes --write
 	$(BIN)/python -m benchmarks.cuda_counts --write
 	$(BIN)/python -m benchmarks.cuda_resources --write
+	$(BIN)/python -m benchmarks.cuda_instructions --write
 
 quality: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.quality --write

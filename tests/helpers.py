@@ -123,3 +123,8 @@ def quail_muscle(result):
     return np.array(
         [[image[place].mean() for place in places] for image in (result.images[0], result.vmi(60, unit="HU"))]
     )
+
+
+def exhaustive(*values):
+    """A case that CI has no time for."""
+    return pytest.param(*values, marks=pytest.mark.exhaustive)

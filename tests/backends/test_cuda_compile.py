@@ -9,6 +9,7 @@ import pytest
 from nkm_gpu.backends.cpu import usable_cores
 from nkm_gpu.backends.kernels.common import MostMaterials
 from tests.backends.nvrtc import ARCHITECTURES, compiled, instantiations
+from tests.helpers import exhaustive
 
 pytest.importorskip("cupy")
 pytestmark = pytest.mark.slow
@@ -21,7 +22,7 @@ def reports(materials, architecture, precisions):
     return dict(itertools.chain.from_iterable(parts))
 
 
-@pytest.mark.parametrize("architecture", ARCHITECTURES)
+@pytest.mark.parametrize("architecture", [*ARCHITECTURES[:2], *map(exhaustive, ARCHITECTURES[2:])])
 def test_no_spills_no_float64_in_float32_and_vector_loads(architecture):
     found = reports([1, 2, 3] if architecture == 86 else [2], architecture, ["float32"])
     if architecture == 86:
@@ -39,7 +40,8 @@ def test_no_spills_no_float64_in_float32_and_vector_loads(architecture):
 
 
 @pytest.mark.parametrize(
-    ("materials", "architecture"), [(4, ARCHITECTURES[0]), (MostMaterials.ANY_MATERIALS.value, ARCHITECTURES[-1])]
+    ("materials", "architecture"),
+    [(4, ARCHITECTURES[0]), exhaustive(MostMaterials.ANY_MATERIALS.value, ARCHITECTURES[-1])],
 )
 def test_many_materials(materials, architecture):
     """In float32 on one architecture each: all numbers on all would take most of CI's time."""

@@ -3,7 +3,7 @@ import pytest
 
 import nkm_gpu as nkm
 from nkm_gpu.geometry.resampling import changed
-from tests.helpers import NAMES, lab_scores, outside, quail, quail_muscle
+from tests.helpers import NAMES, exhaustive, lab_scores, outside, quail, quail_muscle
 from tests.shapes import BODY, PHANTOM, hu_errors, rod, scan_of, told, turn, water_rms
 
 NOMINAL = [nkm.Spectrum.tube(80, bin_width=2), nkm.Spectrum.tube(140, bin_width=2)]
@@ -88,7 +88,9 @@ def test_a_phantom_of_three_materials_with_little_contrast():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("given", [{"phantom": ["water", "Al"]}, {"regions": [("water", -1, 3, 0.5, 1.2)]}], ids=list)
+@pytest.mark.parametrize(
+    "given", [{"phantom": ["water", "Al"]}, exhaustive({"regions": [("water", -1, 3, 0.5, 1.2)]})], ids=list
+)
 def test_cone_beams(given):
     cones = [nkm.ConeBeam(turn(100, start=start), COLUMNS, 0.33, 50, 90, rows=20) for start in (0, 0.5)]
     scan = measure(PHANTOM, cones, scatter=0.01)

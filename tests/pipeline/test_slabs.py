@@ -8,7 +8,7 @@ from nkm_gpu.data import scan_source
 from nkm_gpu.geometry.field_of_view import is_helical
 from nkm_gpu.jobs.file_job import decisions
 from nkm_gpu.jobs.settings import JobSettings
-from tests.helpers import NAMES
+from tests.helpers import NAMES, exhaustive
 from tests.shapes import LONG, ball, helix, hu_errors, light_tubes, rod, scan_of, told, turn
 
 ORBITS, GRIDS, FLAWS = ("cone", "helix"), ("plain", "tall", "zoom"), ("none", "air level", "masked", "spectra", "none")
@@ -56,7 +56,7 @@ def whole_and_in_slabs(scan, grid, share, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [0, 1, 2, exhaustive(3), 4, exhaustive(5)])
 def test_random_scans(seed, monkeypatch):
     monkeypatch.setattr(scan_source, "BLOCK_RAYS", 60_000)
     scan, shapes, grid, share = random_case(seed)

@@ -34,8 +34,8 @@ def huber(size, knee):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", ["plain", "bounds", "outlier", "cone"])
-@pytest.mark.parametrize(("projector", "prior"), [("exact", "joint-huber"), ("footprint", "joint-huber")])
-def test_it_finds_the_minimum_of_the_documented_objective(monkeypatch, case, projector, prior):
+@pytest.mark.parametrize("projector", ["exact", "footprint"])
+def test_it_finds_the_minimum_of_the_documented_objective(monkeypatch, case, projector):
     made, build = [], regularized.Regularized.__init__
     monkeypatch.setattr(
         regularized.Regularized,
@@ -52,7 +52,13 @@ def test_it_finds_the_minimum_of_the_documented_objective(monkeypatch, case, pro
     scan.channels[0].sinogram[3, ..., 8] += case == "outlier"
     bounds = (0, 0.8) if case == "bounds" else None
     monkeypatch.setattr(Domain, "around", lambda domain, outline, heights: domain)
-    options = {"projector": projector, "prior": prior, "precision": "float64", "tolerance": 1e-10, "max_epochs": 4000}
+    options = {
+        "projector": projector,
+        "prior": "joint-huber",
+        "precision": "float64",
+        "tolerance": 1e-10,
+        "max_epochs": 1000,
+    }
     found = solve(scan, grid, noise=0.03, bounds=bounds, **options).images
     if projector == "footprint":
         monkeypatch.setattr(reference, "matrix", footprint_matrix)
