@@ -87,7 +87,7 @@ def inconsistency(residual: Floats, epoch: int) -> Floats:
 
 
 def leeway(truncation: float) -> float:
-    """Truncated views leave a smooth error unmeasured, along which the images creep from the start to the prior's guess.
+    """Truncated views leave a smooth error unmeasured, so the images creep from the start to the prior's guess.
 
     On three bodies that guess was five times worse than the start's, so the run does not wait for it.
     """
