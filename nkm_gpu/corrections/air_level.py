@@ -57,6 +57,10 @@ def air_offsets(channel: Channel, gain_uncertainty: float = 0.0) -> Floats | Non
     own_slopes = (ends[..., -1] - ends[..., 0]) / (width - 1)
     error = noise / np.sqrt(width)
     is_air = (np.abs(slopes) < LEVEL_SHARE * steepest) & (np.abs(own_slopes) < LEVEL_SHARE * steepest + 3 * noise)
+    # A body that nearly fills the field may just reach into the strip.
+    third = width // 3
+    rise = ends[..., -third:].mean(axis=-1) - ends[..., :third].mean(axis=-1)
+    is_air &= rise < 2 * LEAST_OFFSET + 4 * np.hypot(noise, gain_uncertainty) * np.sqrt(2 / third)
     is_air &= np.abs(levels) < LARGEST_OFFSET
     is_air &= levels < levels.min(axis=0) + LEAST_OFFSET + 5 * np.hypot(error, gain_uncertainty)
     views = np.flatnonzero(is_air.any(axis=0))

@@ -72,6 +72,9 @@ def without_symptoms(findings: Iterable[Finding]) -> list[Finding]:
     findings = list(findings)
     warnings = [finding for finding in findings if finding.severity != "mended"]
     explained = {symptom for finding in warnings for symptom in SYMPTOMS.get(finding.code, ())}
+    # Slices beyond all rays do not disturb the others, but missing directions do.
+    if any(finding.code == "incomplete" and finding.unit != "slices" for finding in warnings):
+        explained.update(_DISAGREEMENT)
     if any(
         finding.code != "residual" and finding.code in (*_DISAGREEMENT, "rings", "flux-drift", "incomplete")
         for finding in warnings

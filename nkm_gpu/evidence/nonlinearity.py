@@ -7,7 +7,6 @@ estimate: views that disagree, channels that disagree, and slopes within regions
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +33,8 @@ VIEW_FLOOR, CHANNEL_FLOOR, SLOPE_FLOOR = 2e-4, 4e-4, 1.5e-3
 ROUNDING = 0.3
 # A trace that the others do not bear out must be this many times as clear.
 ALONE = 1.3
+# The images take up part of the views' trace, but leave at least one part in this many.
+MOST_DILUTION = 10
 
 
 class Nonlinearity(NamedTuple):
@@ -121,8 +122,11 @@ def _within_regions(
     return found
 
 
-def _clearest(traces: Sequence[Estimate]) -> Estimate:
+def _clearest(views: Estimate, channels: Estimate, regions: Estimate) -> Estimate:
     """All traces together, or one alone if it is far clearer: the images can take up another, and so dilute it."""
+    # Anatomy has slopes of its own, as from fat under the skin to enhanced organs, which the views do not bear out.
+    is_anatomy = abs(regions.size) - 2 * regions.error > MOST_DILUTION * (abs(views.size) + views.error)
+    traces = [views, channels, UNKNOWN if is_anatomy else regions]
     alone = [trace._replace(error=ALONE * trace.error) for trace in traces]
     return max([pooled(traces), *alone], key=lambda estimate: estimate.significance)
 
@@ -159,5 +163,5 @@ def nonlinearity(evidence: ResultEvidence) -> Nonlinearity | None:
         _between_channels(evidence, errors, thicknesses),
         _within_regions(images, signatures, inner, attenuation, math.hypot(SLOPE_FLOOR, ROUNDING * noise)),
     )
-    estimates = [_clearest(each) for each in zip(*traces, strict=True)]
+    estimates = [_clearest(*each) for each in zip(*traces, strict=True)]
     return Nonlinearity(estimates, np.median(signatures[..., inner], axis=-1), np.median(images[:, inner], axis=1))

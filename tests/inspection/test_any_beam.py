@@ -7,8 +7,12 @@ import pytest
 
 import nkm_gpu as nkm
 from benchmarks import survey
+from nkm_gpu.corrections.air_level import air_offsets
+from nkm_gpu.data.finding import without_symptoms
+from nkm_gpu.evidence.nonlinearity import _clearest
+from nkm_gpu.evidence.regression import UNKNOWN, Estimate
 from nkm_gpu.geometry.beams import VectorBeam
-from tests.shapes import BODY, ball, helix, light_tubes, rod, scan_of, told, turn, water_rms
+from tests.shapes import BODY, LONG, ball, helix, light_tubes, rod, scan_of, told, turn, water_rms
 
 FAN = nkm.FanBeam(turn(120), 96, 0.4, 50, 90)
 
@@ -40,6 +44,23 @@ def test_tomosynthesis_runs_and_says_what_it_cannot_see():
     scan = scan_of([ball(0, 0, 0, 2, water=1)], VectorBeam(frames, 30, 24, True), light_tubes())
     result = nkm.reconstruct(scan, grid=nkm.Grid((18, 22, 22), 0.25), max_epochs=10)
     assert warned(result) & {"incomplete", "short-arc"} and result.residual < 0.05
+
+
+def test_the_faint_skin_of_a_body_that_nearly_fills_the_field_is_no_drift():
+    beam = nkm.FanBeam(turn(90), 400, 0.1, 50, 90)
+    shapes = [((0, 0, 0), (beam.field_radius - gap, 8, LONG), {"water": d}) for gap, d in ((0.2, 0.05), (0.8, 0.95))]
+    scan = scan_of(shapes, beam, light_tubes())
+    assert air_offsets(scan.channels[0]) is None
+    drift = np.linspace(0, 0.1, 90)
+    drifting = told(scan, sinogram=[each.sinogram + drift[:, None] for each in scan.channels])
+    assert air_offsets(drifting.channels[0]) == pytest.approx(drift, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("of_views", "of_regions", "is_shown"), [((0, 0.8), (38, 8), False), ((0.3, 0.5), (6, 1), True)]
+)
+def test_slopes_that_the_views_do_not_bear_out_are_anatomy(of_views, of_regions, is_shown):
+    assert (_clearest(Estimate(*of_views), UNKNOWN, Estimate(*of_regions)).significance > 3) == is_shown
 
 
 def test_a_helix_has_a_plain_constructor():
@@ -118,3 +139,9 @@ def test_check_states_what_an_unstated_filter_would_do():
 def test_random_flaws_are_corrected_or_named(seed, is_volume):
     verdict, text = survey.judged(survey.scene(seed, is_volume, is_flawed=True))
     assert verdict == "pass", text
+
+
+@pytest.mark.parametrize(("unit", "kept"), [("of the directions", 1), ("slices", 2)])
+def test_missing_directions_explain_what_looks_like_hardening(unit, kept):
+    findings = [nkm.Finding(code=code, cause="", size=1, unit=unit) for code in ("incomplete", "spectra-or-scatter")]
+    assert without_symptoms(findings) == findings[:kept]
