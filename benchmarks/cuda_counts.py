@@ -18,8 +18,10 @@ from benchmarks.report import publish, table
 from benchmarks.scenes import MATERIALS, fan_scan
 from nkm_gpu.backends import cuda
 from nkm_gpu.backends.kernels.common import Size
+from nkm_gpu.planning.memory import Room
 from tests import mock_cuda
 from tests.backends.sized import peaks, sized_grid, sized_scan, without_kernels
+from tests.planning.plans import plan_of
 
 machine = mock_cuda.machine
 
@@ -54,7 +56,8 @@ def _threads() -> str:
     widest: dict[str, int] = collections.defaultdict(int)
     for work in machine.of_kind("launch", "node"):
         name = (
-            " ".join(re.findall(r"^each_(?:cell|voxel)|(?<=nkm::)[A-Z][a-z]\w+", work.name)) or work.name.split("<")[0]
+            " ".join(re.findall(r"^each_(?:cell|pixel|row|length)|(?<=nkm::)[A-Z][a-z]\w+", work.name))
+            or work.name.split("<")[0]
         )
         widest[name] = max(widest[name], work.size)
     return table(["kernel", "threads"], [[f"`{name}`", f"{threads:,}"] for name, threads in sorted(widest.items())])
@@ -64,7 +67,7 @@ def memory(size: int) -> str:
     rows = []
     for name, options in {
         "one step": {"max_epochs": 1},
-        "two steps": {"max_epochs": 1},
+        "two steps": {"max_epochs": 1, "method": "two-step"},
         "FDK": {"inversion": "fbp"},
     }.items():
         machine.reset(devices=1)
@@ -73,7 +76,7 @@ def memory(size: int) -> str:
         scan = sized_scan("cone", size, size * 720 // 512, matched=name != "one step")
         job = nkm.Reconstructor(scan, MATERIALS, sized_grid("cone", size), device="cuda", **options)
         host, device = peaks(machine, functools.partial(job, scan))
-        estimate = job._sizes().peak(1, on_gpu=True)
+        estimate = plan_of(scan, sized_grid("cone", size), Room("cuda:0", 1e12, 1e12), **options).parts[0].peak
         rows.append([name, *(f"{value / 1e9:.1f}" for value in (device, estimate.device, host, estimate.host))])
     return table(["method", "device, GB", "its estimate", "host, GB", "its estimate"], rows)
 

@@ -15,7 +15,7 @@ WARPS = {75: 32, 86: 48, 90: 64, 120: 48}
 
 
 def _family(expression: str) -> str:
-    depth = re.search("SLICE|STACK|VOLUME", expression)
+    depth = re.search("SLICE|STACK", expression)
     return f"`{expression.partition('<')[0]}`" + (f", {depth[0].lower()}" if depth else "")
 
 
