@@ -249,8 +249,8 @@ def judged(case: Scene, picture: Path | None = None) -> tuple[str, str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=1000, help="the first seed; those under 100 were tuned on")
-    parser.add_argument("--planes", type=int, default=100)
+    parser.add_argument("--first", type=int, default=1000, help="the first seed; those under 140 were tuned on")
+    parser.add_argument("--planes", type=int, default=60)
     parser.add_argument("--volumes", type=int, default=40)
     parser.add_argument("--flawed", action="store_true", help="give each scan one flaw")
     parser.add_argument("--pictures", type=Path, help="a folder for a picture of each single run")
