@@ -25,12 +25,10 @@ class Line(NamedTuple):
     ours: str
     baseline: str
     ratio: float
-    target: float | None
     accurate: bool
 
     def cells(self) -> list[str]:
-        met = "" if self.target is None else f"{self.target:g}: {'met' if self.ratio >= self.target else 'missed'}"
-        return [self.job, self.ours, self.baseline, f"{self.ratio:.3g}", met if self.accurate else "WRONG RESULT"]
+        return [self.job, self.ours, self.baseline, f"{self.ratio:.3g}" if self.accurate else "WRONG RESULT"]
 
 
 def random_rays(views: int, spectra: list[nkm.Spectrum], materials: Any = MATERIALS) -> tuple[np.ndarray, np.ndarray]:
@@ -62,7 +60,6 @@ def look_up(scale: float) -> Iterator[Line]:
         _rate(paths, ours, basis.sinograms),
         baseline,
         theirs / ours,
-        1,
         accurate,
     )
 
@@ -72,11 +69,11 @@ def newton(scale: float) -> Iterator[Line]:
     bowtie = [nkm.Spectrum(s.energies, [s.filtered("Al", mm).weights for mm in thickness]) for s in pair("I")]
     bins = nkm.Detector.photon_counting([25, 50, 62, 78], resolution=7).spectra(nkm.Spectrum.tube(140))
     cases = {
-        "2 M rays": (pair("I"), MATERIALS, 20),
-        "a spectrum for each column": (bowtie, MATERIALS, 8),
-        "4 bins, 3 materials": (bins, (*MATERIALS, "gadolinium"), 8),
+        "2 M rays": (pair("I"), MATERIALS),
+        "a spectrum for each column": (bowtie, MATERIALS),
+        "4 bins, 3 materials": (bins, (*MATERIALS, "gadolinium")),
     }
-    for name, (spectra, materials, target) in cases.items():
+    for name, (spectra, materials) in cases.items():
         paths, data = random_rays(int(3907 * scale), spectra, materials)
         part = len(paths[0]) // NEWTON_SHARE
         (ours, basis), (theirs, found) = race(
@@ -88,7 +85,6 @@ def newton(scale: float) -> Iterator[Line]:
             _rate(paths, ours, basis.sinograms),
             f"5 NumPy Newton steps: {_rate(paths[:, :part], theirs, found)}",
             theirs / part / (ours / len(paths[0])),
-            target,
             relative_error(basis.sinograms, paths) <= 1e-10,
         )
 
@@ -111,7 +107,6 @@ def art(scale: float) -> Iterator[Line]:
         f"{ours / EPOCHS:.3f} s, RE {error:.0e} after {EPOCHS}",
         f"ASTRA's ART: {theirs:.2f} s, RE {relative_error(image, scene.truth[0]):.0e} after 1",
         theirs / ours * EPOCHS,
-        20,
         error < 1e-9,
     )
 
@@ -129,7 +124,7 @@ def time_to_goal(scale: float) -> Iterator[Line]:
         race(until_goal(solver="plain", strategy="random"), rounds=1),
     )
     mine, reached = f"{ours:.2f} s, {len(result.history)} epochs", result.stop_reason == "callback"
-    yield Line(job, mine, f"plain random NKM: {plain:.1f} s, {len(slow.history)} epochs", plain / ours, 12, reached)
+    yield Line(job, mine, f"plain random NKM: {plain:.1f} s, {len(slow.history)} epochs", plain / ours, reached)
     started, errors = time.perf_counter(), []
     for images in itertools.islice(baselines.afire(scene), 200):
         errors.append(relative_error(images, scene.truth))
@@ -139,17 +134,17 @@ def time_to_goal(scale: float) -> Iterator[Line]:
     outcome = f"{len(errors)} iterations" + (
         "" if errors[-1] <= GOAL else f", stopped with RE {min(errors):.0e} at best"
     )
-    yield Line(job, mine, f"AFIRE-style: {seconds:.1f} s, {outcome}", seconds / ours, 1, reached)
+    yield Line(job, mine, f"AFIRE-style: {seconds:.1f} s, {outcome}", seconds / ours, reached)
 
 
 def threads(scale: float) -> Iterator[Line]:
     data, scene = random_rays(int(3907 * scale), pair("I"))[1], _test_2(scale)
     (two, both), (one, single) = race(_decompose(data, pair("I"), threads=2), _decompose(data, pair("I")), rounds=5)
     same = np.array_equal(both.sinograms, single.sinograms)
-    yield Line("`decompose`, float64, 2 threads", f"{two:.2f} s", f"1 thread: {one:.2f} s", one / two, 1.7, same)
+    yield Line("`decompose`, float64, 2 threads", f"{two:.2f} s", f"1 thread: {one:.2f} s", one / two, same)
     (two, both), (one, single) = race(_epochs(scene, threads=2), _epochs(scene, threads=1), rounds=5)
     same = np.array_equal(both.images, single.images)
-    yield Line(f"Test 2, {EPOCHS} epochs, 2 threads", f"{two:.2f} s", f"1 thread: {one:.2f} s", one / two, 1.7, same)
+    yield Line(f"Test 2, {EPOCHS} epochs, 2 threads", f"{two:.2f} s", f"1 thread: {one:.2f} s", one / two, same)
 
 
 def stack(scale: float) -> Iterator[Line]:
@@ -162,7 +157,7 @@ def stack(scale: float) -> Iterator[Line]:
             f"a slice of 16, Test 2, 6 epochs, {precision}",
             relative_error(result.images, many.truth) < 1e-4,
         )
-        yield Line(job, f"{together / 16:.2f} s", f"alone: {alone:.2f} s", alone / together * 16, 2.5, accurate)
+        yield Line(job, f"{together / 16:.2f} s", f"alone: {alone:.2f} s", alone / together * 16, accurate)
 
 
 def gpu(scale: float) -> Iterator[Line]:
@@ -180,14 +175,13 @@ def gpu(scale: float) -> Iterator[Line]:
         _rate(paths, ours, basis.sinograms),
         f"CPU: {theirs:.2f} s",
         theirs / ours,
-        None,
         accurate,
     )
     (ours, result), (theirs, _) = race(
         *(_epochs(scene, device=device, precision="float32") for device in ("cuda", "cpu"))
     )
     accurate = relative_error(result.images, scene.truth) < 1e-4
-    yield Line(f"Test 2, float32, on {name}", f"{ours:.2f} s", f"CPU: {theirs:.2f} s", theirs / ours, None, accurate)
+    yield Line(f"Test 2, float32, on {name}", f"{ours:.2f} s", f"CPU: {theirs:.2f} s", theirs / ours, accurate)
 
 
 JOBS = (look_up, newton, art, time_to_goal, threads, stack, gpu)

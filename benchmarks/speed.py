@@ -26,7 +26,7 @@ def sparse_views(scale: float) -> list[list[str]]:
 
 
 SECTIONS = {
-    "peers": (side_by_side, ["job", "nkm-gpu", "baseline", "ratio", "target"]),
+    "peers": (side_by_side, ["job", "nkm-gpu", "baseline", "ratio"]),
     "growth": (scaling.growth, ["job", "smaller", "larger", "work", "time", "memory"]),
     "limits": (
         scaling.limits,

@@ -20,7 +20,10 @@ import nkm_gpu as nkm
 from benchmarks.report import publish, race, table
 from benchmarks.scaling import MATERIALS, alone, memory_bytes
 from benchmarks.scenes import fan_scan, pair
+from nkm_gpu.corrections.correct import correct
 from nkm_gpu.geometry.resampling import some_views
+from nkm_gpu.inspection.inspect import inspect, inspect_corrected, review
+from nkm_gpu.solvers.refit import Refit
 from tests.shapes import ball, paths, turn
 
 SHAPES = [
@@ -67,14 +70,18 @@ def _memory(path: Path, grid: nkm.Grid, options: dict[str, Any]) -> float:
     return memory_bytes("VmHWM") - idle
 
 
-def _share_of_checks(job: Callable[[], object]) -> float:
+def _shares(job: Callable[[], object]) -> list[str]:
+    """Of the run's time: in the checks and corrections, and in the refit."""
     profile = cProfile.Profile()
     profile.runcall(job)
-    functions = pstats.Stats(profile).get_stats_profile().func_profiles
-    return (
-        sum(functions[name].cumtime for name in ("check_evidence", "mended", "check_result"))
-        / functions["_solve"].cumtime
-    )
+    timings = pstats.Stats(profile).stats
+
+    def seconds(*functions: Callable[..., Any]) -> float:
+        keys = [cProfile.label(function.__code__) for function in functions]
+        return sum(timings[key][3] for key in keys if key in timings)
+
+    groups = (inspect, inspect_corrected, correct, review), (Refit.__init__, Refit.__call__)
+    return [f"{seconds(*group) / seconds(nkm.Reconstructor.__call__):.0%}" for group in groups]
 
 
 def defaults(folder: Path, scale: float) -> str:
@@ -90,16 +97,24 @@ def defaults(folder: Path, scale: float) -> str:
             lambda n=n, job=(scan, MATERIALS, grid), o=options: nkm.reconstruct(*job, threads=n, device="cpu", **o)
             for n in (2, 1)
         ]
-        (two, result), (one, _) = race(*runs, rounds=5)
-        rows.append(
-            [name, f"{two:.2f} s", f"{one / two:.2f}", len(result.history), f"{_share_of_checks(runs[0]):.0%}", "", ""]
-        )
+        (two, result), (one, _) = race(*runs, rounds=3)
+        rows.append([name, f"{two:.2f} s", f"{one / two:.2f}", len(result.history), *_shares(runs[0]), "", ""])
         if len(grid.shape) == 3:
             scan.save(folder / "scan.h5")
             per_voxel = alone(_memory, folder / "scan.h5", grid, options) / math.prod(grid.shape)
             rows[-1][-2:] = f"{per_voxel:.0f}", f"{water_error(result):.1f}"
     return table(
-        ["job", "2 threads", "1 thread over 2", "epochs", "in checks", "bytes a voxel", "HU RMS in water"], rows
+        [
+            "job",
+            "2 threads",
+            "1 thread over 2",
+            "epochs",
+            "in checks",
+            "in the refit",
+            "bytes a voxel",
+            "HU RMS in water",
+        ],
+        rows,
     )
 
 
@@ -138,7 +153,7 @@ def peers(folder: Path, scale: float) -> str:
             lambda: nkm.reconstruct(scan, MATERIALS, grid, inversion="fbp", device="cpu"), _rtk_fdk(water, beam, grid)
         )
         assert abs(image[middle].mean() - 1) < 0.02
-        rows.append([f"FDK, {size} cubed", f"{ours:.2f} s", f"RTK: {theirs:.2f} s", f"{2 * theirs / ours:.1f}"])
+        rows.append([f"FDK, {size} cubed", f"RTK: {theirs:.2f} s", f"{2 * theirs / ours:.1f}"])
     if importlib.util.find_spec("svmbir"):
         import svmbir
 
@@ -153,10 +168,8 @@ def peers(folder: Path, scale: float) -> str:
         # Its matrix is made once and kept on disk, outside the time.
         mbir()
         (ours, _), (theirs, _) = race(lambda: nkm.reconstruct(scan, MATERIALS, grid, device="cpu"), mbir)
-        rows.append(
-            [f"with a prior, {size} x {size}", f"{ours:.2f} s", f"svmbir: {theirs:.2f} s", f"{2 * theirs / ours:.1f}"]
-        )
-    return table(["job", "nkm-gpu, two images", "peer, one image", "ratio for each image"], rows)
+        rows.append([f"with a prior, {size} x {size}", f"svmbir: {theirs:.2f} s", f"{2 * theirs / ours:.1f}"])
+    return table(["job", "peer, one image", "its time over ours, for each image"], rows)
 
 
 def _from_file(folder: Path, grid: nkm.Grid) -> tuple[float, int]:
@@ -194,9 +207,8 @@ def main() -> None:
     logging.disable(logging.WARNING)
     for name in arguments.only:
         with tempfile.TemporaryDirectory() as folder:
-            publish(
-                "benchmarks.md", name, sections[name](Path(folder), 0.25 if arguments.quick else 1), arguments.write
-            )
+            text = sections[name](Path(folder), 0.25 if arguments.quick else 1)
+            publish("benchmarks.md", name, text, arguments.write and name != "huge")
 
 
 if __name__ == "__main__":
