@@ -25,7 +25,6 @@ from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.projection.images import FootprintSpace
 from nkm_gpu.projection.rows import RowSet
 from nkm_gpu.projection.views import ViewSet
-from nkm_gpu.solvers.per_ray.inverse_fit import SAMPLE, InverseFit
 
 # Looked up here, so that no timed process waits for the attenuation database.
 MATERIALS = [nkm.Material.named(name) for name in ("water", "bone")]
@@ -131,12 +130,7 @@ def limits(scale: float) -> Rows:
     """Each kernel's time on one thread, beside the time that its arithmetic and memory traffic alone would take."""
     native, rounds, spectra, scene = baselines.native(), 20_000_000, pair("I"), paper_scan(128 if scale == 1 else 32)
     paths, data = random_rays(int(3907 * scale), spectra)
-    model, many, rays = (
-        SpectralModel.of(spectra, MATERIALS),
-        np.tile(data.astype(np.float32), (1, 10, 1)),
-        paths[0].size,
-    )
-    terms = InverseFit.of(model, data.reshape(2, -1)[:, :SAMPLE]).coefficients.size
+    model, rays = SpectralModel.of(spectra, MATERIALS), paths[0].size
     rows = RowSet([channel.geometry for channel in scene.scan.channels], scene.grid, "exact", np.float64)
     matrix, pitch, hits = rows.matrix(padded=True), rows.layout.pitch, rows.waves.order.size
     image = np.zeros((rows.layout.pixels + pitch, 2))
@@ -153,23 +147,15 @@ def limits(scale: float) -> Rows:
                 ctypes.c_long(hits // len(sampled)),
             )
 
-    (peak, _), (touch, _), (fit, _), (full, _), (_, result) = race(
+    (peak, _), (touch, _), (full, _), (_, result) = race(
         lambda: native.multiply_add(ctypes.c_long(rounds), ctypes.c_double(0.5)),
         traffic,
-        lambda: nkm.decompose(many, spectra, MATERIALS, threads=1, device="cpu"),
         lambda: nkm.decompose(data, spectra, MATERIALS, threads=1, device="cpu"),
         lambda: solver(scene.scan),
     )
     operation = peak / (rounds * 12 * 8)
     evaluation = operation * BIN_OPERATIONS * model.energies.size
     kernels = [
-        (
-            "fitted inverse, float32",
-            fit,
-            terms * operation / 2 * 10 * rays,
-            10 * rays,
-            f"{terms} multiply-adds; touching new memory takes much of the rest",
-        ),
         ("block step, float64", full, 2 * evaluation * rays, rays, f"2 evaluations of {model.energies.size} bins"),
         (
             "row action, float64",
