@@ -6,27 +6,47 @@
 
 NKM_BEGIN
 
-// How each column of voxels in one row of a tile meets the detector.
-template <class Real> struct RowShadows {
+// A tile is taken in blocks of columns, each of which stays in the fastest cache while it takes all its views.
+constexpr int BLOCK_WIDTH = 4, BLOCK_HEIGHT = 4, BLOCK_COLUMNS = BLOCK_WIDTH * BLOCK_HEIGHT;
+
+// The k-th column of a block is at (x + k % BLOCK_WIDTH, y + k / BLOCK_WIDTH). At a tile's border some are missing.
+struct Block : Tile {
+    static NKM_FN int count_in(const Tile& tile) {
+        return (tile.width + BLOCK_WIDTH - 1) / BLOCK_WIDTH * ((tile.height + BLOCK_HEIGHT - 1) / BLOCK_HEIGHT);
+    }
+    NKM_FN Block(const Tile& tile, int index) {
+        const int across = (tile.width + BLOCK_WIDTH - 1) / BLOCK_WIDTH;
+        x = tile.x + index % across * BLOCK_WIDTH, y = tile.y + index / across * BLOCK_HEIGHT;
+        width = lesser(BLOCK_WIDTH, tile.x + tile.width - x), height = lesser(BLOCK_HEIGHT, tile.y + tile.height - y);
+    }
+    NKM_FN bool holds(int k) const { return k % BLOCK_WIDTH < width && k / BLOCK_WIDTH < height; }
+};
+
+// How each column of voxels in a block meets the detector.
+template <class Real> struct Shadows {
     using V = Simd<Real>;
-    static constexpr int lanes = Lanes<V>::count, LONGEST = 32 + lanes;
+    static constexpr int lanes = Lanes<V>::count, LONGEST = BLOCK_COLUMNS < lanes ? lanes : BLOCK_COLUMNS;
     // Most shadows end within the second cell. `scale` weighs the shares of the first two, and of any more.
     Real low[LONGEST], high[LONGEST], scale[LONGEST], share[LONGEST], next_share[LONGEST];
     Real start[LONGEST], step[LONGEST], lag[LONGEST];
     int cell[LONGEST], cells[LONGEST], taps[LONGEST], first[LONGEST], end[LONGEST];
 
     // `to_rows` says whether voxels are resampled to rows, or rows to voxels.
-    NKM_FN RowShadows(const View<Real>& view, const Tile& tile, Span span, int row, bool to_rows) {
+    NKM_FN Shadows(const View<Real>& view, const Block& block, Span span, bool to_rows) {
         const Views<Real>& views = view.views;
         const Real half_x = view.along_x() ? Real(0.5) : 0, half_y = Real(0.5) - half_x;
-        const Real y = Real(tile.y + row) + Real(0.5);
-        for (int k = 0; k < tile.width; k += lanes) {
-            const V x = Lanes<V>::ramp() + (Real(tile.x + k) + Real(0.5));
+        for (int k = 0; k < BLOCK_COLUMNS; k += lanes) {
+            const V index = Lanes<V>::ramp() + Real(k), down = round_down(index * Real(1.0 / BLOCK_WIDTH));
+            const V across = index - down * Real(BLOCK_WIDTH);
+            const auto is_held = (across < Real(block.width)) & (down < Real(block.height));
+            const V x = (is_held ? across : V{}) + (Real(block.x) + Real(0.5));
+            const V y = (is_held ? down : V{}) + (Real(block.y) + Real(0.5));
             const V one = view.column_of(x - half_x, y - half_y), other = view.column_of(x + half_x, y + half_y);
             const V rows = view.rows_per_voxel(x, y);
             const bool is_scaled = views.depth == VOLUME ? to_rows : views.magnified;
             place_cells(k, greater(lesser(one, other), splat<V>(span.first)),
-                        lesser(greater(one, other), splat<V>(span.end)), is_scaled ? rows : splat<V>(1));
+                        is_held ? lesser(greater(one, other), splat<V>(span.end)) : V{},
+                        is_scaled ? rows : splat<V>(1));
             if (views.depth == VOLUME) place_rows(k, view, rows, to_rows);
         }
     }
@@ -75,7 +95,7 @@ template <class Real, int D> struct ColumnFootprints {
     static constexpr int lanes = Lanes<V>::count;
     const Views<Real>& views;
     // Lines for `resample` to read, between margins of zeros. A load that straddles two fresh stores has to wait for
-    // them, so two lines take turns, and one is filled while the other is read.
+    // them, so two lines of rows take turns, and one is filled while the other is read.
     int stride;
     Real *voxels, *rows, *spare, *places;
 
@@ -83,12 +103,14 @@ template <class Real, int D> struct ColumnFootprints {
     static int stride_of(const Views<Real>& views) {
         return greater(views.line_length, views.lattice.material_stride) + margin(views);
     }
-    static long long room(const Views<Real>& views, int) { return (5ll * D + 4) * stride_of(views) + margin(views); }
+    static long long room(const Views<Real>& views, int) {
+        return ((BLOCK_COLUMNS + 3ll) * D + 4) * stride_of(views) + margin(views);
+    }
     ColumnFootprints(const Views<Real>& of, Real* memory)
         : views(of),
           stride(stride_of(of)),
           voxels(memory + margin(of)),
-          rows(voxels + 2 * D * stride),
+          rows(voxels + BLOCK_COLUMNS * D * stride),
           spare(rows + 2 * D * stride),
           places(spare + D * stride) {}
 
@@ -96,12 +118,9 @@ template <class Real, int D> struct ColumnFootprints {
         return {places + k % 2 * stride, reinterpret_cast<int*>(places + (2 + k % 2) * stride)};
     }
 
-    template <class Image> NKM_FN Image* row_of(Image* image, const Tile& tile, int row) const {
-        return image + (tile.y + row) * views.lattice.outer_stride + tile.x * views.lattice.middle_stride;
-    }
-
-    NKM_FN void clear(Real* part, Span span) const {
-        __builtin_memset(part, 0, sizeof *part * span.size() * D * views.line_length);
+    template <class Image> NKM_FN Image* column_of(Image* image, const Block& block, int k) const {
+        return image + (block.y + k / BLOCK_WIDTH) * views.lattice.outer_stride
+               + (block.x + k % BLOCK_WIDTH) * views.lattice.middle_stride;
     }
 
     static NKM_FN void add(Real* target, int target_stride, V weight, const Values& values) {
@@ -109,7 +128,7 @@ template <class Real, int D> struct ColumnFootprints {
     }
 
     // Adds a line to the cells of a shadow from the `skipped`-th on. `line` is that of its first cell.
-    NKM_FN void spread(const RowShadows<Real>& shadows, int k, int skipped, const Real* source, int source_stride,
+    NKM_FN void spread(const Shadows<Real>& shadows, int k, int skipped, const Real* source, int source_stride,
                        Span places, Real* line) const {
         const int length = views.line_length;
         for (int n = skipped; n < shadows.cells[k]; ++n) {
@@ -119,19 +138,14 @@ template <class Real, int D> struct ColumnFootprints {
         }
     }
 
-    // A volume does not fit the cache, so this column is fetched bit by bit while the k-th is worked on.
-    NKM_FN const Real* coming(const Real* columns, const Tile& tile, int k) const {
-        constexpr int PREFETCHED = 3;
-        const long long to_next_row = views.lattice.outer_stride - tile.width * views.lattice.middle_stride;
-        return columns + (k + PREFETCHED) * views.lattice.middle_stride + (k + PREFETCHED >= tile.width) * to_next_row;
+    // A volume does not fit the cache, so the next block is fetched bit by bit: a share of each column with each view.
+    NKM_FN void fetch(const Real* column, int part, int parts) const {
+        constexpr int LINE = 64 / sizeof(Real);
+        for (int k = part * LINE; k < D * views.lattice.material_stride; k += parts * LINE)
+            __builtin_prefetch(column + k, 0, 2);
     }
 
-    static NKM_FN void fetch(const Real* column, int place) {
-        for (int k = 0; k < D * lanes; k += 64 / sizeof(Real)) __builtin_prefetch(column + place * D + k);
-    }
-
-    NKM_FN void project_column(const RowShadows<Real>& shadows, int k, const Real* padded, const Real* ahead,
-                               Real* line) const {
+    NKM_FN void project_column(const Shadows<Real>& shadows, int k, const Real* padded, Real* line) const {
         const int length = views.line_length;
         const Resampling<Real> resampling = shadows.resampling(k);
         // Two cells take the rows as they are made. With more or fewer, `spare` is the second.
@@ -142,44 +156,51 @@ template <class Real, int D> struct ColumnFootprints {
         auto nothing = [](int) NKM_INLINED { return Values{}; };
         resample<V, D>(padded, stride, resampling, beginnings(k), nothing,
                        [&](int i, const Values& integrals) NKM_INLINED {
-                           fetch(ahead, i);
                            add(line + i, length, share, integrals);
                            add(next_line + i, length, next_share, integrals);
                        });
         if (covers_more) spread(shadows, k, 1, spare, length, {resampling.first, resampling.end}, line);
     }
 
-    // Adds to `part`, which is (span, materials, rows).
-    NKM_CALLED void project(const View<Real>& view, const Tile tile, const Span span, const Real* image, Real* part,
-                            int) const {
+    NKM_CALLED void project_block(const Sighting<Real> seen, const Block block, const Real* image, const Block next,
+                                  int member, int count) const {
         const int length = views.line_length, depth = views.lattice.material_stride, stride = this->stride;
-        for (int row = 0; row < tile.height; ++row) {
-            const RowShadows<Real> shadows(view, tile, span, row, true);
-            const Real* const columns = row_of(image, tile, row);
-            auto line_of = [&](int k) { return part + (long long)(shadows.cell[k] - span.first) * D * length; };
-            if (views.depth == STACK) {
-                for (int k = 0; k < tile.width; ++k)
-                    spread(shadows, k, 0, columns + k * D * depth, depth, {0, length}, line_of(k));
-                continue;
+        const Shadows<Real> shadows(View<Real>(views, seen.view), block, seen.span, true);
+        auto line_of = [&](int k) { return seen.values + (long long)(shadows.cell[k] - seen.span.first) * D * length; };
+        if (views.depth == STACK) {
+            for (int k = 0; k < BLOCK_COLUMNS; ++k)
+                if (shadows.cells[k]) spread(shadows, k, 0, column_of(image, block, k), depth, {0, length}, line_of(k));
+            return;
+        }
+        for (int k = -1; k < BLOCK_COLUMNS; ++k) {
+            if (k + 1 < BLOCK_COLUMNS && shadows.cells[k + 1]) beginnings(k + 1).place(shadows.resampling(k + 1));
+            if (k < 0) continue;
+            fetch(column_of(image, next, k), member, count);
+            if (shadows.cells[k]) project_column(shadows, k, voxels + k * D * stride, line_of(k));
+        }
+    }
+
+    // Sets each view's values, which are (span, materials, rows).
+    NKM_CALLED void project(const Sighting<Real>* seen, int count, const Tile tile, const Real* image, int) const {
+        const int depth = views.lattice.material_stride, stride = this->stride, blocks = Block::count_in(tile);
+        for (int n = 0; n < count; ++n)
+            __builtin_memset(seen[n].values, 0, sizeof(Real) * seen[n].span.size() * D * views.line_length);
+        for (int index = 0; index < blocks; ++index) {
+            const Block block(tile, index), next(tile, lesser(index + 1, blocks - 1));
+            for (int k = 0; k < BLOCK_COLUMNS && views.depth == VOLUME; ++k) {
+                if (!block.holds(k)) continue;
+                const Real* const column = column_of(image, block, k);
+                Real* const padded = voxels + k * D * stride;
+                for (int z = 0; z < depth; z += lanes)
+                    store_vector(padded + z, stride, load_vector<V, D>(column + z, depth));
             }
-            for (int k = -1; k < tile.width; ++k) {
-                if (k + 1 < tile.width && shadows.cells[k + 1]) {
-                    const Real* const column = columns + (k + 1) * D * depth;
-                    Real* const padded = voxels + (k + 1) % 2 * D * stride;
-                    beginnings(k + 1).place(shadows.resampling(k + 1));
-                    for (int z = 0; z < depth; z += lanes)
-                        store_vector(padded + z, stride, load_vector<V, D>(column + z, depth));
-                }
-                if (k >= 0 && shadows.cells[k])
-                    project_column(shadows, k, voxels + k % 2 * D * stride, coming(columns, tile, k), line_of(k));
-            }
+            for (int n = 0; n < count; ++n) project_block(seen[n], block, image, next, n, count);
         }
     }
 
     // The cells of a shadow, each times its share, are added to `target` or replace it.
     template <bool ADDS>
-    NKM_FN void blend(const RowShadows<Real>& shadows, int k, const Real* values, Real* target,
-                      int target_stride) const {
+    NKM_FN void blend(const Shadows<Real>& shadows, int k, const Real* values, Real* target, int target_stride) const {
         const int length = views.line_length, cells = shadows.cells[k];
         const Real* const line = values + (long long)shadows.cell[k] * D * length;
         const Real* const next_line = line + (cells > 1) * D * length;
@@ -197,33 +218,42 @@ template <class Real, int D> struct ColumnFootprints {
         }
     }
 
-    // `values` is a view, (columns, materials, rows).
-    NKM_CALLED void backproject(const View<Real>& view, const Tile tile, const Span span, const Real* values,
-                                Real* image) const {
-        const int depth = views.lattice.material_stride, stride = this->stride, slices = views.slices;
-        const auto is_slice = Lanes<V>::ramp() < Real(slices % lanes);
-        for (int row = 0; row < tile.height; ++row) {
-            const RowShadows<Real> shadows(view, tile, span, row, false);
-            Real* const columns = row_of(image, tile, row);
-            if (views.depth == STACK) {
-                for (int k = 0; k < tile.width; ++k)
-                    if (shadows.cells[k]) blend<true>(shadows, k, values, columns + k * D * depth, depth);
-                continue;
+    NKM_CALLED void backproject_block(const Sighting<const Real> seen, const Block block, Real* image, const Block next,
+                                      int member, int count) const {
+        const int depth = views.lattice.material_stride, stride = this->stride;
+        const Shadows<Real> shadows(View<Real>(views, seen.view), block, seen.span, false);
+        if (views.depth == STACK) {
+            for (int k = 0; k < BLOCK_COLUMNS; ++k)
+                if (shadows.cells[k]) blend<true>(shadows, k, seen.values, column_of(image, block, k), depth);
+            return;
+        }
+        for (int k = -1; k < BLOCK_COLUMNS; ++k) {
+            if (k + 1 < BLOCK_COLUMNS && shadows.cells[k + 1]) {
+                beginnings(k + 1).place(shadows.resampling(k + 1));
+                blend<false>(shadows, k + 1, seen.values, rows + (k + 1) % 2 * D * stride, stride);
             }
-            for (int k = -1; k < tile.width; ++k) {
-                if (k + 1 < tile.width && shadows.cells[k + 1]) {
-                    beginnings(k + 1).place(shadows.resampling(k + 1));
-                    blend<false>(shadows, k + 1, values, rows + (k + 1) % 2 * D * stride, stride);
-                }
-                if (k < 0 || !shadows.cells[k]) continue;
-                Real* const column = columns + k * D * depth;
-                resample<V, D>(
-                    rows + k % 2 * D * stride, stride, shadows.resampling(k), beginnings(k),
-                    [&](int z) NKM_INLINED { return load_vector<V, D>(column + z, depth); },
-                    [&](int z, const Values& sums) NKM_INLINED { store_vector(column + z, depth, sums); });
-                if (slices % lanes == 0) continue;
-                // What pads a volume's lines stays zero.
-                Real* const last = column + slices / lanes * lanes;
+            if (k < 0) continue;
+            fetch(column_of(image, next, k), member, count);
+            if (!shadows.cells[k]) continue;
+            Real* const column = column_of(image, block, k);
+            resample<V, D>(
+                rows + k % 2 * D * stride, stride, shadows.resampling(k), beginnings(k),
+                [&](int z) NKM_INLINED { return load_vector<V, D>(column + z, depth); },
+                [&](int z, const Values& sums) NKM_INLINED { store_vector(column + z, depth, sums); });
+        }
+    }
+
+    // Each view's values are (columns, materials, rows).
+    NKM_CALLED void backproject(const Sighting<const Real>* seen, int count, const Tile tile, Real* image) const {
+        const int depth = views.lattice.material_stride, slices = views.slices, blocks = Block::count_in(tile);
+        const auto is_slice = Lanes<V>::ramp() < Real(slices % lanes);
+        for (int index = 0; index < blocks; ++index) {
+            const Block block(tile, index), next(tile, lesser(index + 1, blocks - 1));
+            for (int n = 0; n < count; ++n) backproject_block(seen[n], block, image, next, n, count);
+            // What pads a volume's lines stays zero.
+            for (int k = 0; k < BLOCK_COLUMNS && views.depth == VOLUME && slices % lanes; ++k) {
+                if (!block.holds(k)) continue;
+                Real* const last = column_of(image, block, k) + slices / lanes * lanes;
                 store_vector(last, depth, choose(is_slice, load_vector<V, D>(last, depth), Values{}));
             }
         }

@@ -1,7 +1,7 @@
 // Projection by footprints, and steps on passes of views, on a CPU.
 //
 // The threads share the tiles to project a few views, and then those views' cells. When a pass's cells are done, they
-// share the tiles again to back-project all of its views. A tile stays in cache while it takes its views.
+// share the tiles again to back-project all of its views. Each part of a tile takes its views in turn.
 #include "../footprint/damping.h"
 #include "column_footprints.h"
 #include "dispatch.h"
@@ -13,7 +13,7 @@ NKM_BEGIN
 // Cells go to the threads in runs of about this many.
 constexpr int CELLS_PER_TASK = 64;
 // Each view that is projected needs room for all tiles' parts. More at once gained under 3 % at 128 cubed.
-constexpr int PROJECTED_AT_ONCE = 4, BACKPROJECTED_AT_ONCE = 16;
+constexpr int PROJECTED_AT_ONCE = 6, BACKPROJECTED_AT_ONCE = 16;
 
 // Where a run of cells lies: in a view, which is a member of a pass, and from `first` up to `end` along a line.
 struct CellRun {
@@ -83,12 +83,13 @@ template <class Real, int D, class Footprints> struct ViewTraversal {
             const int* const order = views.order + pass.first + begin;
             worker.share(tiling.count, [&](int task) {
                 const int tile = tiling.balanced(task);
+                Sighting<Real> seen[PROJECTED_AT_ONCE];
+                int seeing = 0;
                 for (int k = 0; k < count; ++k) {
-                    const View<Real> view(views, order[k]);
-                    const Span span = spans[k][tile] = tiling.columns_of(tiling[tile], view);
-                    footprints.clear(part_of(k, tile), span);
-                    if (span.size()) footprints.project(view, tiling[tile], span, image, part_of(k, tile), widest_span);
+                    const Span span = spans[k][tile] = tiling.columns_of(tiling[tile], View<Real>(views, order[k]));
+                    if (span.size()) seen[seeing++] = {order[k], span, part_of(k, tile)};
                 }
+                if (seeing) footprints.project(seen, seeing, tiling[tile], image, widest_span);
             });
             worker.share(count * runs, [&](int task) {
                 const int k = task % count, first = task / count * run_length;
@@ -113,12 +114,16 @@ template <class Real, int D, class Footprints> struct ViewTraversal {
         const Footprints footprints(views, memory[worker.thread]);
         worker.share(tiling.count, [&](int task) {
             const Tile tile = tiling[tiling.balanced(task)];
-            for (int member = 0; member < pass.count; ++member) {
+            Sighting<const Real> seen[BACKPROJECTED_AT_ONCE];
+            for (int member = 0, seeing = 0; member < pass.count; ++member) {
                 const int index = views.order[pass.first + member];
-                const View<Real> view(views, index);
-                const Span span = tiling.columns_of(tile, view);
+                const Span span = tiling.columns_of(tile, View<Real>(views, index));
                 const long long start = (long long)(by_member ? member : index) * views.lines * D * views.line_length;
-                if (span.size()) footprints.backproject(view, tile, span, values + start, image);
+                if (span.size()) seen[seeing++] = {index, span, values + start};
+                if (seeing == BACKPROJECTED_AT_ONCE || (seeing && member + 1 == pass.count)) {
+                    footprints.backproject(seen, seeing, tile, image);
+                    seeing = 0;
+                }
             }
         });
     }

@@ -44,12 +44,14 @@ template <class Real, int D> struct SliceFootprints {
         return image + (tile.y + row) * views.lattice.outer_stride + material * views.lattice.material_stride + tile.x;
     }
 
-    NKM_FN void clear(Real*, Span) const {}
+    // Sets each view's values, which are (materials, span), with room for `stride` in each.
+    NKM_FN void project(const Sighting<Real>* seen, int count, const Tile tile, const Real* image, int stride) const {
+        for (int n = 0; n < count; ++n) project_view(seen[n].view, tile, seen[n].span, image, seen[n].values, stride);
+    }
 
-    // Sets `part`, which is (materials, span), with room for `stride` in each.
-    NKM_CALLED void project(const View<Real>& shared, const Tile tile, const Span span, const Real* image, Real* part,
-                            int stride) const {
-        const View<Real> view = shared;
+    NKM_CALLED void project_view(int index, const Tile tile, const Span span, const Real* image, Real* part,
+                                 int stride) const {
+        const View<Real> view(views, index);
         const int records = (span.size() + 1) * RECORD_COPIES;
         __builtin_memset(table, 0, sizeof *table * records * PAIRS);
         Edges edges;
@@ -95,10 +97,14 @@ template <class Real, int D> struct SliceFootprints {
         }
     }
 
-    // `values` is a view, (materials, columns).
-    NKM_CALLED void backproject(const View<Real>& shared, const Tile tile, const Span span, const Real* values,
-                                Real* image) const {
-        const View<Real> view = shared;
+    // Each view's values are (materials, columns).
+    NKM_FN void backproject(const Sighting<const Real>* seen, int count, const Tile tile, Real* image) const {
+        for (int n = 0; n < count; ++n) backproject_view(seen[n].view, tile, seen[n].span, seen[n].values, image);
+    }
+
+    NKM_CALLED void backproject_view(int index, const Tile tile, const Span span, const Real* values,
+                                     Real* image) const {
+        const View<Real> view(views, index);
         const int records = span.size() + 1;
         NKM_FOR(pair, PAIRS) {
             Real first_sum = 0, second_sum = 0;

@@ -15,15 +15,25 @@ struct Span {
     NKM_FN int size() const { return end - first; }
 };
 
+// A view that sees a tile, the columns on which it does, and their values.
+template <class Real> struct Sighting {
+    int view;
+    Span span;
+    Real* values;
+};
+
 template <class Real> struct Tiling {
     const Views<Real>& views;
     int width, height, across, count;
 
     // Large enough that a tile's columns cost little beside its pixels, and small enough to share out.
     explicit Tiling(const Views<Real>& of) : views(of) {
-        const bool is_large = greater(views.width, views.height) > 200;
-        width = views.depth == SLICE ? (is_large ? 128 : 64) : is_large ? 32 : 16;
-        height = views.depth == SLICE ? (views.height > 400 ? 64 : 32) : width;
+        const int side = greater(views.width, views.height);
+        if (views.depth == SLICE) {
+            width = side > 200 ? 128 : 64, height = views.height > 400 ? 64 : 32;
+        } else {
+            width = side > 400 ? 64 : side > 96 ? 32 : 16, height = side > 200 ? 32 : 16;
+        }
         across = (views.width + width - 1) / width;
         count = across * ((views.height + height - 1) / height);
     }
