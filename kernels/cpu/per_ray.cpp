@@ -82,14 +82,14 @@ template <int TERMS, class Real> void invert_rays(const FittedInverse<Real>& sha
     constexpr int width = Lanes<V>::count;
     const FittedInverse<Real> a = shared;
     // Placing a ray waits on memory, a root and a division, so a run of them is placed before any is used.
-    constexpr int RUN = 8;
+    constexpr int RUN = 8, TOGETHER = 4;
     for (Place<V> places[RUN]; ray + RUN * width <= end; ray += RUN * width) {
         for (int k = 0; k < RUN; ++k) places[k] = place_in_band<V>(a, ray + k * width);
         for (int k = 0; k < RUN; ++k) {
             NKM_FOR(channel, 2)
                 __builtin_prefetch(a.data + channel * a.rays + lesser(ray + (2 * RUN + k) * width, end - 1));
-            apply_inverse<TERMS>(a, ray + k * width, places[k]);
         }
+        for (int k = 0; k < RUN; k += TOGETHER) apply_inverse<TERMS, TOGETHER>(a, ray + k * width, places + k);
     }
     // The last few are left to the full solver.
     for (; ray < end; ++ray) {

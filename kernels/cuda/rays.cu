@@ -59,5 +59,7 @@ __global__ void __launch_bounds__(BLOCK_THREADS, 1) fitted_inverse(FittedInverse
     __syncthreads();
     a.coefficients = coefficients;
     const long long ray = a.first + thread_index();
-    if (ray < a.last) apply_inverse<TERMS>(a, ray, place_in_band<Real>(a, ray));
+    if (ray >= a.last) return;
+    const Place<Real> place = place_in_band<Real>(a, ray);
+    apply_inverse<TERMS, 1>(a, ray, &place);
 }

@@ -21,27 +21,39 @@ template <class T> NKM_FN Place<T> place_in_band(const FittedInverse<RealOf<T>>&
     return {t, ((high - a.shear * low) - middle) / width};
 }
 
-// Rays outside the band are left PENDING, with a start of zero.
-template <int TERMS, class T>
-NKM_FN void apply_inverse(const FittedInverse<RealOf<T>>& a, long long ray, Place<T> place) {
+// For N batches of rays that follow one another, which share each coefficient as it is read. Rays outside the band are
+// left PENDING, with a start of zero.
+template <int TERMS, int N, class T>
+NKM_FN void apply_inverse(const FittedInverse<RealOf<T>>& a, long long ray, const Place<T>* places) {
     using Real = RealOf<T>;
-    const T t = place.t, v = place.v;
-    const auto inside = (magnitude(t) <= Real(1)) & (magnitude(v) <= Real(1));
-    // Chebyshev polynomials along the band, powers across it. One material's sums just fit AVX2's registers.
-    NKM_FOR(material, 2) {
-        const Real* coefficients = a.coefficients + material;
-        T sums[TERMS] = {}, now = t, before = splat<T>(1), twice = t + t, path = {};
-        for (int i = 1; i < a.along; ++i) {
-            NKM_UNROLL for (int j = 0; j < TERMS; ++j) sums[j] += coefficients[2 * (i * TERMS + j)] * now;
-            T next = twice * now - before;
-            before = now;
-            now = next;
+    // Horner's rule for the powers across the band, within Clenshaw's for the Chebyshev polynomials along it.
+    T last[2][N] = {}, before[2][N] = {}, sums[2][N];
+    auto sum_across = [&](int along) NKM_INLINED {
+        const Real* const coefficients = a.coefficients + 2 * TERMS * along;
+        NKM_FOR(d, 2)
+            NKM_FOR(k, N) sums[d][k] = splat<T>(coefficients[2 * (TERMS - 1) + d]);
+        NKM_UNROLL for (int j = TERMS - 2; j >= 0; --j) {
+            NKM_FOR(d, 2)
+                NKM_FOR(k, N) sums[d][k] = sums[d][k] * places[k].v + coefficients[2 * j + d];
         }
-        NKM_UNROLL for (int j = TERMS - 1; j >= 0; --j) path = path * v + (sums[j] + coefficients[2 * j]);
-        store(a.paths + material * a.rays + ray, inside ? path : T{});
+    };
+    NKM_ROLLED for (int along = a.along - 1; along > 0; --along) {
+        sum_across(along);
+        NKM_FOR(d, 2)
+            NKM_FOR(k, N) {
+                const T next = (places[k].t + places[k].t) * last[d][k] + (sums[d][k] - before[d][k]);
+                before[d][k] = last[d][k], last[d][k] = next;
+            }
     }
-    Lanes<T>::store_bytes(a.status + ray,
-                          inside ? splat<T>(a.trusted ? int(CONVERGED) : int(PENDING)) : splat<T>(PENDING));
+    sum_across(0);
+    NKM_FOR(k, N) {
+        const long long first = ray + k * Lanes<T>::count;
+        const auto inside = (magnitude(places[k].t) <= Real(1)) & (magnitude(places[k].v) <= Real(1));
+        NKM_FOR(d, 2)
+            store(a.paths + d * a.rays + first, inside ? places[k].t * last[d][k] + (sums[d][k] - before[d][k]) : T{});
+        Lanes<T>::store_bytes(a.status + first,
+                              inside ? splat<T>(a.trusted ? int(CONVERGED) : int(PENDING)) : splat<T>(PENDING));
+    }
 }
 
 NKM_END

@@ -146,6 +146,15 @@ class TestFittedInverse:
         worst = np.linalg.norm(fitted - decompose(fit.band.data(t, v), tubes(pair)).sinograms, axis=0).max()
         assert fit.error <= 1e-6 and worst <= 1.1e-6 * np.sqrt(np.mean((paths**2).sum(axis=0)))
 
+    @pytest.mark.parametrize("shape", inverse_fit.BANDS)
+    def test_each_shape_of_band_holds_nearly_all_rays(self, shape, monkeypatch):
+        monkeypatch.setattr(inverse_fit, "BANDS", (shape,))
+        low, high = data = nkm.forward_model(paths_up_to([30, 8], 4 * inverse_fit.SAMPLE), tubes(), NAMES)
+        band = inverse_fit.InverseFit.of(SpectralModel.of(tubes(), NAMES), data[:, ::4]).band
+        t = np.sqrt(low + band.shift) * band.scale + band.origin
+        lower, upper = band.data(t, np.array([-1.0, 1]))[1].T
+        assert np.mean((np.abs(t) <= 1) & (lower <= high) & (high <= upper)) > 0.999
+
     @pytest.mark.parametrize(("real", "tolerance"), [(np.float32, 3e-4), (np.float64, 1e-10)])
     def test_rays_outside_it_are_solved_in_full(self, instruction_set, real, tolerance):
         paths = paths_up_to([30, 8], inverse_fit.LEAST_RAYS + 7)

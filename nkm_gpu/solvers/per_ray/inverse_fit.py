@@ -34,6 +34,11 @@ TRUSTED_ERROR = 1e-6
 MOST_ALONG, ACROSS = 28, (6, 7, 8, 12)
 CHECK_GRID = (85, 37)
 SECTIONS = 24
+# The share of the sample that may lie beyond each edge. A ray outside costs about a hundred inside.
+LEFT_OUT = 2e-4
+# The degree of a band's edges, and the least g0 + shift. The inverse is smoothest between straight edges, but they may
+# take in data that no paths give; curved ones follow the scan closely.
+BANDS = ((1, 1.6), (FitSize.ENVELOPE - 1, 0.1))
 
 
 @dataclass(frozen=True)
@@ -61,33 +66,35 @@ def _rounded(value: Any) -> Any:
     return np.asarray(value, np.float32).astype(np.float64)[()]
 
 
-def _band(sample: Floats) -> Band | None:
+def _band(sample: Floats, degree: int, least_shifted: float) -> Band | None:
     low, high = sample[:, (np.abs(sample) < 100).all(axis=0)]
     if low.size < SAMPLE // 2 or np.ptp(low) < 1e-3:
         return None
     least, most = low.min() - 0.002 * np.ptp(low), low.max() + 0.01 * np.ptp(low)
-    shift = _rounded(0.1 - least)
+    shift = _rounded(least_shifted - least)
     ends = np.sqrt(np.array([least, most]) + shift)
     scale, origin = _rounded(2 / np.ptp(ends)), _rounded(-ends.sum() / np.ptp(ends))
     shear = _rounded(np.sum(low * high) / np.sum(low * low))
     t, rest = np.sqrt(low + shift) * scale + origin, high - shear * low
 
     # Smooth curves through the extremes of each section, about the trend, give the two edges.
-    degree = FitSize.ENVELOPE - 1
     section = np.minimum(((t + 1) / 2 * SECTIONS).astype(int), SECTIONS - 1)
     members = [found for index in range(SECTIONS) if (found := np.flatnonzero(section == index)).size]
-    if len(members) < 2 * degree:
+    if len(members) < SECTIONS / 3:
         return None
     trend = np.polyfit([t[found].mean() for found in members], [rest[found].mean() for found in members], degree)
     offset = rest - np.polyval(trend, t)
     edges = []
     for sign in (-1, 1):
         extremes = [found[np.argmax(sign * offset[found])] for found in members]
-        edges.append(np.polyfit(t[extremes], rest[extremes], degree))
+        edge = np.polyfit(t[extremes], rest[extremes], degree)
+        edge[-1] += sign * max(0, np.quantile(sign * (rest - np.polyval(edge, t)), 1 - LEFT_OUT))
+        edges.append(edge)
     middle, width = (edges[1] + edges[0]) / 2, (edges[1] - edges[0]) / 2 * 1.1
     widths = np.polyval(width, np.linspace(-1, 1, 201))
     width[-1] += max(0, -widths.min()) + 0.02 * np.abs(widths).max() + 1e-4
-    return Band(shift, scale, origin, shear, _rounded(middle), _rounded(width))
+    envelope = (_rounded(np.pad(terms, (FitSize.ENVELOPE - terms.size, 0))) for terms in (middle, width))
+    return Band(shift, scale, origin, shear, *envelope)
 
 
 @dataclass(frozen=True)
@@ -100,10 +107,16 @@ class InverseFit:
     @classmethod
     def of(cls, model: SpectralModel, sample: Floats) -> InverseFit | None:
         """Fits to (2, rays) of typical data. None if the model has no inverse somewhere in their band."""
-        if (band := _band(sample)) is None:
-            return None
-        exact = RayModel(CpuBackend(1), model, np.float64)
+        exact, fits = RayModel(CpuBackend(1), model, np.float64), []
+        for shape in BANDS:
+            if (band := _band(sample, *shape)) and (fit := cls._over(band, exact, sample)):
+                if fit.error <= TRUSTED_ERROR:
+                    return fit
+                fits.append(fit)
+        return min(fits, key=lambda fit: fit.error, default=None)
 
+    @classmethod
+    def _over(cls, band: Band, exact: RayModel, sample: Floats) -> InverseFit | None:
         def solved(data: Floats) -> Floats | None:
             paths, status = exact.solve(np.ascontiguousarray(data.reshape(2, -1)), RayOptions())
             return None if (status != Status.CONVERGED).any() else paths.reshape(data.shape)
