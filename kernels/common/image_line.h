@@ -28,6 +28,16 @@ template <class T, int D> struct ImageLine {
         }
     }
 
+    // Calls visit(place, element, of_slices(place)). That is worked out once, unless the slices lie along the line.
+    template <class Team, class OfSlices, class Visit>
+    NKM_FN void each(const Team& team, OfSlices of_slices, Visit visit) const {
+        decltype(of_slices(0)) constants = {};
+        each(team, [&](int place, long long element) NKM_INLINED {
+            if (lattice.inner_is_slices || place == team.rank * lanes) constants = of_slices(place);
+            visit(place, element, constants);
+        });
+    }
+
     NKM_FN Vector<T, D> get(const Real* image, long long element) const {
         return load_vector<T, D>(image + element, lattice.material_stride);
     }

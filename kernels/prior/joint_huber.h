@@ -22,7 +22,12 @@ template <class T, int D, class Team>
 NKM_FN void run_item(const HuberPrimal<RealOf<T>>& a, long long item, const Team& team) {
     const ImageLine<T, D> line(a.lattice, item);
     const Flux<RealOf<T>>& flux = a.flux;
-    line.each(team, [&](int place, long long element) NKM_INLINED {
+    auto of_slices = [&](int place) NKM_INLINED {
+        Matrix<T, D> to_move = line.matrix(a.unwhiten, place);
+        NKM_FOR(d, D) to_move[d] = scaled(line.of_slice(a.steps, 0, place), to_move[d]);
+        return to_move;
+    };
+    line.each(team, of_slices, [&](int place, long long element, const Matrix<T, D>& to_move) NKM_INLINED {
         auto outflow = [&](const RealOf<T>* along, int index, long long stride) NKM_INLINED {
             const Vector<T, D> out = line.get(along, element);
             return index > 0 ? minus(out, line.get(along, element - stride)) : out;
@@ -40,8 +45,7 @@ NKM_FN void run_item(const HuberPrimal<RealOf<T>>& a, long long item, const Team
                     flux.inner_weight * (load<T>(here) - previous_along<T>(here, place > 0, a.lattice.inner_stride));
             }
         }
-        const Vector<T, D> move = times(line.matrix(a.unwhiten, place), divergence);
-        line.put(a.image, element, add_scaled(line.get(a.center, element), line.of_slice(a.steps, 0, place), move));
+        line.put(a.image, element, plus(line.get(a.center, element), times(to_move, divergence)));
     });
 }
 
@@ -55,10 +59,15 @@ NKM_FN void run_item(const HuberDual<RealOf<T>>& a, long long item, const Team& 
     const Real squared_gradient = 4 * (weights[0] * weights[0] + weights[1] * weights[1] + weights[2] * weights[2]);
     const long long next_outer = line.outer + 1 < lattice.outer ? lattice.outer_stride : 0;
     const long long next_middle = line.middle + 1 < lattice.middle ? lattice.middle_stride : 0;
-    line.each(team, [&](int place, long long element) NKM_INLINED {
+    struct Ascent {
+        Matrix<T, D> whiten;
+        T rate, shrink;
+    };
+    auto of_slices = [&](int place) NKM_INLINED {
         const T rate = a.ascent / (squared_gradient * line.of_slice(a.steps, 0, place));
-        const T shrink = a.strength / (a.strength + rate * a.knee);
-        const Matrix<T, D> whiten = line.matrix(a.whiten, place);
+        return Ascent{line.matrix(a.whiten, place), rate, a.strength / (a.strength + rate * a.knee)};
+    };
+    line.each(team, of_slices, [&](int place, long long element, const Ascent& ascent) NKM_INLINED {
         const Vector<T, D> here = line.get(a.image, element);
         Vector<T, D> neighbours[3] = {line.get(a.image, element + next_outer), line.get(a.image, element + next_middle),
                                       here};
@@ -75,21 +84,21 @@ NKM_FN void run_item(const HuberDual<RealOf<T>>& a, long long item, const Team& 
         T other_jump = {};
         NKM_FOR(axis, 3) {
             if (!fluxes[axis]) continue;
-            const Vector<T, D> difference = times(whiten, minus(neighbours[axis], here));
-            NKM_FOR(d, D - 1)
-                other_jump += difference[d + 1] * difference[d + 1] * (weights[axis] * weights[axis]);
-            flux[axis] = scaled(shrink, add_scaled(line.get(fluxes[axis], element), rate * weights[axis], difference));
+            const Vector<T, D> slope =
+                scaled(splat<T>(weights[axis]), times(ascent.whiten, minus(neighbours[axis], here)));
+            NKM_FOR(d, D - 1) other_jump += slope[d + 1] * slope[d + 1];
+            flux[axis] = scaled(ascent.shrink, add_scaled(line.get(fluxes[axis], element), ascent.rate, slope));
             first_squares += flux[axis][0] * flux[axis][0];
             NKM_FOR(d, D - 1) other_squares += flux[axis][d + 1] * flux[axis][d + 1];
         }
         const T extra = a.extra * a.edge * a.edge / (a.edge * a.edge + other_jump);
-        const T beyond_extra = greater(T{}, Real(1) - extra / root(other_squares));
-        const T kept =
-            lesser(splat<T>(1), a.strength / root(first_squares + beyond_extra * beyond_extra * other_squares));
+        const T other_length = root(other_squares), beyond_extra = greater(T{}, other_length - extra);
+        const T kept = lesser(splat<T>(1), a.strength / root(first_squares + beyond_extra * beyond_extra));
+        const T share_beyond = beyond_extra / other_length, others_kept = Real(1) - share_beyond + share_beyond * kept;
         NKM_FOR(axis, 3) {
             if (!fluxes[axis]) continue;
             flux[axis][0] *= kept;
-            NKM_FOR(d, D - 1) flux[axis][d + 1] *= Real(1) - beyond_extra + beyond_extra * kept;
+            NKM_FOR(d, D - 1) flux[axis][d + 1] *= others_kept;
             line.put(fluxes[axis], element, flux[axis]);
         }
     });

@@ -67,6 +67,7 @@ class CpuBackend:
 
     def __init__(self, threads: int | None = None) -> None:
         self.threads = threads or usable_cores()
+        self.cached_bytes: float = SHARED_BYTES * self.threads
         self.instruction_set = _instruction_set(os.environ.get("NKM_GPU_SIMD", ""))
         self._vector_bytes: int = _native.instruction_sets()[self.instruction_set]
 

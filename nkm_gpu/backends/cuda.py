@@ -100,6 +100,7 @@ class CudaBackend:
 
     def __init__(self, index: int, threads: int | None = None) -> None:
         self.name, self.threads = f"cuda:{index}", threads or usable_cores()
+        self.cached_bytes = math.inf
         self._cupy, self._index = load_cupy(), index
         self._graphs: dict[tuple[tuple[LaunchShape, ...], int], Any] = {}
         self._unfinished = 0.0

@@ -24,6 +24,8 @@ class Backend(Protocol):
 
     name: str
     threads: int
+    cached_bytes: float
+    """Of each of a few images: as much as is worth taking through several kernels before going on."""
 
     def __enter__(self) -> Backend: ...
 

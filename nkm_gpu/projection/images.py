@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from nkm_gpu.backends.arrays import Array
 from nkm_gpu.backends.kernels.base import Kernel
 from nkm_gpu.backends.kernels.common import CopySlices, Lattice, Layout
 from nkm_gpu.backends.kernels.footprint import Depth
-from nkm_gpu.backends.protocol import Backend, Launch, copy_into
+from nkm_gpu.backends.protocol import Backend, Launch, copy_into, pieces
 from nkm_gpu.geometry.grid import Grid
 
 
@@ -73,6 +74,18 @@ class ImageSpace(ABC):
 
     def run(self, kernel: Kernel) -> None:
         self.bind(kernel)()
+
+    def run_in_bands(self, launches: Sequence[Launch]) -> None:
+        """As if in turn, for kernels over lines that read no farther than the next plane of the outer axis.
+
+        Each follows a plane behind the one before, so that a band of the images is still in the cache for all.
+        """
+        lattice, planes = self.lattice, self.lattice.groups * self.lattice.outer
+        band = self.backend.cached_bytes / (lattice.outer_stride * self.real.itemsize)
+        ends = planes + len(launches)
+        for begin, end in pieces(0, ends, min(band, ends)):
+            for lag, launch in enumerate(launches):
+                launch(*(min(max(plane - lag, 0), planes) * lattice.middle for plane in (begin, end)))
 
     def pad(self, per_slice: ArrayLike) -> NDArray[Any]:
         """Host values for each of `count` images, repeated for the spare slices."""

@@ -17,27 +17,29 @@ class Constraints:
     limits: Array | None = None
     support: Array | None = None
 
+    def clipping(self, space: ImageSpace, image: Array) -> list[Launch]:
+        if self.limits is None and self.support is None:
+            return []
+        return [space.bind(Confine(lattice=space.lattice, limits=self.limits, support=self.support, image=image))]
+
     def clip(self, space: ImageSpace, image: Array) -> None:
-        if self.limits is not None or self.support is not None:
-            space.run(Confine(lattice=space.lattice, limits=self.limits, support=self.support, image=image))
+        for launch in self.clipping(space, image):
+            launch()
 
 
 class WhitenedProjection:
     """Projects an image on the constraints in the whitened metric, where clipping each material would not."""
 
     def __init__(self, space: ImageSpace, constraints: Constraints, unwhiten: Array, image: Array) -> None:
-        self._space, self._constraints, self._image = space, constraints, image
-        self._onto_limits: Launch | None = None
+        self._launches = constraints.clipping(space, image)
         self.state: dict[str, Array] = {}
         if (limits := constraints.limits) is not None:
             multipliers = self.state["multipliers"] = space.zeros()
-            self._onto_limits = space.bind(
-                ProjectOnLimits(
-                    lattice=space.lattice, unwhiten=unwhiten, limits=limits, multipliers=multipliers, image=image
-                )
+            onto_limits = ProjectOnLimits(
+                lattice=space.lattice, unwhiten=unwhiten, limits=limits, multipliers=multipliers, image=image
             )
+            self._launches.insert(0, space.bind(onto_limits))
 
-    def __call__(self) -> None:
-        if self._onto_limits:
-            self._onto_limits()
-        self._constraints.clip(self._space, self._image)
+    def __call__(self, first: int = 0, last: int | None = None) -> None:
+        for launch in self._launches:
+            launch(first, last)

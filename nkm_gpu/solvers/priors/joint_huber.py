@@ -47,7 +47,7 @@ class JointHuber:
             middle=middle,
             inner=inner,
         )
-        self._space, self._constrain = space, context.constrain
+        self._space = space
         steps = self._steps = space.per_slice(np.nan)
         self._last_step: object = None
         primal = HuberPrimal(
@@ -70,17 +70,13 @@ class JointHuber:
             image=context.image,
             flux=flux,
         )
-        self._launches = space.bind(primal), space.bind(dual)
+        update_image = space.bind(primal), context.constrain
+        self._launches = *update_image, space.bind(dual), *update_image
 
     def proximal_step(self, step: Floats) -> None:
         if step is not self._last_step:
             self._steps[...], self._last_step = self._space.per_slice(step), step
-        update_image, update_flux = self._launches
-        update_image()
-        self._constrain()
-        update_flux()
-        update_image()
-        self._constrain()
+        self._space.run_in_bands(self._launches)
 
 
 class ContrastHuber(JointHuber):

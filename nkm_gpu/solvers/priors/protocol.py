@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
@@ -10,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nkm_gpu.backends.arrays import Array
+from nkm_gpu.backends.protocol import Launch
 from nkm_gpu.projection.images import ImageSpace
 
 
@@ -28,8 +28,8 @@ class PriorContext:
     """The material that is most like water."""
     scale: float
     """The user's `regularization`."""
-    constrain: Callable[[], None]
-    """Projects `image` on the bounds and the support."""
+    constrain: Launch
+    """Projects `image`, or a range of its lines, on the bounds and the support."""
     lacks_spectra: bool = False
     """Whether too few spectra see a part of the object, so that the prior alone decides the mixture there."""
 
