@@ -18,6 +18,7 @@ from nkm_gpu.corrections.metal import FAINTEST_TRACE, metal_paths
 from nkm_gpu.data.scan import SAMPLED_ROWS, view_sample
 from nkm_gpu.data.scan_parts import Window
 from nkm_gpu.geometry.beams import Beam
+from nkm_gpu.geometry.field_of_view import axis_heights, is_helical, row_spacing
 from nkm_gpu.geometry.resampling import some_views
 from nkm_gpu.planning.plan import Part, Plan
 from nkm_gpu.planning.problem import Problem
@@ -63,11 +64,21 @@ def places(plan: Plan, part: Part, channel: int) -> tuple[slice, Window]:
     return own, Window(slice(first, end), slice(rows.start - lowest, rows.stop - lowest) if rows else slice(None))
 
 
+def _well_seen(plan: Plan) -> range:
+    """The slices but those at a helix's ends, which pass only a part of the detector."""
+    slices, beam = plan.whole.slices, plan.beams[0]
+    if not is_helical(beam):
+        return slices
+    heights, z = axis_heights(beam), plan.grid.coordinates()[2][slices.start : slices.stop]
+    inner = np.flatnonzero(np.minimum(z - heights.min(), heights.max() - z) >= (beam.rows or 1) * row_spacing(beam))
+    return slices[inner[0] : inner[-1] + 1] if inner.size else slices
+
+
 def _planes(problem: Problem, images: Array) -> NDArray[Any]:
-    plan, slices = problem.plan, problem.part.slices
-    step = max(1, len(plan.whole.slices) // (SAMPLED_SLICES if plan.stack else SAMPLED_ROWS))
+    plan, slices, well_seen = problem.plan, problem.part.slices, _well_seen(problem.plan)
+    step = max(1, len(well_seen) // (SAMPLED_SLICES if plan.stack else SAMPLED_ROWS))
     lowest = slices.start if plan.stack else problem.part.domain.solved.first[2]
-    chosen = [index - lowest for index in plan.whole.slices[step // 2 :: step] if index in slices]
+    chosen = [index - lowest for index in well_seen[step // 2 :: step] if index in slices]
     planes = images.reshape(len(images), -1, *images.shape[-2:])
     return to_host(planes[:, slice(chosen[0], chosen[-1] + 1, step) if chosen else slice(0)]).astype(np.float32)
 
