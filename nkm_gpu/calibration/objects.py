@@ -16,6 +16,7 @@ from nkm_gpu.calibration.segmentation import (
     assigned,
     flattened,
     fractions,
+    grown,
     uniform_regions,
 )
 from nkm_gpu.errors import InputError
@@ -78,7 +79,7 @@ def _surfaces(shares: Floats, near: Neighbourhood) -> Floats:
 def _of_parts(images: Floats, cores: Sequence[NDArray[np.bool_]], densities: Floats, near: Neighbourhood) -> Estimate:
     """An object that is known throughout. The first core is the air's."""
     levels = np.array([np.zeros(len(images)), *(np.median(images[:, core], axis=1) for core in cores[1:])])
-    shares = fractions(images, levels, cores, near)[1:]
+    shares = fractions(images, levels, grown(images, levels, cores, near), near)[1:]
     return Estimate(shares * densities[:, None, None, None], _surfaces(shares, near), np.zeros(images.shape[1:]))
 
 

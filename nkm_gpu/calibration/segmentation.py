@@ -23,6 +23,8 @@ STEEP = 0.08
 LARGEST_MISMATCH = 3.0
 # As a share of the largest part's value.
 LIKE_AIR = 0.12
+# A pixel that needs a larger share of one of its neighbours is no mixture of them.
+LARGEST_SHARE = 1.3
 
 
 class Neighbourhood:
@@ -135,3 +137,18 @@ def fractions(images: Floats, levels: Floats, cores: Sequence[NDArray[np.bool_]]
     share = ((np.moveaxis(images, 0, -1) - levels[first]) * contrast).sum(axis=-1) / (contrast**2).sum(axis=-1)
     share[np.any(cores, axis=0)] = 0
     return np.array([(first == label) * (1 - share) + (second == label) * share for label in range(len(levels))])
+
+
+def grown(
+    images: Floats, levels: Floats, cores: Sequence[NDArray[np.bool_]], near: Neighbourhood
+) -> list[NDArray[np.bool_]]:
+    """The cores, each up to EDGE_WIDTH from its edge. Those that were found stop further from a strong edge.
+
+    Mixed pixels follow the data, so a wide band of them would take up errors that the fit should explain.
+    """
+    shares = near.smoothed(fractions(images, levels, cores, near), 1.0)
+    nearest = np.square(near.smoothed(images, 1.0) - levels[..., None, None, None]).sum(axis=1).argmin(axis=0)
+    # A part that was too small for a core of its own is known by its value.
+    owners = np.where(shares.max(axis=0) > LARGEST_SHARE, nearest, shares.argmax(axis=0))
+    interiors = [near.interior(owners == label) for label in range(len(cores))]
+    return [new if new.sum() >= FEWEST_PIXELS else old for new, old in zip(interiors, cores, strict=True)]

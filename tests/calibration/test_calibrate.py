@@ -189,7 +189,7 @@ def test_the_lab_scanner(kind):
     result = nkm.reconstruct(
         nkm.Scan.load(outside(f"lab/body{kind}.h5")), NAMES, nkm.Grid(192, 0.14), calibration=found
     )
-    assert all(np.less(lab_scores(result), (4, 20))) and not result.warnings
+    assert all(np.less(lab_scores(result), (2.1, 9))) and not result.warnings
 
 
 @pytest.mark.slow
