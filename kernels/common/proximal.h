@@ -73,20 +73,35 @@ NKM_FN Proximal<T, D> spectral_proximal(const Misfit<T>& misfit, const Vector<T,
             deviation_of(misfit, outlier), misfit.limit > 0 ? own / total : T{}};
 }
 
-// The same for all channels of a ray at once, by Gauss-Newton.
+// The same for all channels of a ray at once, by Gauss-Newton. A part of their errors is one common error, which is
+// fitted beside the paths and eliminated.
 template <class T, int D> struct JointProximal {
     Matrix<T, D> curvature = {};
-    Vector<T, D> descent = {};
-    T squares = {};
+    Vector<T, D> descent = {}, with_common = {};
+    T squares = {}, common_curvature = splat<T>(1), common_descent = {};
 
-    NKM_FN void add(const Misfit<T>& misfit, const Vector<T, D>& gradient, RealOf<T> outlier) {
+    // `common` is the part of the reading's variance that it shares.
+    NKM_FN void add(const Misfit<T>& misfit, const Vector<T, D>& gradient, T common, RealOf<T> outlier) {
         // Widening an outlier's variance has the fixed point of Huber's loss.
-        const T weight =
-            lesser(RealOf<T>(1) / misfit.variance, misfit.limit / (magnitude(misfit.residual) + RealOf<T>(1e-20)));
-        add_outer(curvature, weight, gradient);
-        descent = add_scaled(descent, weight * misfit.residual, gradient);
+        add_weighted(
+            misfit, gradient, common,
+            lesser(RealOf<T>(1) / misfit.variance, misfit.limit / (magnitude(misfit.residual) + RealOf<T>(1e-20))));
         const T deviation = deviation_of(misfit, outlier);
         squares += deviation * deviation;
+    }
+
+    NKM_FN void add_weighted(const Misfit<T>& misfit, const Vector<T, D>& gradient, T common, T whole_weight) {
+        const T weight = whole_weight / (RealOf<T>(1) - common * misfit.precision), response = root(common);
+        add_outer(curvature, weight, gradient);
+        descent = add_scaled(descent, weight * misfit.residual, gradient);
+        with_common = add_scaled(with_common, weight * response, gradient);
+        common_curvature += weight * common, common_descent += weight * response * misfit.residual;
+    }
+
+    NKM_FN void eliminate_common() {
+        const T share = RealOf<T>(-1) / common_curvature;
+        add_outer(curvature, share, with_common);
+        descent = add_scaled(descent, share * common_descent, with_common);
     }
 
     NKM_FN Proximal<T, D> step(const Vector<T, D>& dual, T squared_norm) const {

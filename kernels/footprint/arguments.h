@@ -124,6 +124,8 @@ template <class Real> struct SpectralViewStep {
 };
 
 // A step on all channels of each view, which share their rays.
+//
+// What a `variance` has over `least_variance` is the error at an edge, which has this `correlation` between channels.
 template <class Real> struct JointViewStep {
     long long first;
     long long last;
@@ -151,6 +153,8 @@ template <class Real> struct JointViewStep {
     const Real* data;  // (views.count, views.lines, views.line_length, together)
     const Real* variance;  // (views.count, views.lines, views.line_length, together)
     const Real* photon_variance;  // (photon_views, views.lines, views.line_length, together) or null
+    Real correlation;
+    const Real* least_variance;  // (together, views.lattice.slices) or null
 };
 
 // A step on each view's basis line integrals.

@@ -24,13 +24,14 @@ template <class Real, class T, int D> NKM_FN void scale_cells(const ScaleByLengt
     cells.write(a.values, scaled(cells.length, cells.read_vector(a.values)));
 }
 
-// Each slice of a stack has its own.
+// From an array of (..., slices), in which each slice of a stack has its own.
+template <class T> NKM_FN T of_slice(const Views<RealOf<T>>& views, const RealOf<T>* values, int entry, int place) {
+    return views.depth == STACK ? load<T>(values + entry * views.line_length + place) : splat<T>(values[entry]);
+}
+
 template <class T, int D, class Step> NKM_FN Matrix<T, D> unwhitening_at(const Step& a, int place) {
     Matrix<T, D> unwhiten;
-    NKM_FOR(i, D * D) {
-        unwhiten[i / D][i % D] =
-            a.views.depth == STACK ? load<T>(a.unwhiten + i * a.views.line_length + place) : splat<T>(a.unwhiten[i]);
-    }
+    NKM_FOR(i, D * D) unwhiten[i / D][i % D] = of_slice<T>(a.views, a.unwhiten, i, place);
     return unwhiten;
 }
 
@@ -71,7 +72,7 @@ template <class Arguments, class T, int D> struct ViewStepper {
     }
 };
 
-// Calls visit(misfit, gradient in whitened coordinates) for each channel that these cells measured.
+// Calls visit(k, variance, misfit, gradient in whitened coordinates) for each channel that these cells measured.
 template <class Arguments, class T, int D, class Visit>
 NKM_FN void for_each_reading(const ViewStepper<Arguments, T, D>& stepper, Visit visit) {
     using Real = RealOf<T>;
@@ -95,8 +96,8 @@ NKM_FN void for_each_reading(const ViewStepper<Arguments, T, D>& stepper, Visit 
         read_spectra<1>(EveryBin<T>{}, model.attenuation, model.bins, a.extents[2 * channel],
                         a.extents[2 * channel + 1], stepper.paths, weight, &reading);
         const T photon_variance = a.photon_variance ? load<T>(a.photon_variance + photon_slot + offset) : T{};
-        visit(misfit_of(datum, load<T>(a.variance + slot + offset), a.photon_variance, photon_variance, reading.value,
-                        a.outlier),
+        const T variance = load<T>(a.variance + slot + offset);
+        visit(k, variance, misfit_of(datum, variance, a.photon_variance, photon_variance, reading.value, a.outlier),
               transposed_times(stepper.unwhiten, reading.gradient));
     }
 }
@@ -105,7 +106,7 @@ template <class Real, class T, int D>
 NKM_FN void visit_cells(const SpectralViewStep<Real>& a, const Cells<T, D>& cells, const Vector<T, D>& inside) {
     const ViewStepper<SpectralViewStep<Real>, T, D> stepper(a, cells, inside);
     Proximal<T, D> step = {};
-    for_each_reading(stepper, [&](const Misfit<T>& misfit, const Vector<T, D>& gradient) NKM_INLINED {
+    for_each_reading(stepper, [&](int, T, const Misfit<T>& misfit, const Vector<T, D>& gradient) NKM_INLINED {
         if (a.probe >= 0)
             step.dual = probed(misfit, gradient, a.probe);
         else
@@ -117,14 +118,23 @@ NKM_FN void visit_cells(const SpectralViewStep<Real>& a, const Cells<T, D>& cell
 template <class Real, class T, int D>
 NKM_FN void visit_cells(const JointViewStep<Real>& a, const Cells<T, D>& cells, const Vector<T, D>& inside) {
     const ViewStepper<JointViewStep<Real>, T, D> stepper(a, cells, inside);
+    const bool probes_curvature = a.probe >= 0 && a.probe < D;
     JointProximal<T, D> sums;
-    for_each_reading(stepper, [&](const Misfit<T>& misfit, const Vector<T, D>& gradient) NKM_INLINED {
-        if (a.probe >= 0)
-            sums.descent = plus(sums.descent, probed(misfit, gradient, a.probe));
+    for_each_reading(stepper, [&](int k, T variance, const Misfit<T>& misfit,
+                                  const Vector<T, D>& gradient) NKM_INLINED {
+        const T of_edges = a.least_variance ? variance - of_slice<T>(a.views, a.least_variance, k, cells.place) : T{};
+        const T common = a.correlation * greater(of_edges, T{});
+        if (probes_curvature)
+            sums.add_weighted(misfit, gradient, common, misfit.precision);
         else
-            sums.add(misfit, gradient, a.outlier);
+            sums.add(misfit, gradient, common, a.outlier);
     });
-    a.probe >= 0 ? stepper.send(sums.descent) : stepper.take(sums.step(stepper.dual, stepper.squared_norm()));
+    sums.eliminate_common();
+    if (a.probe < 0) return stepper.take(sums.step(stepper.dual, stepper.squared_norm()));
+    Vector<T, D> column = sums.descent;
+    NKM_FOR(d, D)
+        if (d == a.probe) column = sums.curvature[d];
+    stepper.send(column);
 }
 
 template <class Real, class T, int D>

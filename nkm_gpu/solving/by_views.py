@@ -68,7 +68,10 @@ def _misfit(
             photons = views.pack_channels(
                 functools.partial(problem.photon_variances, of_one_view=of_one_view), channels
             )
-        return SpectralViews(view_set, problem.model, data, variance, photons, outside), NONE_DECOMPOSED
+        # The error behind metal differs between the spectra.
+        least = np.transpose([problem.noise(k).terms[:, 1] for k in range(channels)]) if metal is None else None
+        misfit = SpectralViews(view_set, problem.model, data, variance, photons, outside, least_variance=least)
+        return misfit, NONE_DECOMPOSED
     paths, statuses = decomposed(problem, fitted=problem.slices == 1)
     if method.has_prior:
         covariances = view_set.pack([covariance(problem, paths, variance_of)])

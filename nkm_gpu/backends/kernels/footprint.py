@@ -217,7 +217,13 @@ class SpectralViewStep(ReadingsStep):
 
 
 class JointViewStep(ReadingsStep):
-    """A step on all channels of each view, which share their rays."""
+    """A step on all channels of each view, which share their rays.
+
+    What a `variance` has over `least_variance` is the error at an edge, which has this `correlation` between channels.
+    """
+
+    correlation: float
+    least_variance: Array | None = reads("together", "views.lattice.slices")
 
 
 class LinearViewStep(ViewStep):

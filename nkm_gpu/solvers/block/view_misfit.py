@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from abc import ABC, abstractmethod
 from typing import Any
@@ -28,6 +29,7 @@ from nkm_gpu.projection.view_passes import ViewPasses
 from nkm_gpu.projection.views import ViewSet
 from nkm_gpu.solvers.misfit import OUTLIER, subsets_of
 from nkm_gpu.solvers.per_ray.ray_model import RayModel
+from nkm_gpu.values import Floats
 
 ROUGH_RELAXATION = 0.7
 # A proximal step this long is a plain projection: the data's variance no longer holds it back.
@@ -35,6 +37,9 @@ PLAIN = 1e3
 # The curvature is smooth, so this many views of each voxel and channel give it to a few percent.
 # A change of the descent has finer detail.
 CURVATURE_VIEWS, DESCENT_VIEWS = 34, 89
+# Channels on the same ray see the same pixels, and so nearly the same error at an edge. On a dense vial this
+# left two thirds of the false water; more gained little, and the cells' own averaging is not shared.
+EDGE_CORRELATION = 0.8
 
 
 class ViewMisfit(ABC):
@@ -118,7 +123,10 @@ class ViewMisfit(ABC):
 
 
 class SpectralViews(ViewMisfit):
-    """h(A f) = g for each cell. The arrays are packed by the view set; with `photon_variance` the counts are fitted."""
+    """h(A f) = g for each cell. The arrays are packed by the view set; with `photon_variance` the counts are fitted.
+
+    With a `least_variance` for each slice and channel, the rest of `variance` is the pixels' error at edges.
+    """
 
     can_probe = True
 
@@ -132,6 +140,7 @@ class SpectralViews(ViewMisfit):
         outside: Array | None = None,
         *,
         singly: bool = False,
+        least_variance: Floats | None = None,
     ) -> None:
         super().__init__(view_set, outside, singly)
         if self.space.real == np.float32 and not singly:
@@ -139,12 +148,14 @@ class SpectralViews(ViewMisfit):
         self.together, self._photon_variance = data.shape[2], photon_variance
         backend, columns = self.space.backend, view_set.arguments.columns
         self._data, self._variance = data, variance
+        self._least_variance = None if least_variance is None else self.space.per_slice(self.space.pad(least_variance))
         self._tables = RayModel(backend, _on_one_detector(model, columns), self.space.real).tables
         used = [np.flatnonzero(weights.any(axis=0)) for weights in model.weights]
         self._extents = backend.upload(np.array([(bins[0], bins[-1] + 1) for bins in used]), np.int32)
 
     def _kernel(self, **common: Any) -> ViewStep:
-        return (SpectralViewStep if self.together == 1 else JointViewStep)(
+        joint = functools.partial(JointViewStep, correlation=EDGE_CORRELATION, least_variance=self._least_variance)
+        return (SpectralViewStep if self.together == 1 else joint)(
             together=self.together,
             photon_views=0 if self._photon_variance is None else len(self._photon_variance),
             probe=-1,
