@@ -55,6 +55,9 @@ template <class Real> struct NewtonStep {
 // The guide is no less than for `least_guide` of the `background` material. Neighbours count by their `weights`, and
 // less where their guide differs by over `similar` times its noise. `ridge` holds the slopes back. The fit
 // fades out where the guide is under `air_share` of its least.
+//
+// If it `levels`, the mixtures that `whiten` makes of the image are fitted too, but for the first. What that would
+// change them by is added, and fades where it is over `most_leveled` times their noise.
 template <class Real> struct GuidedFit {
     long long first;
     long long last;
@@ -71,6 +74,9 @@ template <class Real> struct GuidedFit {
     Real air_share;
     Real similar;
     Real ridge;
+    int levels;
+    Real most_leveled;
+    const Real* whiten;  // (materials, materials, lattice.slices)
     const Real* weights;  // (neighbours)
     const Real* fields;  // (lattice.size)
     Real* fitted;  // (lattice.size)

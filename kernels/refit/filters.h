@@ -110,6 +110,7 @@ template <class T, int D, class Team>
 NKM_FN void run_item(const GuidedFit<RealOf<T>>& a, long long item, const Team& team) {
     using Real = RealOf<T>;
     const ImageLine<T, D> line(a.lattice, item);
+    const long long size = a.lattice.groups * a.lattice.group_stride;
     const Real falloff = Real(0.5) / (a.similar * a.similar);
     line.each(team, [&](int place, long long element) NKM_INLINED {
         const T precision = root(greater(load<T>(a.curvature + element), T{}));
@@ -118,20 +119,32 @@ NKM_FN void run_item(const GuidedFit<RealOf<T>>& a, long long item, const Team& 
         const T least = a.least_guide * precision * line.of_slice(a.guide_row, a.background, place);
         const T own = dot(row, line.get(a.image, element)), guide = greater(own, least);
         const T matter = clamped(own / (a.air_share * least + Real(1e-12)), T{}, splat<T>(1));
-        Vector<T, D> sums = {}, moments = {};
+        Vector<T, D> sums = {}, moments = {}, image_sums = {}, image_moments = {};
         T total = {}, differences = {}, squares = {};
         each_neighbour(a, line, place, element, [&](int k, auto read) NKM_INLINED {
-            const T difference = greater(dot(row, read(a.image)), least) - guide;
+            const Vector<T, D> value = read(a.fields), pixel = read(a.image);
+            const T difference = greater(dot(row, pixel), least) - guide;
             const T weight = a.weights[k] / (Real(1) + falloff * difference * difference), moment = weight * difference;
-            const Vector<T, D> value = read(a.fields);
             total += weight, differences += moment, squares += moment * difference;
-            sums = add_scaled(sums, weight, value);
-            moments = add_scaled(moments, moment, value);
+            sums = add_scaled(sums, weight, value), moments = add_scaled(moments, moment, value);
+            image_sums = add_scaled(image_sums, weight, pixel),
+            image_moments = add_scaled(image_moments, moment, pixel);
         });
         const T mean = differences / total, variance = greater(squares / total - mean * mean, T{});
         const T leverage = mean / (variance + a.ridge * a.ridge);
-        const Vector<T, D> level = add_scaled(sums, -leverage, add_scaled(moments, -mean, sums));
-        blend(line, a.fitted, place, element, 0, scaled(matter / total, level));
+        auto level = [&](const Vector<T, D>& plain, const Vector<T, D>& weighted) NKM_INLINED {
+            return scaled(Real(1) / total, add_scaled(plain, -leverage, add_scaled(weighted, -mean, plain)));
+        };
+        Vector<T, D> fitted = level(sums, moments);
+        const Vector<T, D> change =
+            times(line.matrix(a.whiten, place), minus(level(image_sums, image_moments), line.get(a.image, element)));
+        NKM_FOR(k, D - 1) {
+            const int d = k + 1;
+            const T curvature = load<T>(a.curvature + d * (size + a.lattice.material_stride) + element);
+            const T excess = change[d] * change[d] * greater(curvature, T{}) / (a.most_leveled * a.most_leveled);
+            if (a.levels) fitted[d] += change[d] / (Real(1) + excess);
+        }
+        blend(line, a.fitted, place, element, 0, scaled(matter, fitted));
     });
 }
 

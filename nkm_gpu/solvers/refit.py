@@ -7,6 +7,7 @@ outline comes from the guide, and the guide itself does not change.
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 from typing import Any
@@ -27,9 +28,13 @@ from nkm_gpu.values import Floats
 # volumes (docs/quality.md).
 # In pixels, or in ray spacings where those are wider: the standard deviation of the fit's window in a plane and in a
 # volume.
-WINDOW, VOLUME_WINDOW = 3.6, 2.4
+WINDOW, VOLUME_WINDOW = 3.6, 2.0
 # In units of one pixel's noise: where neighbours begin to count less, and what holds the slopes back.
 SIMILAR, SLOPE_RIDGE = 0.3, 0.11
+# The prior rounds a region off, so the step is largest just inside its rim. A ball is mostly rim, and the window would
+# heap that on its core. So in a volume the agents themselves are fitted too; in planes that gained nothing. A change of
+# over so many units is at a real edge that the guide does not show.
+MOST_LEVELED = 0.4
 # The prior takes about one unit from a region, whatever its contrast, and the pixels' own error grows with the
 # contrast. So the step fades within so many pixels of an edge of over so many units.
 EDGE_REACH, SHARP_EDGE = 2.3, 15.0
@@ -123,10 +128,10 @@ class Refit:
 
         # The curvature differs with the direction, which a step ignores, so some of the guide's error would leak into
         # the agents. A trial step on all mixtures removes that error, and the next step takes up what it left.
-        newton_step, guided_fit = self._launches(image)
+        newton_step, trial_fit, final_fit = self._launches(image)
         self._ramp_filter(descent)
         newton_step()
-        guided_fit()
+        trial_fit()
         misfit.probe(image, -self._unwhiten, space.materials, descent)
         mix(space, self._unwhiten, self._step, image, kept=1.0)
         misfit.probe(image, self._unwhiten, space.materials, descent)
@@ -134,7 +139,7 @@ class Refit:
 
         self._ramp_filter(descent)
         newton_step()
-        guided_fit()
+        final_fit()
         mix(space, self._unwhiten - of_guide, self._step, image, kept=1.0)
 
     def _ramp_filter(self, descent: Array) -> None:
@@ -156,7 +161,7 @@ class Refit:
         _blur(self._space, int(axis), width, 1, image, self._step)
         image[...] = self._step
 
-    def _launches(self, image: Array) -> tuple[Launch, Launch]:
+    def _launches(self, image: Array) -> tuple[Launch, Launch, Launch]:
         space, backend, background = self._space, self._space.backend, self._model.background
         offsets, distances = _window(space, self._rays_in_pixels)
 
@@ -181,8 +186,11 @@ class Refit:
             air_share=AIR_SHARE,
             similar=SIMILAR,
             ridge=SLOPE_RIDGE,
+            levels=len(space.grid.shape) == 3,
+            most_leveled=MOST_LEVELED,
+            whiten=space.per_slice(self._whiten),
             weights=backend.upload(np.exp(-0.5 * (distances / _window_width(space)) ** 2), space.real),
             fitted=self._step,
             **guided(offsets),
         )
-        return space.bind(step), space.bind(fit)
+        return space.bind(step), space.bind(dataclasses.replace(fit, levels=False)), space.bind(fit)

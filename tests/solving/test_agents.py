@@ -7,6 +7,7 @@ import pytest
 
 import nkm_gpu as nkm
 from benchmarks import survey
+from nkm_gpu.solvers.block import view_misfit
 from tests.shapes import LONG, ball, light_tubes, rod, scan_of, turn
 
 IODINE = ["water", "iodine"]
@@ -93,6 +94,19 @@ def test_a_dense_agent_is_no_metal():
     assert "metal" in codes(steel)
 
 
+@pytest.mark.parametrize("slices", [0, 2])
+def test_a_small_dense_vial_keeps_its_water(slices, monkeypatch):
+    shapes = [rod(0, 0, 5, water=1), rod(2, 1, 0.5, iodine=0.15)]
+    scan = scan_of(shapes, nkm.FanBeam(turn(120), 80, 0.3, 50, 90), light_tubes(), 1e6, slices=slices)
+
+    def missing_water():
+        return 1000 - mean_within(nkm.reconstruct(scan, IODINE, nkm.Grid(64, 0.2)), "water", (2, 1), 0.25)
+
+    with_correlation = missing_water()
+    monkeypatch.setattr(view_misfit, "EDGE_CORRELATION", 0)
+    assert abs(with_correlation) < min(200, 0.8 * missing_water())
+
+
 def test_a_pixel_that_no_traced_line_meets_is_not_refitted_wildly():
     shapes, beam = [rod(0, 0, 4, water=1)], nkm.FanBeam(turn(90), 32, 0.8, 30, 60)
     scan = scan_of(shapes, beam, light_tubes())
@@ -112,8 +126,11 @@ def test_a_small_ball_keeps_its_iodine():
     assert mean_within(nkm.reconstruct(scan, IODINE), "iodine", (1, 0.5, 0), 0.35) == pytest.approx(4, rel=0.12)
 
 
+# Volume 147 has balls at low dose, whose cores can read high, and 1007 is a helix whose ends are badly seen.
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "is_volume"), [(0, False), (1, False), (2, False), (0, True), (1, True), (2, True)])
+@pytest.mark.parametrize(
+    ("seed", "is_volume"), [(0, False), (1, False), (2, False), (0, True), (147, True), (1007, True)]
+)
 def test_random_scans_read_right(seed, is_volume):
     verdict, text = survey.judged(survey.scene(seed, is_volume))
     assert verdict == "pass", text

@@ -77,6 +77,9 @@ class GuidedFit(GuidedKernel):
     The guide is no less than for `least_guide` of the `background` material. Neighbours count by their `weights`, and
     less where their guide differs by over `similar` times its noise. `ridge` holds the slopes back. The fit
     fades out where the guide is under `air_share` of its least.
+
+    If it `levels`, the mixtures that `whiten` makes of the image are fitted too, but for the first. What that would
+    change them by is added, and fades where it is over `most_leveled` times their noise.
     """
 
     background: int
@@ -84,6 +87,9 @@ class GuidedFit(GuidedKernel):
     air_share: float
     similar: float
     ridge: float
+    levels: bool
+    most_leveled: float
+    whiten: Array = reads("materials", "materials", "lattice.slices")
     weights: Array = reads("neighbours")
     fields: Array = reads(IMAGE)
     fitted: Array = writes(IMAGE)
