@@ -62,8 +62,8 @@ def judge(fits: Sequence[ChannelFit], source: str) -> list[str]:
         )
     if worst > DOUBTFUL:
         return [
-            f"The spectra are poorly constrained: readings through water and bone are uncertain by {worst:.1%}. "
-            f"{BETTER_PHANTOM}"
+            f"The spectra are poorly constrained: readings through water and bone are uncertain by {worst:.1%}, "
+            f"and any scatter that was found may be far off. {BETTER_PHANTOM}"
         ]
     return []
 
