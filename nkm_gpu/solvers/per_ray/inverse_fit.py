@@ -38,7 +38,7 @@ SECTIONS = 24
 LEFT_OUT = 2e-4
 # The degree of a band's edges, and the least g0 + shift. The inverse is smoothest between straight edges, but they may
 # take in data that no paths give; curved ones follow the scan closely.
-BANDS = ((1, 1.6), (FitSize.ENVELOPE - 1, 0.1))
+BANDS = ((1, 3.0), (FitSize.ENVELOPE - 1, 0.1))
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,7 @@ class InverseFit:
         series = np.linalg.inv(_terms(t_nodes, MOST_ALONG)) @ nodes @ np.linalg.inv(_terms(v_nodes, ACROSS[-1])).T
         along_t, along_v = _terms(t, MOST_ALONG), _terms(v, ACROSS[-1])
         # The cheapest truncation that is good enough, or else the whole series.
-        for along, across in sorted(itertools.product(range(8, MOST_ALONG + 1, 2), ACROSS), key=math.prod):
+        for along, across in sorted(itertools.product(range(8, MOST_ALONG + 1), ACROSS), key=math.prod):
             fitted = along_t[:, :along] @ series[:, :along, :across] @ along_v[:, :across].T
             if (error := np.linalg.norm(fitted - truth, axis=0).max() / size) <= TRUSTED_ERROR:
                 break
