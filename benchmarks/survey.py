@@ -249,7 +249,7 @@ def judged(case: Scene, picture: Path | None = None) -> tuple[str, str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=1000, help="the first seed; those under 140 were tuned on")
+    parser.add_argument("--first", type=int, default=2000, help="the first seed; lower ones were tuned on")
     parser.add_argument("--planes", type=int, default=60)
     parser.add_argument("--volumes", type=int, default=40)
     parser.add_argument("--flawed", action="store_true", help="give each scan one flaw")

@@ -32,8 +32,8 @@ WINDOW, VOLUME_WINDOW = 3.6, 2.0
 # In units of one pixel's noise: where neighbours begin to count less, and what holds the slopes back.
 SIMILAR, SLOPE_RIDGE = 0.3, 0.11
 # The prior rounds a region off, so the step is largest just inside its rim. A ball is mostly rim, and the window would
-# heap that on its core. So in a volume the agents themselves are fitted too; in planes that gained nothing. A change of
-# over so many units is at a real edge that the guide does not show.
+# heap that on its core. So in a volume the agents themselves are fitted too; in planes that took as much from
+# faint lesions as it gained. A change of over so many units is at a real edge that the guide does not show.
 MOST_LEVELED = 0.4
 # The prior takes about one unit from a region, whatever its contrast, and the pixels' own error grows with the
 # contrast. So the step fades within so many pixels of an edge of over so many units.
