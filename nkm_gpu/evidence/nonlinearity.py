@@ -35,6 +35,8 @@ ROUNDING = 0.3
 ALONE = 1.3
 # The images take up part of the views' trace, but leave at least one part in this many.
 MOST_DILUTION = 10
+# A helix leaves no trace between its views, and each plane has streaks of its own, so the median of so many counts.
+HELIX_PLANES = 5
 
 
 class Nonlinearity(NamedTuple):
@@ -133,14 +135,20 @@ def _clearest(views: Estimate, channels: Estimate, regions: Estimate) -> Estimat
 
 def nonlinearity(evidence: ResultEvidence) -> Nonlinearity | None:
     """None if the object is too small in the images to have a bulk."""
+    # The middle ones of the planes that hold most of the object. Those at a volume's ends are the least well measured.
+    masses = np.tensordot(evidence.jacobian.mean(axis=0), evidence.images, 1).sum(axis=(1, 2))
+    full = np.flatnonzero(masses >= min(0.8 * np.percentile(masses, 75), masses.max()))
+    reach = HELIX_PLANES // 2 * is_helical(evidence.beams[0])
+    middle = full[max(full.size // 2 - reach, 0) : full.size // 2 + reach + 1]
+    found = [each for index in middle if (each := _with_plane(evidence, evidence.images[:, index]))]
+    return sorted(found, key=lambda each: each.estimates[0].size)[len(found) // 2] if found else None
+
+
+def _with_plane(evidence: ResultEvidence, plane: Floats) -> Nonlinearity | None:
     from scipy.ndimage import binary_erosion
 
     model, attenuation = evidence.model, evidence.jacobian.mean(axis=0)
     relative = attenuation / attenuation[model.background]
-    # The middle one of the planes that hold most of the object. Those at a volume's ends are the least well measured.
-    masses = np.tensordot(attenuation, evidence.images, 1).sum(axis=(1, 2))
-    full = np.flatnonzero(masses >= min(0.8 * np.percentile(masses, 75), masses.max()))
-    plane = evidence.images[:, full[full.size // 2]]
     factor = max(1, round(2 * evidence.outline.radius / evidence.grid.pixel_size / BLOCKS))
     if min(plane.shape[1:]) < 8 * factor:
         return None
