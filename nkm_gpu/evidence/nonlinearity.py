@@ -133,43 +133,57 @@ def _clearest(views: Estimate, channels: Estimate, regions: Estimate) -> Estimat
     return max([pooled(traces), *alone], key=lambda estimate: estimate.significance)
 
 
-def nonlinearity(evidence: ResultEvidence) -> Nonlinearity | None:
-    """None if the object is too small in the images to have a bulk."""
-    # The middle ones of the planes that hold most of the object. Those at a volume's ends are the least well measured.
+class _Plane(NamedTuple):
+    """A slice in blocks."""
+
+    images: Floats
+    density: Floats
+    """Level within the bulk, since with its own noise in them the signatures would seem to explain that noise."""
+    inner: NDArray[np.bool_]
+    block_size: float
+
+
+def _middle_planes(evidence: ResultEvidence) -> NDArray[np.intp]:
+    """Of those that hold most of the object. Those at a volume's ends are the least well measured."""
     masses = np.tensordot(evidence.jacobian.mean(axis=0), evidence.images, 1).sum(axis=(1, 2))
     full = np.flatnonzero(masses >= min(0.8 * np.percentile(masses, 75), masses.max()))
     reach = HELIX_PLANES // 2 * is_helical(evidence.beams[0])
-    middle = full[max(full.size // 2 - reach, 0) : full.size // 2 + reach + 1]
-    found = [each for index in middle if (each := _with_plane(evidence, evidence.images[:, index]))]
-    return sorted(found, key=lambda each: each.estimates[0].size)[len(found) // 2] if found else None
+    return full[max(full.size // 2 - reach, 0) : full.size // 2 + reach + 1]
 
 
-def _with_plane(evidence: ResultEvidence, plane: Floats) -> Nonlinearity | None:
+def _in_blocks(evidence: ResultEvidence, index: int) -> _Plane | None:
+    """None if the object is too small in it to have a bulk."""
     from scipy.ndimage import binary_erosion
 
-    model, attenuation = evidence.model, evidence.jacobian.mean(axis=0)
-    relative = attenuation / attenuation[model.background]
+    plane, attenuation = evidence.images[:, index], evidence.jacobian.mean(axis=0)
     factor = max(1, round(2 * evidence.outline.radius / evidence.grid.pixel_size / BLOCKS))
     if min(plane.shape[1:]) < 8 * factor:
         return None
     images = binned(binned(plane, factor, 1), factor, 2).astype(np.float64)
-    density = np.tensordot(relative, images, 1)
+    density = np.tensordot(attenuation / attenuation[evidence.model.background], images, 1)
     typical = np.median(density[density > 0.3 * np.percentile(density, 98)]) if density.max() > 0 else 0.0
     is_bulk = np.abs(density - typical) < 0.25 * typical
     inner = binary_erosion(is_bulk, np.ones((3, 3)), iterations=2)
     if inner.sum() < 6 * SECTORS:
         return None
+    return _Plane(images, np.where(is_bulk, typical, density), inner, factor * evidence.grid.pixel_size)
 
-    thicknesses = evidence.central_thicknesses
+
+def nonlinearity(evidence: ResultEvidence) -> Nonlinearity | None:
+    """None if the object is too small in the images to have a bulk."""
+    planes = [plane for index in _middle_planes(evidence) if (plane := _in_blocks(evidence, index))]
+    if not planes:
+        return None
+    thicknesses, attenuation = evidence.central_thicknesses, evidence.jacobian.mean(axis=0)
     photons = np.array([np.mean(np.exp(noise.level) / noise.variance) for noise in evidence.noise])
-    errors = ModelErrors.of(model, max(float(np.percentile(thicknesses[0], 99.9)), 1e-6), photons)
-    # With the bulk's own noise in them, the signatures would seem to explain it.
-    signatures = _signature_images(errors, np.where(is_bulk, typical, density), factor * evidence.grid.pixel_size)
+    errors = ModelErrors.of(evidence.model, max(float(np.percentile(thicknesses[0], 99.9)), 1e-6), photons)
     noise = sum(float(np.mean(each.level**2 / each.variance)) for each in evidence.noise) ** -0.5
-    traces = (
-        _between_views(evidence, errors, thicknesses),
-        _between_channels(evidence, errors, thicknesses),
-        _within_regions(images, signatures, inner, attenuation, math.hypot(SLOPE_FLOOR, ROUNDING * noise)),
-    )
-    estimates = [_clearest(*each) for each in zip(*traces, strict=True)]
-    return Nonlinearity(estimates, np.median(signatures[..., inner], axis=-1), np.median(images[:, inner], axis=1))
+    in_rays = _between_views(evidence, errors, thicknesses), _between_channels(evidence, errors, thicknesses)
+    found = []
+    for images, density, inner, block_size in planes:
+        signatures = _signature_images(errors, density, block_size)
+        in_regions = _within_regions(images, signatures, inner, attenuation, math.hypot(SLOPE_FLOOR, ROUNDING * noise))
+        estimates = [_clearest(*each) for each in zip(*in_rays, in_regions, strict=True)]
+        effects, bulk = np.median(signatures[..., inner], axis=-1), np.median(images[:, inner], axis=1)
+        found.append(Nonlinearity(estimates, effects, bulk))
+    return sorted(found, key=lambda each: each.estimates[0].size)[len(found) // 2]
