@@ -82,6 +82,11 @@ def row_spacing(beam: Beam) -> float:
     return max(float(np.abs(np.diff(axis_heights(beam).reshape(-1, 2))).mean()) / (beam.rows or 1), 1e-12)
 
 
+def detector_height(beam: Beam) -> float:
+    """How much of the axis one view sees. A 2D beam has no limit."""
+    return beam.rows * row_spacing(beam) if beam.rows else math.inf
+
+
 def source_is_inside(beam: Beam, grid: Grid) -> bool:
     axes = len(grid.shape)
     offsets = np.abs(beam.frames()[:, 0] - grid.center)[:, :axes]
@@ -99,7 +104,7 @@ def require_source_outside(beam: Beam, grid: Grid) -> None:
 
 def views_of_a_voxel(beam: Beam) -> float:
     """On the axis. A helix sees each slice in only some of its views."""
-    return beam.views * min(1, beam.rows * row_spacing(beam) / np.ptp(axis_heights(beam))) if beam.rows else beam.views
+    return beam.views * min(1, detector_height(beam) / np.ptp(axis_heights(beam))) if beam.rows else beam.views
 
 
 def turns_about_z(beams: Sequence[Beam]) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nkm_gpu.geometry.beams import Beam
-from nkm_gpu.geometry.field_of_view import row_spacing, share_of_directions, views_of_a_voxel
+from nkm_gpu.geometry.field_of_view import detector_height, share_of_directions, views_of_a_voxel
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.projection.view_order import GOLDEN, ViewOrder, golden_order, nearest_views
 
@@ -27,7 +27,7 @@ def views_at_once(beam: Beam) -> int:
         return 1
     origin, center = beam.frames().swapaxes(0, 1)[:2]
     rays, period = center * beam.divergent - origin, math.pi * (1 + beam.divergent)
-    angles, height = np.arctan2(rays[:, 1], rays[:, 0]), beam.rows * row_spacing(beam) if beam.rows else math.inf
+    angles, height = np.arctan2(rays[:, 1], rays[:, 0]), detector_height(beam)
     for lag in range(1, MOST_VIEWS):
         later = np.roll(np.arange(beam.views), round(lag * GOLDEN * beam.views))
         apart = np.abs((angles[later] - angles + period / 2) % period - period / 2)

@@ -18,7 +18,7 @@ from nkm_gpu.corrections.metal import FAINTEST_TRACE, metal_paths
 from nkm_gpu.data.scan import SAMPLED_ROWS, view_sample
 from nkm_gpu.data.scan_parts import Window
 from nkm_gpu.geometry.beams import Beam
-from nkm_gpu.geometry.field_of_view import axis_heights, is_helical, row_spacing
+from nkm_gpu.geometry.field_of_view import axis_heights, detector_height, is_helical
 from nkm_gpu.geometry.resampling import some_views
 from nkm_gpu.planning.plan import Part, Plan
 from nkm_gpu.planning.problem import Problem
@@ -70,7 +70,7 @@ def _well_seen(plan: Plan) -> range:
     if not is_helical(beam):
         return slices
     heights, z = axis_heights(beam), plan.grid.coordinates()[2][slices.start : slices.stop]
-    inner = np.flatnonzero(np.minimum(z - heights.min(), heights.max() - z) >= (beam.rows or 1) * row_spacing(beam))
+    inner = np.flatnonzero(np.minimum(z - heights.min(), heights.max() - z) >= detector_height(beam))
     return slices[inner[0] : inner[-1] + 1] if inner.size else slices
 
 
