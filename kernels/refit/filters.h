@@ -127,7 +127,7 @@ NKM_FN void run_item(const GuidedFit<RealOf<T>>& a, long long item, const Team& 
             const T weight = a.weights[k] / (Real(1) + falloff * difference * difference), moment = weight * difference;
             total += weight, differences += moment, squares += moment * difference;
             sums = add_scaled(sums, weight, value), moments = add_scaled(moments, moment, value);
-            image_sums = add_scaled(image_sums, weight, pixel),
+            image_sums = add_scaled(image_sums, weight, pixel);
             image_moments = add_scaled(image_moments, moment, pixel);
         });
         const T mean = differences / total, variance = greater(squares / total - mean * mean, T{});
@@ -136,13 +136,15 @@ NKM_FN void run_item(const GuidedFit<RealOf<T>>& a, long long item, const Team& 
             return scaled(Real(1) / total, add_scaled(plain, -leverage, add_scaled(weighted, -mean, plain)));
         };
         Vector<T, D> fitted = level(sums, moments);
-        const Vector<T, D> change =
-            times(line.matrix(a.whiten, place), minus(level(image_sums, image_moments), line.get(a.image, element)));
-        NKM_FOR(k, D - 1) {
-            const int d = k + 1;
-            const T curvature = load<T>(a.curvature + d * (size + a.lattice.material_stride) + element);
-            const T excess = change[d] * change[d] * greater(curvature, T{}) / (a.most_leveled * a.most_leveled);
-            if (a.levels) fitted[d] += change[d] / (Real(1) + excess);
+        if (a.levels) {
+            const Vector<T, D> change = times(line.matrix(a.whiten, place),
+                                              minus(level(image_sums, image_moments), line.get(a.image, element)));
+            NKM_FOR(k, D - 1) {
+                const int d = k + 1;
+                const T curvature = load<T>(a.curvature + d * (size + a.lattice.material_stride) + element);
+                const T excess = change[d] * change[d] * greater(curvature, T{}) / (a.most_leveled * a.most_leveled);
+                fitted[d] += change[d] / (Real(1) + excess);
+            }
         }
         blend(line, a.fitted, place, element, 0, scaled(matter, fitted));
     });
