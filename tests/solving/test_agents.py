@@ -8,6 +8,7 @@ import pytest
 import nkm_gpu as nkm
 from benchmarks import survey
 from nkm_gpu.solvers.block import view_misfit
+from tests.helpers import exhaustive
 from tests.shapes import LONG, ball, light_tubes, rod, scan_of, turn
 
 IODINE = ["water", "iodine"]
@@ -129,7 +130,17 @@ def test_a_small_ball_keeps_its_iodine():
 # Volume 147 has balls at low dose, whose cores can read high, and 1007 is a helix whose ends are badly seen.
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("seed", "is_volume"), [(0, False), (1, False), (2, False), (0, True), (147, True), (1007, True)]
+    ("seed", "is_volume"),
+    [
+        (0, False),
+        (1, False),
+        (2, False),
+        (0, True),
+        exhaustive(1, True),
+        exhaustive(2, True),
+        (147, True),
+        (1007, True),
+    ],
 )
 def test_random_scans_read_right(seed, is_volume):
     verdict, text = survey.judged(survey.scene(seed, is_volume))
