@@ -12,7 +12,7 @@ NKM_BEGIN
 
 // Cells go to the threads in runs of about this many.
 constexpr int CELLS_PER_TASK = 64;
-// Each view that is projected needs room for all tiles' parts. More at once gained under 3 % at 128 cubed.
+// Each view that is projected needs room for all tiles' parts. Six take a usual pass of 11 or 12 in two goes.
 constexpr int PROJECTED_AT_ONCE = 6, BACKPROJECTED_AT_ONCE = 16;
 
 // Where a run of cells lies: in a view, which is a member of a pass, and from `first` up to `end` along a line.
