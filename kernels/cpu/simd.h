@@ -8,8 +8,10 @@ NKM_BEGIN
 
 #if defined(__AVX512F__)
 constexpr int VECTOR_BYTES = 64;
+#define NKM_FLOATS(operation) _mm512_##operation##_ps
 #elif defined(__AVX2__)
 constexpr int VECTOR_BYTES = 32;
+#define NKM_FLOATS(operation) _mm256_##operation##_ps
 #else
 constexpr int VECTOR_BYTES = 16;
 #endif
@@ -52,6 +54,14 @@ template <class Element> struct VectorLanes {
     static NKM_FN V load(const Real* from) { return *(const Unaligned*)from; }
     static NKM_FN void store(Real* to, V value) { *(Unaligned*)to = value; }
     static NKM_FN void store_bytes(unsigned char* to, V value) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+        // GCC would take the lanes out one by one.
+        if constexpr (count == 8) {
+            const __m256i words = _mm256_cvttps_epi32(value);
+            const __m128i halves = _mm_packs_epi32(_mm256_castsi256_si128(words), _mm256_extracti128_si256(words, 1));
+            return _mm_storel_epi64((__m128i*)to, _mm_packus_epi16(halves, halves));
+        }
+#endif
         auto bytes =
             __builtin_convertvector(__builtin_convertvector(value, Pack<int, count>), Pack<unsigned char, count>);
         __builtin_memcpy(to, &bytes, count);

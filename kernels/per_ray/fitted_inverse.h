@@ -27,7 +27,8 @@ template <int TERMS, int N, class T>
 NKM_FN void apply_inverse(const FittedInverse<RealOf<T>>& a, long long ray, const Place<T>* places) {
     using Real = RealOf<T>;
     // Horner's rule for the powers across the band, within Clenshaw's for the Chebyshev polynomials along it.
-    T last[2][N] = {}, before[2][N] = {}, sums[2][N];
+    T last[2][N] = {}, before[2][N] = {}, sums[2][N], twice_t[N];
+    NKM_FOR(k, N) twice_t[k] = places[k].t + places[k].t;
     auto sum_across = [&](int along) NKM_INLINED {
         const Real* const coefficients = a.coefficients + 2 * TERMS * along;
         NKM_FOR(d, 2)
@@ -37,13 +38,16 @@ NKM_FN void apply_inverse(const FittedInverse<RealOf<T>>& a, long long ray, cons
                 NKM_FOR(k, N) sums[d][k] = sums[d][k] * places[k].v + coefficients[2 * j + d];
         }
     };
-    NKM_ROLLED for (int along = a.along - 1; along > 0; --along) {
+    // The two arrays swap parts at each step, so that nothing is copied.
+    auto step = [&](int along, const T(&newer)[2][N], T(&older)[2][N]) NKM_INLINED {
         sum_across(along);
         NKM_FOR(d, 2)
-            NKM_FOR(k, N) {
-                const T next = (places[k].t + places[k].t) * last[d][k] + (sums[d][k] - before[d][k]);
-                before[d][k] = last[d][k], last[d][k] = next;
-            }
+            NKM_FOR(k, N) older[d][k] = twice_t[k] * newer[d][k] + (sums[d][k] - older[d][k]);
+    };
+    if (a.along % 2 == 0) step(a.along - 1, before, last);
+    NKM_ROLLED for (int along = (a.along - 1) & -2; along > 0; along -= 2) {
+        step(along, last, before);
+        step(along - 1, before, last);
     }
     sum_across(0);
     NKM_FOR(k, N) {
