@@ -156,7 +156,7 @@ def limits(scale: float) -> Rows:
     operation = peak / (rounds * 12 * 8)
     evaluation = operation * BIN_OPERATIONS * model.energies.size
     kernels = [
-        ("block step, float64", full, 2 * evaluation * rays, rays, f"2 evaluations of {model.energies.size} bins"),
+        ("block step, float64", full, evaluation * rays, rays, f"1 evaluation of {model.energies.size} bins"),
         (
             "row action, float64",
             result.history[-1].seconds,

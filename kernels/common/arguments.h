@@ -67,7 +67,8 @@ template <class Real> struct Spectra {
 
 // Spectra for matched rays. Ray i takes column i % columns; the columns wrap round to fill the stride.
 //
-// `unwhiten` maps whitened steps to materials, and `typical` is the attenuation on a typical ray.
+// `unwhiten` maps whitened steps to materials, and `typical` is the attenuation on a typical ray. `ranges` are
+// how much each material's attenuation differs between the bins.
 template <class Real> struct RayTables {
     int materials;
     int bins;
@@ -78,6 +79,7 @@ template <class Real> struct RayTables {
     const Real* weights;  // (channels, bins, stride)
     const Real* unwhiten;  // (materials, materials)
     const Real* typical;  // (materials)
+    const Real* ranges;  // (materials)
 };
 
 // Copies the slices whose `chosen` is not zero. Items are lines.

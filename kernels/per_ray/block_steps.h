@@ -55,6 +55,17 @@ NKM_FN LocalFit<T, D> fit_at(const RaySystem<T, D, Batch>& system, const Matrix<
     return fit;
 }
 
+// A bound on the residual that a Newton step leaves in a square system. Along the step, h'' is minus the variance over
+// the bins of their exponents' changes, which is under a quarter of their squared range (Popoviciu's inequality).
+template <class T, int D, class Batch>
+NKM_FN T most_left_by(const RaySystem<T, D, Batch>& system, const Vector<T, D>& step) {
+    using Real = RealOf<T>;
+    if (system.model.channels != D || system.a.photons) return splat<T>(Limits<Real>::huge);
+    T range = {};
+    NKM_FOR(d, D) range += system.model.ranges[d] * magnitude(step[d]);
+    return range * range / Real(8);
+}
+
 // The penalty on negative paths that the data do not demand. `active` is 1 for the rays that it has come to act on.
 template <class T, int D, class Batch> struct NegativePathPenalty {
     using Real = RealOf<T>;
@@ -115,11 +126,14 @@ NKM_CALLED void block_steps(const RaySystem<T, D, Batch>& system, RaySolution<T,
         const T gain = root(magnitude(dot(newton, fit.descent)) / fit.total_weight);
         const T allowed_cost = solution.cost + fit.rounding * (32 * Limits<Real>::epsilon);
         const auto accepted = solution.running() & (fit.cost <= allowed_cost) & is_finite(length);
+        const Vector<T, D> next_step = times(unwhiten, newton);
         // Convergence is at least linear, so the step after this one gains no more than gain^2 / last_gain.
-        const auto converged = accepted & ((gain <= enough) | (gain * gain <= enough * last_gain));
+        const auto converged =
+            accepted
+            & ((gain <= enough) | (gain * gain <= enough * last_gain) | (most_left_by(system, next_step) <= enough));
 
         last_gain = accepted ? lesser(gain, Real(0.01) * system.scale) : T{};
-        step = choose(accepted, times(unwhiten, newton), step);
+        step = choose(accepted, next_step, step);
         solution.paths = choose(accepted, trial, solution.paths);
         solution.cost = accepted ? fit.cost : solution.cost;
         const T unexplained = (fit.cost - fit.rounding * (32 * Limits<Real>::epsilon)) / fit.total_weight - gain * gain;

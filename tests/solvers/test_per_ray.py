@@ -129,6 +129,16 @@ def test_single_row_steps_are_algorithm_1s(strategy):
         assert found[:, ray] == pytest.approx(expected, rel=1e-10)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_close_start_needs_one_step_and_a_farther_one_is_not_passed(seed):
+    paths, random = paths_up_to([30, 8], 200), np.random.default_rng(seed)
+    data, distances = nkm.forward_model(paths, tubes(), NAMES), np.geomspace(1e-10, 1e-2, 200)
+    basis = decompose(data, tubes(), initial=paths + distances * random.normal(size=paths.shape), max_steps=1)
+    left = np.abs(nkm.forward_model(basis.sinograms, tubes(), NAMES) - data).max(axis=0)
+    assert basis.converged[distances < 3e-9].all() and not basis.converged[distances > 1e-4].any()
+    assert (left < 1e-13 * (1 + data.max(axis=0)))[basis.converged].all()
+
+
 class TestFittedInverse:
     @pytest.mark.parametrize("pair", ["I", "II"])
     def test_its_error_bound_holds_between_the_checked_points(self, pair):

@@ -96,7 +96,8 @@ class Spectra(Struct):
 class RayTables(Struct):
     """Spectra for matched rays. Ray i takes column i % columns; the columns wrap round to fill the stride.
 
-    `unwhiten` maps whitened steps to materials, and `typical` is the attenuation on a typical ray.
+    `unwhiten` maps whitened steps to materials, and `typical` is the attenuation on a typical ray. `ranges` are
+    how much each material's attenuation differs between the bins.
     """
 
     materials: int
@@ -108,6 +109,7 @@ class RayTables(Struct):
     weights: Array = reads("channels", "bins", "stride")
     unwhiten: Array = reads("materials", "materials")
     typical: Array = reads("materials")
+    ranges: Array = reads("materials")
 
     @property
     def cost(self) -> int:

@@ -30,6 +30,8 @@ GPU_FACTOR = 100
 SAMPLE = 16_384
 # The fit replaces the iteration in float32 if its error is under this share of the paths' RMS, everywhere.
 TRUSTED_ERROR = 1e-6
+# In float64 it is a start. From this near, one Newton step is provably enough for most rays.
+CLOSE_START = 1e-9
 # Terms along the band, and the numbers across it that the kernel is compiled for.
 MOST_ALONG, ACROSS = 28, (6, 7, 8, 12)
 CHECK_GRID = (85, 37)
@@ -105,18 +107,18 @@ class InverseFit:
     """The largest error found, as a share of the paths' RMS."""
 
     @classmethod
-    def of(cls, model: SpectralModel, sample: Floats) -> InverseFit | None:
+    def of(cls, model: SpectralModel, sample: Floats, goal: float = TRUSTED_ERROR) -> InverseFit | None:
         """Fits to (2, rays) of typical data. None if the model has no inverse somewhere in their band."""
         exact, fits = RayModel(CpuBackend(1), model, np.float64), []
         for shape in BANDS:
-            if (band := _band(sample, *shape)) and (fit := cls._over(band, exact, sample)):
-                if fit.error <= TRUSTED_ERROR:
+            if (band := _band(sample, *shape)) and (fit := cls._over(band, exact, sample, goal)):
+                if fit.error <= goal:
                     return fit
                 fits.append(fit)
         return min(fits, key=lambda fit: fit.error, default=None)
 
     @classmethod
-    def _over(cls, band: Band, exact: RayModel, sample: Floats) -> InverseFit | None:
+    def _over(cls, band: Band, exact: RayModel, sample: Floats, goal: float) -> InverseFit | None:
         def solved(data: Floats) -> Floats | None:
             paths, status = exact.solve(np.ascontiguousarray(data.reshape(2, -1)), RayOptions())
             return None if (status != Status.CONVERGED).any() else paths.reshape(data.shape)
@@ -134,7 +136,7 @@ class InverseFit:
         # The cheapest truncation that is good enough, or else the whole series.
         for along, across in sorted(itertools.product(range(8, MOST_ALONG + 1), ACROSS), key=math.prod):
             fitted = along_t[:, :along] @ series[:, :along, :across] @ along_v[:, :across].T
-            if (error := np.linalg.norm(fitted - truth, axis=0).max() / size) <= TRUSTED_ERROR:
+            if (error := np.linalg.norm(fitted - truth, axis=0).max() / size) <= goal:
                 break
         to_powers = np.array([np.pad(chebyshev.cheb2poly(row), (0, across))[:across] for row in np.eye(across)])
         return cls(band, (series[:, :along, :across] @ to_powers).transpose(1, 2, 0), error) if error < 0.01 else None
@@ -175,4 +177,5 @@ def fit_if_worthwhile(rays: RayModel, data: Array, options: RayOptions) -> Inver
         return None
     # A stride that shares no factor with the count does not keep landing in one detector column.
     stride = next(stride for stride in range(count // SAMPLE, 0, -1) if math.gcd(stride, count) == 1)
-    return InverseFit.of(rays.model, rays.backend.download(data[:, ::stride]).astype(np.float64))
+    sample = rays.backend.download(data[:, ::stride]).astype(np.float64)
+    return InverseFit.of(rays.model, sample, TRUSTED_ERROR if rays.real == np.float32 else CLOSE_START)

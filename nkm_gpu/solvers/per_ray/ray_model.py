@@ -59,6 +59,7 @@ class RayModel:
             attenuation=backend.upload(model.attenuation, real),
             weights=backend.upload(weights, real),
             typical=backend.upload(jacobian.mean(axis=0), real),
+            ranges=backend.upload(np.ptp(model.attenuation, axis=1), real),
             unwhiten=backend.upload(whitening(jacobian.T @ jacobian)[1], real),
         )
 
