@@ -59,6 +59,10 @@ NKM_FN Misfit<T> misfit_of(T datum, T variance, bool counts, T photon_variance, 
             measured ? precision : T{}};
 }
 
+template <class T> NKM_FN Misfit<T> weakened(const Misfit<T>& misfit, T factor) {
+    return {misfit.residual, misfit.variance * factor, misfit.limit / factor, misfit.precision / factor};
+}
+
 template <class T> NKM_FN T deviation_of(const Misfit<T>& misfit, RealOf<T> outlier) {
     return robust_deviation(misfit.residual * root(misfit.precision), outlier);
 }

@@ -116,6 +116,7 @@ template <class Real> struct SpectralViewStep {
     int together;
     int photon_views;
     int probe;
+    Real steepest;
     RayTables<Real> model;
     const int* extents;  // (model.channels, 2)
     const Real* data;  // (views.count, views.lines, views.line_length, together)
@@ -148,6 +149,7 @@ template <class Real> struct JointViewStep {
     int together;
     int photon_views;
     int probe;
+    Real steepest;
     RayTables<Real> model;
     const int* extents;  // (model.channels, 2)
     const Real* data;  // (views.count, views.lines, views.line_length, together)

@@ -97,8 +97,13 @@ NKM_FN void for_each_reading(const ViewStepper<Arguments, T, D>& stepper, Visit 
                         a.extents[2 * channel + 1], stepper.paths, weight, &reading);
         const T photon_variance = a.photon_variance ? load<T>(a.photon_variance + photon_slot + offset) : T{};
         const T variance = load<T>(a.variance + slot + offset);
-        visit(k, variance, misfit_of(datum, variance, a.photon_variance, photon_variance, reading.value, a.outlier),
-              transposed_times(stepper.unwhiten, reading.gradient));
+        Misfit<T> misfit = misfit_of(datum, variance, a.photon_variance, photon_variance, reading.value, a.outlier);
+        if (a.probe >= 0) {
+            T excess = splat<T>(1);
+            NKM_FOR(d, D) excess = greater(excess, reading.gradient[d] / (a.steepest * model.typical[d]));
+            misfit = weakened(misfit, excess * excess);
+        }
+        visit(k, variance, misfit, transposed_times(stepper.unwhiten, reading.gradient));
     }
 }
 

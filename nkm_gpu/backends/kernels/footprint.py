@@ -193,12 +193,14 @@ class ReadingsStep(ViewStep):
 
     `extents` are the bins that carry weight in each channel. `photon_variance` is 1 / photons, for every view or for
     one view of each beam; with it the readings are fitted as counts. If `probe` is not negative, that column of each
-    ray's curvature is back-projected in place of a step; one past the last is the ray's steepest descent.
+    ray's curvature is back-projected in place of a step; one past the last is the ray's steepest descent. Rays that
+    are over `steepest` times as sensitive to a material as a typical one then count as if they were that many times.
     """
 
     together: int
     photon_views: int
     probe: int
+    steepest: float
     model: RayTables
     extents: Array = reads("model.channels", 2, element="int")
     data: Array = reads(*CELLS, "together")

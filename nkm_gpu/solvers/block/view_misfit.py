@@ -37,6 +37,9 @@ PLAIN = 1e3
 # The curvature is smooth, so this many views of each voxel and channel give it to a few percent.
 # A change of the descent has finer detail.
 CURVATURE_VIEWS, DESCENT_VIEWS = 34, 89
+# Soft photons give rays through air a million times the usual curvature, and in a slice's running sums their rounding
+# would swamp the object's. Rays through matter are not this many times as sensitive as a typical one.
+STEEPEST = 10.0
 # Channels on the same ray see the same pixels, and so nearly the same error at an edge. On a dense vial this
 # left two thirds of the false water; more gained little, and the cells' own averaging is not shared.
 EDGE_CORRELATION = 0.8
@@ -159,6 +162,7 @@ class SpectralViews(ViewMisfit):
             together=self.together,
             photon_views=0 if self._photon_variance is None else len(self._photon_variance),
             probe=-1,
+            steepest=STEEPEST,
             model=self._tables,
             extents=self._extents,
             data=self._data,
