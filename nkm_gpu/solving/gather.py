@@ -16,6 +16,7 @@ from nkm_gpu.errors import InputError
 from nkm_gpu.evidence.outline import Outline
 from nkm_gpu.evidence.result_evidence import ResultEvidence
 from nkm_gpu.evidence.weights import Weights, fits_counts, weighed_channel
+from nkm_gpu.physics.few_bins import with_few_bins
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.physics.quantities import combined
 from nkm_gpu.planning.plan import Plan
@@ -70,6 +71,10 @@ def gathered(
     readings: list[Floats] = []
     residuals: list[Floats] = []
     thicknesses, attenuation = [], model.usual_jacobian.mean(axis=0)
+    # Footprints are far less exact than a few bins are.
+    predicting = (
+        with_few_bins(model) if plan.projector == "footprint" and real == "float32" and plan.method.adapts else model
+    )
     for index, channel in enumerate(channels):
         shape, own = as_frames(channel.sinogram).shape, min(index, len(samples[0].paths) - 1)
         paths = np.zeros((plan.materials, *shape), real)
@@ -77,7 +82,7 @@ def gathered(
             views, rows = places(plan, part, index)[1]
             paths[:, views, rows] += sample.paths[own][:, : views.stop - views.start]
         thicknesses.append(combined(paths, attenuation / attenuation[model.background]))
-        predicted = RayModel(backend, model.channel(index), real).values(
+        predicted = RayModel(backend, predicting.channel(index), real).values(
             backend.upload(paths.reshape(len(paths), -1), real)
         )
         wanted = "readings", "photon_variances"
