@@ -30,7 +30,9 @@ template <class Real, class Ray> NKM_FN void visit_ray(const SpectralStep<Real>&
     const auto reading = read_spectrum(ray.bins, a.spectra, a.spectra.of_ray[ray.index], paths);
     const auto unwhiten = load_matrix<T, Ray::materials>(a.rule.unwhiten + ray.slice, a.rule.slices);
     const auto gradient = transposed_times(unwhiten, reading.gradient);
-    step_along(a, ray, residual_of(ray.read(a.data), reading.value), unwhiten, gradient, gradient);
+    // Under a prior, a count of zero is kept as a huge datum. There is no plane to project on.
+    const T datum = ray.read(a.data), residual = datum < Limits<Real>::huge ? datum - reading.value : T{};
+    step_along(a, ray, residual, unwhiten, gradient, gradient);
 }
 
 // The reading of the ray's own spectrum. Adds G'G over all channels at these paths to `normal`.

@@ -30,6 +30,14 @@ def test_zero_counts_are_no_swap():
     assert np.isinf(scan.channels[0].sinogram).mean() > 0.05 and water_rms(nkm.reconstruct(scan), shapes) < 80
 
 
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_zero_counts_do_not_blow_up_steps_on_single_rays(precision):
+    trial = flaws.FLAWS["two steel rods"].make(np.random.default_rng(0))
+    result = nkm.reconstruct(trial.scan, projector="exact", precision=precision)
+    assert np.isinf(trial.scan.channels[0].sinogram).any()
+    assert result.converged and water_rms(result, trial.shapes) < 80
+
+
 def test_a_bubble_is_placed():
     (finding,) = nkm.reconstruct(flaws.small_bubble(np.random.default_rng(0)).scan).findings
     assert [float(word) for word in re.findall(r"[xy] = (\S+)", finding.cause)] == pytest.approx([0.5, 0.3], abs=0.25)
