@@ -74,6 +74,11 @@ NKM_FN int to_int(float x) { return int(x); }
 NKM_FN int to_int(double x) { return int(x); }
 NKM_FN float permuted(float x, float) { return x; }
 NKM_FN double permuted(double x, double) { return x; }
+#ifdef __CUDACC__
+NKM_FN void prefetch(const void*) {}
+#else
+NKM_FN void prefetch(const void* address) { __builtin_prefetch(address); }
+#endif
 NKM_FN bool any(bool x) { return x; }
 NKM_FN float lookup(const float* table, int index) { return table[index]; }
 NKM_FN double lookup(const double* table, int index) { return table[index]; }

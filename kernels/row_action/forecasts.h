@@ -11,12 +11,6 @@
 
 NKM_BEGIN
 
-NKM_FN void prefetch(const void* address) {
-#ifdef NKM_SIMD
-    __builtin_prefetch(address);
-#endif
-}
-
 // overlaps[0 .. RUN_LENGTH) += scale * lengths, which are bfloat16: the upper halves of floats.
 NKM_FN void add_run(float* overlaps, const unsigned short* lengths, float scale) {
 #ifdef NKM_SIMD
