@@ -35,6 +35,9 @@ template <class Real> struct Layout {
 //
 // Each of the `groups` holds a separate image, or with `inner_is_slices`, one at each place along the inner axis.
 // Lines with a stride of 1 are padded to whole SIMD vectors.
+//
+// `occupied` is each line's first and end place. Outside them images are zero, and kernels neither look nor write.
+// Each slice of a stack also has its own first and end along the middle axis, `occupied_in_slices`.
 template <class Real> struct Lattice {
     int materials;
     int groups;
@@ -47,6 +50,8 @@ template <class Real> struct Lattice {
     long long middle_stride;
     long long outer_stride;
     long long group_stride;
+    const int* occupied;  // (outer, middle, 2) or null
+    const Real* occupied_in_slices;  // (outer, 2, inner) or null
 };
 
 // A row of weights for each channel or column, with the bins padded to WIDEST.
@@ -90,6 +95,14 @@ template <class Real> struct CopySlices {
     const Real* chosen;  // (lattice.slices)
     const Real* source;  // (lattice.size)
     Real* target;  // (lattice.size)
+};
+
+// Sets an image to zero outside the lattice's occupied places. Items are lines.
+template <class Real> struct ClearUnoccupied {
+    long long first;
+    long long last;
+    Lattice<Real> lattice;
+    Real* image;  // (lattice.size)
 };
 
 // For each slice: the sum of squares, and that of the positive values.

@@ -9,17 +9,33 @@ NKM_BEGIN
 // A tile is taken in blocks of columns, each of which stays in the fastest cache while it takes all its views.
 constexpr int BLOCK_WIDTH = 4, BLOCK_HEIGHT = 4, BLOCK_COLUMNS = BLOCK_WIDTH * BLOCK_HEIGHT;
 
-// The k-th column of a block is at (x + k % BLOCK_WIDTH, y + k / BLOCK_WIDTH). At a tile's border some are missing.
-struct Block : Tile {
+// The k-th column of a block is at (x + k % BLOCK_WIDTH, y + k / BLOCK_WIDTH). It is held if it is occupied and within
+// the tile. All are taken over the same `depths`, so that the loops' ends can be predicted.
+template <class Real> struct Block {
+    static constexpr int lanes = Lanes<Simd<Real>>::count;
+    int x, y;
+    Span depths = {}, vectors;
+    Real held[BLOCK_COLUMNS];
+
     static NKM_FN int count_in(const Tile& tile) {
         return (tile.width + BLOCK_WIDTH - 1) / BLOCK_WIDTH * ((tile.height + BLOCK_HEIGHT - 1) / BLOCK_HEIGHT);
     }
-    NKM_FN Block(const Tile& tile, int index) {
+    NKM_CALLED Block(const Lattice<Real>& lattice, const Tile& tile, int index) {
         const int across = (tile.width + BLOCK_WIDTH - 1) / BLOCK_WIDTH;
         x = tile.x + index % across * BLOCK_WIDTH, y = tile.y + index / across * BLOCK_HEIGHT;
-        width = lesser(BLOCK_WIDTH, tile.x + tile.width - x), height = lesser(BLOCK_HEIGHT, tile.y + tile.height - y);
+        for (int k = 0; k < BLOCK_COLUMNS; ++k) {
+            held[k] = x + k % BLOCK_WIDTH < tile.x + tile.width && y + k / BLOCK_WIDTH < tile.y + tile.height
+                      && !occupied(lattice, k).is_empty();
+            if (held[k]) depths = depths.with({occupied(lattice, k).first, occupied(lattice, k).end});
+        }
+        vectors = depths.in_whole(lanes);
     }
-    NKM_FN bool holds(int k) const { return k % BLOCK_WIDTH < width && k / BLOCK_WIDTH < height; }
+    NKM_FN Occupied<Real> occupied(const Lattice<Real>& lattice, int k) const {
+        return {lattice, y + k / BLOCK_WIDTH, x + k % BLOCK_WIDTH};
+    }
+    template <class Image> NKM_FN Image* column(const Lattice<Real>& lattice, Image* image, int k) const {
+        return image + (y + k / BLOCK_WIDTH) * lattice.outer_stride + (x + k % BLOCK_WIDTH) * lattice.middle_stride;
+    }
 };
 
 // How each column of voxels in a block meets the detector.
@@ -30,15 +46,17 @@ template <class Real> struct Shadows {
     Real low[LONGEST], high[LONGEST], scale[LONGEST], share[LONGEST], next_share[LONGEST];
     Real start[LONGEST], step[LONGEST], lag[LONGEST];
     int cell[LONGEST], cells[LONGEST], taps[LONGEST], first[LONGEST], end[LONGEST];
+    // In a back-projection, the rows that are read.
+    int first_row[LONGEST], end_row[LONGEST];
 
     // `to_rows` says whether voxels are resampled to rows, or rows to voxels.
-    NKM_FN Shadows(const View<Real>& view, const Block& block, Span span, bool to_rows) {
+    NKM_FN Shadows(const View<Real>& view, const Block<Real>& block, Span span, bool to_rows) {
         const Views<Real>& views = view.views;
         const Real half_x = view.along_x() ? Real(0.5) : 0, half_y = Real(0.5) - half_x;
         for (int k = 0; k < BLOCK_COLUMNS; k += lanes) {
             const V index = Lanes<V>::ramp() + Real(k), down = round_down(index * Real(1.0 / BLOCK_WIDTH));
             const V across = index - down * Real(BLOCK_WIDTH);
-            const auto is_held = (across < Real(block.width)) & (down < Real(block.height));
+            const auto is_held = load<V>(block.held + k) > 0;
             const V x = (is_held ? across : V{}) + (Real(block.x) + Real(0.5));
             const V y = (is_held ? down : V{}) + (Real(block.y) + Real(0.5));
             const V one = view.column_of(x - half_x, y - half_y), other = view.column_of(x + half_x, y + half_y);
@@ -47,7 +65,7 @@ template <class Real> struct Shadows {
             place_cells(k, greater(lesser(one, other), splat<V>(span.first)),
                         is_held ? lesser(greater(one, other), splat<V>(span.end)) : V{},
                         is_scaled ? rows : splat<V>(1));
-            if (views.depth == VOLUME) place_rows(k, view, rows, to_rows);
+            if (views.depth == VOLUME) place_rows(k, view, block.depths, rows, to_rows);
         }
     }
 
@@ -65,19 +83,24 @@ template <class Real> struct Shadows {
         store_whole(cells + k, from < to ? -round_down(lowest - to) : V{});
     }
 
-    NKM_FN void place_rows(int k, const View<Real>& view, V rows, bool to_rows) {
-        const Real sources = to_rows ? view.views.slices : view.views.rows;
-        const V outputs = splat<V>(to_rows ? view.views.rows : view.views.slices);
-        const V lowest = view.lowest_row(rows), voxels = Real(1) / rows;
-        const V from = to_rows ? -lowest * voxels : lowest, per_source = to_rows ? rows : voxels;
+    NKM_FN void place_rows(int k, const View<Real>& view, Span depths, V rows, bool to_rows) {
+        const V all_rows = splat<V>(view.views.rows), bottom = splat<V>(depths.first), top = splat<V>(depths.end);
+        const V lowest = view.lowest_row(rows), voxels = Real(1) / rows, at_first_row = -lowest * voxels;
         const V per_output = to_rows ? voxels : rows;
-        const V first_met = clamped(-from * per_source, V{}, outputs);
-        const V last_met = clamped((sources - from) * per_source, V{}, outputs);
+        const V first_met =
+            to_rows ? clamped(lowest + bottom * rows, V{}, all_rows) : clamped(at_first_row, bottom, top);
+        const V last_met = to_rows ? clamped(lowest + top * rows, V{}, all_rows)
+                                   : clamped(at_first_row + all_rows * voxels, bottom, top);
         const Taps<V> reach = Taps<V>::template of<lanes>(per_output);
-        store(start + k, from), store(step + k, per_output), store(lag + k, reach.lag);
+        store(start + k, to_rows ? at_first_row : lowest), store(step + k, per_output), store(lag + k, reach.lag);
         store_whole(taps + k, reach.count);
         store_whole(first + k, first_met);
-        store_whole(end + k, first_met < last_met ? lesser(outputs, last_met + 1) : V{});
+        store_whole(end + k, first_met < last_met ? lesser(to_rows ? all_rows : top, last_met + 1) : V{});
+        if (to_rows) return;
+        // A tap past a voxel's own rows has a weight of zero only to rounding, so its row must not be a stale one.
+        const V beyond = greater(reach.count, splat<V>(2));
+        store_whole(first_row + k, clamped(lowest + bottom * rows - beyond, V{}, all_rows));
+        store_whole(end_row + k, clamped(lowest + top * rows + beyond + 1, V{}, all_rows));
     }
 
     NKM_FN V share_of(int k, int any_cell) const {
@@ -93,6 +116,8 @@ template <class Real, int D> struct ColumnFootprints {
     using V = Simd<Real>;
     using Values = Vector<V, D>;
     static constexpr int lanes = Lanes<V>::count;
+    // Each view that is projected needs room for all tiles' parts. Six take a usual pass of 11 or 12 in two goes.
+    static constexpr int PROJECTED_AT_ONCE = 6;
     const Views<Real>& views;
     // Lines for `resample` to read, between margins of zeros. A load that straddles two fresh stores has to wait for
     // them, so two lines of rows take turns, and one is filled while the other is read.
@@ -118,11 +143,6 @@ template <class Real, int D> struct ColumnFootprints {
         return {places + k % 2 * stride, reinterpret_cast<int*>(places + (2 + k % 2) * stride)};
     }
 
-    template <class Image> NKM_FN Image* column_of(Image* image, const Block& block, int k) const {
-        return image + (block.y + k / BLOCK_WIDTH) * views.lattice.outer_stride
-               + (block.x + k % BLOCK_WIDTH) * views.lattice.middle_stride;
-    }
-
     static NKM_FN void add(Real* target, int target_stride, V weight, const Values& values) {
         store_vector(target, target_stride, add_scaled(load_vector<V, D>(target, target_stride), weight, values));
     }
@@ -139,10 +159,23 @@ template <class Real, int D> struct ColumnFootprints {
     }
 
     // A volume does not fit the cache, so the next block is fetched bit by bit: a share of each column with each view.
-    NKM_FN void fetch(const Real* column, int part, int parts) const {
+    NKM_FN void fetch(const Block<Real>& block, const Real* image, int k, int part, int parts) const {
         constexpr int LINE = 64 / sizeof(Real);
-        for (int k = part * LINE; k < D * views.lattice.material_stride; k += parts * LINE)
-            __builtin_prefetch(column + k, 0, 2);
+        if (!block.held[k]) return;
+        const Real* const column = block.column(views.lattice, image, k);
+        for (int z = block.vectors.first + part * LINE; z < block.vectors.end; z += parts * LINE) NKM_FOR(d, D) __builtin_prefetch(column + d * views.lattice.material_stride + z, 0, 2);
+    }
+
+    // Calls visit(block, next block) for a tile's occupied blocks.
+    template <class Visit> NKM_FN void each_block(const Tile& tile, Visit visit) const {
+        const int count = Block<Real>::count_in(tile);
+        Block<Real> block(views.lattice, tile, 0);
+        for (int index = 1; index <= count; ++index) {
+            const Block<Real> next(views.lattice, tile, lesser(index, count - 1));
+            if (index < count && !next.depths.size()) continue;
+            if (block.depths.size()) visit(block, next);
+            block = next;
+        }
     }
 
     NKM_FN void project_column(const Shadows<Real>& shadows, int k, const Real* padded, Real* line) const {
@@ -162,50 +195,54 @@ template <class Real, int D> struct ColumnFootprints {
         if (covers_more) spread(shadows, k, 1, spare, length, {resampling.first, resampling.end}, line);
     }
 
-    NKM_CALLED void project_block(const Sighting<Real> seen, const Block block, const Real* image, const Block next,
-                                  int member, int count) const {
+    NKM_CALLED void project_block(const Sighting<Real> seen, const Block<Real>& block, const Real* image,
+                                  const Block<Real>& next, int member, int count) const {
         const int length = views.line_length, depth = views.lattice.material_stride, stride = this->stride;
         const Shadows<Real> shadows(View<Real>(views, seen.view), block, seen.span, true);
         auto line_of = [&](int k) { return seen.values + (long long)(shadows.cell[k] - seen.span.first) * D * length; };
         if (views.depth == STACK) {
             for (int k = 0; k < BLOCK_COLUMNS; ++k)
-                if (shadows.cells[k]) spread(shadows, k, 0, column_of(image, block, k), depth, {0, length}, line_of(k));
+                if (shadows.cells[k])
+                    spread(shadows, k, 0, block.column(views.lattice, image, k), depth, block.vectors, line_of(k));
             return;
         }
         for (int k = -1; k < BLOCK_COLUMNS; ++k) {
             if (k + 1 < BLOCK_COLUMNS && shadows.cells[k + 1]) beginnings(k + 1).place(shadows.resampling(k + 1));
             if (k < 0) continue;
-            fetch(column_of(image, next, k), member, count);
+            fetch(next, image, k, member, count);
             if (shadows.cells[k]) project_column(shadows, k, voxels + k * D * stride, line_of(k));
         }
     }
 
     // Sets each view's values, which are (span, materials, rows).
     NKM_CALLED void project(const Sighting<Real>* seen, int count, const Tile tile, const Real* image, int) const {
-        const int depth = views.lattice.material_stride, stride = this->stride, blocks = Block::count_in(tile);
+        const int depth = views.lattice.material_stride, stride = this->stride;
         for (int n = 0; n < count; ++n)
             __builtin_memset(seen[n].values, 0, sizeof(Real) * seen[n].span.size() * D * views.line_length);
-        for (int index = 0; index < blocks; ++index) {
-            const Block block(tile, index), next(tile, lesser(index + 1, blocks - 1));
+        // What the block before left in `voxels` is overwritten too, with this one's zeros.
+        Span stale = {0, depth};
+        each_block(tile, [&](const Block<Real>& block, const Block<Real>& next) {
+            const Span copied = block.vectors.with(stale);
             for (int k = 0; k < BLOCK_COLUMNS && views.depth == VOLUME; ++k) {
-                if (!block.holds(k)) continue;
-                const Real* const column = column_of(image, block, k);
                 Real* const padded = voxels + k * D * stride;
-                for (int z = 0; z < depth; z += lanes)
-                    store_vector(padded + z, stride, load_vector<V, D>(column + z, depth));
+                const Real* const column = block.held[k] ? block.column(views.lattice, image, k) : nullptr;
+                for (int z = copied.first; z < copied.end; z += lanes)
+                    store_vector(padded + z, stride, column ? load_vector<V, D>(column + z, depth) : Values{});
             }
+            stale = block.vectors;
             for (int n = 0; n < count; ++n) project_block(seen[n], block, image, next, n, count);
-        }
+        });
     }
 
     // The cells of a shadow, each times its share, are added to `target` or replace it.
     template <bool ADDS>
-    NKM_FN void blend(const Shadows<Real>& shadows, int k, const Real* values, Real* target, int target_stride) const {
+    NKM_FN void blend(const Shadows<Real>& shadows, int k, const Real* values, const Span places, Real* target,
+                      int target_stride) const {
         const int length = views.line_length, cells = shadows.cells[k];
         const Real* const line = values + (long long)shadows.cell[k] * D * length;
         const Real* const next_line = line + (cells > 1) * D * length;
         const V share = splat<V>(shadows.share[k]), next_share = splat<V>(shadows.next_share[k]);
-        for (int i = 0; i < length; i += lanes) {
+        for (int i = places.first; i < places.end; i += lanes) {
             Values sum = scaled(share, load_vector<V, D>(line + i, length));
             if (ADDS) sum = plus(sum, load_vector<V, D>(target + i, target_stride));
             store_vector(target + i, target_stride,
@@ -213,29 +250,31 @@ template <class Real, int D> struct ColumnFootprints {
         }
         for (int n = 2; n < cells; ++n) {
             const V later_share = shadows.share_of(k, shadows.cell[k] + n);
-            for (int i = 0; i < length; i += lanes)
+            for (int i = places.first; i < places.end; i += lanes)
                 add(target + i, target_stride, later_share, load_vector<V, D>(line + n * D * length + i, length));
         }
     }
 
-    NKM_CALLED void backproject_block(const Sighting<const Real> seen, const Block block, Real* image, const Block next,
-                                      int member, int count) const {
+    NKM_CALLED void backproject_block(const Sighting<const Real> seen, const Block<Real>& block, Real* image,
+                                      const Block<Real>& next, int member, int count) const {
         const int depth = views.lattice.material_stride, stride = this->stride;
         const Shadows<Real> shadows(View<Real>(views, seen.view), block, seen.span, false);
         if (views.depth == STACK) {
             for (int k = 0; k < BLOCK_COLUMNS; ++k)
-                if (shadows.cells[k]) blend<true>(shadows, k, seen.values, column_of(image, block, k), depth);
+                if (shadows.cells[k])
+                    blend<true>(shadows, k, seen.values, block.vectors, block.column(views.lattice, image, k), depth);
             return;
         }
         for (int k = -1; k < BLOCK_COLUMNS; ++k) {
             if (k + 1 < BLOCK_COLUMNS && shadows.cells[k + 1]) {
                 beginnings(k + 1).place(shadows.resampling(k + 1));
-                blend<false>(shadows, k + 1, seen.values, rows + (k + 1) % 2 * D * stride, stride);
+                blend<false>(shadows, k + 1, seen.values, {shadows.first_row[k + 1] & -lanes, shadows.end_row[k + 1]},
+                             rows + (k + 1) % 2 * D * stride, stride);
             }
             if (k < 0) continue;
-            fetch(column_of(image, next, k), member, count);
+            fetch(next, image, k, member, count);
             if (!shadows.cells[k]) continue;
-            Real* const column = column_of(image, block, k);
+            Real* const column = block.column(views.lattice, image, k);
             resample<V, D>(
                 rows + k % 2 * D * stride, stride, shadows.resampling(k), beginnings(k),
                 [&](int z) NKM_INLINED { return load_vector<V, D>(column + z, depth); },
@@ -245,18 +284,16 @@ template <class Real, int D> struct ColumnFootprints {
 
     // Each view's values are (columns, materials, rows).
     NKM_CALLED void backproject(const Sighting<const Real>* seen, int count, const Tile tile, Real* image) const {
-        const int depth = views.lattice.material_stride, slices = views.slices, blocks = Block::count_in(tile);
-        const auto is_slice = Lanes<V>::ramp() < Real(slices % lanes);
-        for (int index = 0; index < blocks; ++index) {
-            const Block block(tile, index), next(tile, lesser(index + 1, blocks - 1));
+        each_block(tile, [&](const Block<Real>& block, const Block<Real>& next) {
             for (int n = 0; n < count; ++n) backproject_block(seen[n], block, image, next, n, count);
-            // What pads a volume's lines stays zero.
-            for (int k = 0; k < BLOCK_COLUMNS && views.depth == VOLUME && slices % lanes; ++k) {
-                if (!block.holds(k)) continue;
-                Real* const last = column_of(image, block, k) + slices / lanes * lanes;
-                store_vector(last, depth, choose(is_slice, load_vector<V, D>(last, depth), Values{}));
+            for (int k = 0; k < BLOCK_COLUMNS; ++k) {
+                if (!block.held[k]) continue;
+                const Occupied<Real> occupied = block.occupied(views.lattice, k);
+                Real* const column = block.column(views.lattice, image, k);
+                for (int z = block.vectors.first; z < block.vectors.end; z += lanes)
+                    clear_unoccupied<V, D>(occupied, z, column, views.lattice.material_stride);
             }
-        }
+        });
     }
 };
 

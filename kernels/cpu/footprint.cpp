@@ -12,8 +12,6 @@ NKM_BEGIN
 
 // Cells go to the threads in runs of about this many.
 constexpr int CELLS_PER_TASK = 64;
-// Each view that is projected needs room for all tiles' parts. Six take a usual pass of 11 or 12 in two goes.
-constexpr int PROJECTED_AT_ONCE = 6, BACKPROJECTED_AT_ONCE = 16;
 
 // Where a run of cells lies: in a view, which is a member of a pass, and from `first` up to `end` along a line.
 struct CellRun {
@@ -63,9 +61,9 @@ template <class Real, int D, class Footprints> struct ViewTraversal {
     // A pass has up to `most_views`, or 0 if nothing is projected.
     ViewTraversal(const Views<Real>& of, Pass all, int most_views, int most_threads)
         : views(of),
-          threads(lesser(most_threads, tiling.count)),
+          threads(clamped(tiling.count, 1, most_threads)),
           widest_span(tiling.widest_span(all.first, all.first + all.count)),
-          part_count(lesser(most_views, PROJECTED_AT_ONCE)),
+          part_count(lesser(most_views, Footprints::PROJECTED_AT_ONCE)),
           queue(threads, greater(greater(part_count * runs, tiling.count), most_views * views.line_length)) {}
 
     template <class Work> void on_all(Work work) {
@@ -81,9 +79,8 @@ template <class Real, int D, class Footprints> struct ViewTraversal {
         for (int begin = 0; begin < pass.count; begin += part_count) {
             const int count = lesser(pass.count - begin, part_count);
             const int* const order = views.order + pass.first + begin;
-            worker.share(tiling.count, [&](int task) {
-                const int tile = tiling.balanced(task);
-                Sighting<Real> seen[PROJECTED_AT_ONCE];
+            worker.share(tiling.count, [&](int tile) {
+                Sighting<Real> seen[VIEWS_AT_ONCE];
                 int seeing = 0;
                 for (int k = 0; k < count; ++k) {
                     const Span span = spans[k][tile] = tiling.columns_of(tiling[tile], View<Real>(views, order[k]));
@@ -92,7 +89,7 @@ template <class Real, int D, class Footprints> struct ViewTraversal {
                 if (seeing) footprints.project(seen, seeing, tiling[tile], image, widest_span);
             });
             worker.share(count * runs, [&](int task) {
-                const int k = task % count, first = task / count * run_length;
+                const int k = task / runs, first = task % runs * run_length;
                 const View<Real> view(views, order[k]);
                 Real* const summed = sums[worker.thread];
                 if (views.depth == SLICE) {
@@ -113,14 +110,14 @@ template <class Real, int D, class Footprints> struct ViewTraversal {
                                 Real* image) const {
         const Footprints footprints(views, memory[worker.thread]);
         worker.share(tiling.count, [&](int task) {
-            const Tile tile = tiling[tiling.balanced(task)];
-            Sighting<const Real> seen[BACKPROJECTED_AT_ONCE];
+            const Tile tile = tiling[task];
+            Sighting<const Real> seen[VIEWS_AT_ONCE];
             for (int member = 0, seeing = 0; member < pass.count; ++member) {
                 const int index = views.order[pass.first + member];
                 const Span span = tiling.columns_of(tile, View<Real>(views, index));
                 const long long start = (long long)(by_member ? member : index) * views.lines * D * views.line_length;
                 if (span.size()) seen[seeing++] = {index, span, values + start};
-                if (seeing == BACKPROJECTED_AT_ONCE || (seeing && member + 1 == pass.count)) {
+                if (seeing == VIEWS_AT_ONCE || (seeing && member + 1 == pass.count)) {
                     footprints.backproject(seen, seeing, tile, image);
                     seeing = 0;
                 }
@@ -172,7 +169,7 @@ void traverse(const Views<Real>& views, Pass all, int most_views, int threads, W
 
 template <int D, class Real> void over_views(const ProjectViews<Real>& a, int threads) {
     const Pass all = {a.first, int(a.last - a.first)};
-    traverse<D>(a.views, all, PROJECTED_AT_ONCE, threads, [&](const auto& traversal, TaskQueue::Worker& worker) {
+    traverse<D>(a.views, all, VIEWS_AT_ONCE, threads, [&](const auto& traversal, TaskQueue::Worker& worker) {
         traversal.project(worker, all, a.image, &a, visit_run<D, ProjectViews, Real>);
     });
 }
@@ -190,8 +187,8 @@ template <int D, class Real> void over_views(const ScaleByLengths<Real>& a, int 
 template <int D, class Real> void over_views(const BackprojectViews<Real>& a, int threads) {
     traverse<D>(a.views, {a.first, int(a.last - a.first)}, 0, threads,
                 [&](const auto& traversal, TaskQueue::Worker& worker) {
-                    for (long long first = a.first; first < a.last; first += BACKPROJECTED_AT_ONCE) {
-                        const Pass pass = {first, int(lesser(a.last - first, (long long)BACKPROJECTED_AT_ONCE))};
+                    for (long long first = a.first; first < a.last; first += VIEWS_AT_ONCE) {
+                        const Pass pass = {first, int(lesser(a.last - first, (long long)VIEWS_AT_ONCE))};
                         traversal.backproject(worker, pass, a.values, false, a.image);
                     }
                 });

@@ -36,6 +36,7 @@ template <int D, class Real> void over_chunks(const Weigh<Real>& a, int threads)
 
 bool run_image(NKM_REAL, const Request& request) {
     NKM_KERNEL(CopySlices, over_lines);
+    NKM_KERNEL(ClearUnoccupied, over_lines);
     NKM_KERNEL(FollowDuals, over_lines);
     NKM_KERNEL(ImageChange, over_lines);
     NKM_KERNEL(ProjectOnLimits, over_lines);

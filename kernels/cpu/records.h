@@ -12,30 +12,28 @@ template <class Real> using Record = Pack<Real, 4>;
 constexpr int RECORD_COPIES = 4;
 
 // Records are found by their offsets in bytes, since an address cannot scale an index by their size.
-template <class Entry> NKM_FN Entry& record_at(Entry* table, int offset) {
-    return *reinterpret_cast<Entry*>(reinterpret_cast<size_t>(table) + unsigned(offset));
+template <class Entry> NKM_FN Entry& at_offset(Entry* table, unsigned offset) {
+    return *(Entry*)((char*)table + offset);
 }
 
 #if defined(__AVX512F__)
-#define NKM_FLOATS(operation) _mm512_##operation##_ps
 NKM_FN Floats quarters(const Record<float>* table, const int* at) {
-    const Floats low = _mm512_insertf32x4(_mm512_castps128_ps512(record_at(table, at[0])), record_at(table, at[4]), 1);
-    return _mm512_insertf32x4(_mm512_insertf32x4(low, record_at(table, at[8]), 2), record_at(table, at[12]), 3);
+    const Floats low = _mm512_insertf32x4(_mm512_castps128_ps512(at_offset(table, at[0])), at_offset(table, at[4]), 1);
+    return _mm512_insertf32x4(_mm512_insertf32x4(low, at_offset(table, at[8]), 2), at_offset(table, at[12]), 3);
 }
 NKM_FN void add_quarters(Record<float>* table, const int* at, Floats records) {
-    record_at(table, at[0]) += _mm512_castps512_ps128(records);
-    record_at(table, at[4]) += _mm512_extractf32x4_ps(records, 1);
-    record_at(table, at[8]) += _mm512_extractf32x4_ps(records, 2);
-    record_at(table, at[12]) += _mm512_extractf32x4_ps(records, 3);
+    at_offset(table, at[0]) += _mm512_castps512_ps128(records);
+    at_offset(table, at[4]) += _mm512_extractf32x4_ps(records, 1);
+    at_offset(table, at[8]) += _mm512_extractf32x4_ps(records, 2);
+    at_offset(table, at[12]) += _mm512_extractf32x4_ps(records, 3);
 }
 #elif defined(__AVX2__)
-#define NKM_FLOATS(operation) _mm256_##operation##_ps
 NKM_FN Floats quarters(const Record<float>* table, const int* at) {
-    return _mm256_insertf128_ps(_mm256_castps128_ps256(record_at(table, at[0])), record_at(table, at[4]), 1);
+    return _mm256_insertf128_ps(_mm256_castps128_ps256(at_offset(table, at[0])), at_offset(table, at[4]), 1);
 }
 NKM_FN void add_quarters(Record<float>* table, const int* at, Floats records) {
-    record_at(table, at[0]) += _mm256_castps256_ps128(records);
-    record_at(table, at[4]) += _mm256_extractf128_ps(records, 1);
+    at_offset(table, at[0]) += _mm256_castps256_ps128(records);
+    at_offset(table, at[4]) += _mm256_extractf128_ps(records, 1);
 }
 #endif
 
@@ -50,24 +48,47 @@ NKM_FN void transpose(Floats (&x)[4]) {
     x[3] = NKM_FLOATS(shuffle)(high_01, high_23, 0xee);
 }
 
-NKM_FN void read_records(const Record<float>* table, const int* at, Floats (&fields)[4]) {
-    NKM_FOR(k, 4) fields[k] = quarters(table, at + k);
-    transpose(fields);
-}
-
 NKM_FN void add_records(Record<float>* table, const int* at, Floats (&fields)[4]) {
     transpose(fields);
-    NKM_FOR(k, 4) add_quarters(table, at + k, fields[k]);
+    NKM_FOR(k, 4) add_quarters(table + k, at + k, fields[k]);
 }
 #endif
 
-template <class V> NKM_FN void read_records(const Record<RealOf<V>>* table, const int* at, V (&fields)[4]) {
-    NKM_FOR(k, 4) fields[k] = each_lane<V>([&](int lane) { return record_at(table, at[lane])[k]; });
-}
+// Sums of the two lines that each record (a, b, c, d) stands for: a + place c, and b + place d.
+template <class V> struct RecordSums {
+    V sums[2] = {};
+
+    NKM_FN void add(const Record<RealOf<V>>* table, const int* at, V place) {
+        NKM_FOR(n, 2) {
+            sums[n] += each_lane<V>([&](int lane) { return at_offset(table, at[lane])[n]; })
+                       + place * each_lane<V>([&](int lane) { return at_offset(table, at[lane])[2 + n]; });
+        }
+    }
+    NKM_FN void finish(RealOf<V>* first, RealOf<V>* second) { store(first, sums[0]), store(second, sums[1]); }
+};
+
+#ifdef NKM_FLOATS
+// The records are summed as they lie, and transposed once.
+template <> struct RecordSums<Floats> {
+    Floats sums[4] = {};
+
+    NKM_FN void add(const Record<float>* table, const int* at, Floats place) {
+        const Floats one = splat<Floats>(1);
+        sums[0] += NKM_FLOATS(shuffle)(one, place, 0x00) * quarters(table, at);
+        sums[1] += NKM_FLOATS(shuffle)(one, place, 0x50) * quarters(table, at + 1);
+        sums[2] += NKM_FLOATS(shuffle)(one, place, 0xa0) * quarters(table, at + 2);
+        sums[3] += NKM_FLOATS(shuffle)(one, place, 0xf0) * quarters(table, at + 3);
+    }
+    NKM_FN void finish(float* first, float* second) {
+        transpose(sums);
+        store(first, sums[0] + sums[2]), store(second, sums[1] + sums[3]);
+    }
+};
+#endif
 
 template <class V> NKM_FN void add_records(Record<RealOf<V>>* table, const int* at, V (&fields)[4]) {
     NKM_FOR(lane, Lanes<V>::count) {
-        record_at(table, at[lane]) +=
+        at_offset(table + lane % RECORD_COPIES, at[lane]) +=
             Record<RealOf<V>>{fields[0][lane], fields[1][lane], fields[2][lane], fields[3][lane]};
     }
 }

@@ -13,7 +13,9 @@ template <class T> struct Taps {
     template <int LANES> static NKM_FN Taps of(T step) {
         const T lag = (LANES - 1) * greater(T{}, 1 - step);
         const T count = round_down(lag + (LANES - 1) * greater(T{}, step - 1) + step) + 2;
-        return {lag > 1 ? T{} : lag, lag > 1 ? T{} : count};
+        // AVX2 permutes across its halves so slowly that a fourth tap costs less.
+        constexpr int MOST_LAG = LANES == 16 ? 1 : 2;
+        return {lag > MOST_LAG ? T{} : lag, lag > MOST_LAG ? T{} : lag > 1 ? splat<T>(4) : count};
     }
 };
 
@@ -39,6 +41,12 @@ template <class V> struct Beginnings {
         }
     }
 };
+
+// What lies at `middle`, given the vectors one place before and after it. A shuffle costs less than a misaligned load.
+template <class V> NKM_FN V between(V, V, const RealOf<V>* middle) { return load<V>(middle); }
+#ifdef NKM_FLOATS
+NKM_FN Floats between(Floats before, Floats after, const float*) { return NKM_FLOATS(shuffle)(before, after, 0x99); }
+#endif
 
 // For the vectors of outputs from `first` up to `end`: emit(i, before(i) + the integrals).
 template <class V, int D, class Before, class Emit>
@@ -68,26 +76,39 @@ NKM_FN void resample(const RealOf<V>* sources, int stride, const Resampling<Real
         each_vector([&](Vector<V, D> sum, const Real* at, Real fraction) NKM_INLINED {
             const V first = clamped(to_first_edge - fraction, V{}, step),
                     last = greater(past_second_edge + fraction, V{});
-            return add(add(add(sum, last, at + 2), first, at), step - last - first, at + 1);
+            NKM_FOR(d, D) {
+                const V low = load<V>(at + d * stride), high = load<V>(at + d * stride + 2);
+                sum[d] = sum[d] + last * high + first * low
+                         + (step - last - first) * between(low, high, at + d * stride + 1);
+            }
+            return sum;
+        });
+    } else if (line.taps == 4) {
+        each_vector([&](Vector<V, D> sum, const Real* at, Real fraction) NKM_INLINED {
+            V covered[3];
+            NKM_FOR(k, 3) covered[k] = clamped(to_first_edge + Real(k) - fraction, V{}, step);
+            NKM_FOR(d, D) {
+                const Real* const taps = at + d * stride;
+                const V first = load<V>(taps), third = load<V>(taps + 2);
+                sum[d] = sum[d] + covered[0] * first + (step - covered[2]) * load<V>(taps + 3)
+                         + (covered[2] - covered[1]) * third
+                         + (covered[1] - covered[0]) * between(first, third, taps + 1);
+            }
+            return sum;
         });
     } else {
-        // The step is over 1 here.
-        auto with_taps = [&](auto unrolled, bool may_have_more) NKM_INLINED {
-            each_vector([&](Vector<V, D> sum, const Real* at, Real fraction) NKM_INLINED {
-                V to_edge = to_first_edge - fraction, covered = greater(to_edge, V{});
-                int tap = 0;
-                sum = add(sum, covered, at);
-                auto add_tap = [&](V reached) NKM_INLINED {
-                    sum = add(sum, reached - covered, at + ++tap);
-                    covered = reached;
-                };
-                NKM_FOR(k, decltype(unrolled)::value - 2) add_tap(clamped(to_edge + Real(k + 1), V{}, step));
-                while (may_have_more && tap + 2 < line.taps) add_tap(clamped(to_edge + Real(tap + 1), V{}, step));
-                add_tap(step);
-                return sum;
-            });
-        };
-        line.taps == 4 ? with_taps(Count<4>{}, false) : with_taps(Count<5>{}, true);
+        each_vector([&](Vector<V, D> sum, const Real* at, Real fraction) NKM_INLINED {
+            V to_edge = to_first_edge - fraction, covered = {};
+            int tap = 0;
+            auto add_tap = [&](V reached) NKM_INLINED {
+                sum = add(sum, reached - covered, at + tap++);
+                covered = reached;
+            };
+            NKM_FOR(k, 4) add_tap(clamped(to_edge + Real(k), V{}, step));
+            while (tap + 1 < line.taps) add_tap(clamped(to_edge + Real(tap), V{}, step));
+            add_tap(step);
+            return sum;
+        });
     }
 }
 

@@ -88,6 +88,9 @@ __global__ void __launch_bounds__(BLOCK_THREADS, 1)
     const long long thread = thread_index(first_block), pixel = thread / runs;
     const int x = int(pixel % views.width), y = int(pixel / views.width), slice = int(thread - pixel * runs) * QUAD;
     if (y >= views.height) return;
+    const Occupied<Real> occupied(views.lattice, y, DEPTH == SLICE ? 0 : x);
+    const int place = DEPTH == SLICE ? x : slice;
+    if (place + LANES <= occupied.first || place >= occupied.end) return;
 
     RunSums<Real, D, LANES> sums;
     NKM_ROLLED for (int member = 0; member < pass.count; ++member) {
@@ -107,7 +110,8 @@ __global__ void __launch_bounds__(BLOCK_THREADS, 1)
     NKM_FOR(d, D) {
         auto* stored = reinterpret_cast<Run<Real, LANES>*>(target + d * views.lattice.material_stride);
         Run<Real, LANES> run = *stored;
-        NKM_FOR(lane, LANES) run.at[lane] += sums.of[d].at[lane];
+        NKM_FOR(lane, LANES)
+            run.at[lane] += occupied.template holds<Real>(place + lane) ? sums.of[d].at[lane] : 0;
         *stored = run;
     }
 }

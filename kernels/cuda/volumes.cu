@@ -78,9 +78,10 @@ __global__ void __launch_bounds__(BLOCK_THREADS, 1)
     const unsigned warp = unsigned(thread_index(first_block) / WARP), plane_row = warp / unsigned(views.width);
     const int x = int(warp % unsigned(views.width)), y = int(plane_row % unsigned(views.height));
     const int first_slice = int(plane_row / unsigned(views.height)) * Sums::OUTPUTS;
-    if (first_slice >= views.slices) return;
+    const Occupied<Real> occupied(views.lattice, y, x);
+    if (first_slice >= occupied.end || first_slice + Sums::OUTPUTS <= occupied.first) return;
 
-    Sums line = {work.values, views.line_length, lesser(views.slices - first_slice, int(Sums::OUTPUTS))};
+    Sums line = {work.values, views.line_length, lesser(occupied.end - first_slice, int(Sums::OUTPUTS))};
     NKM_ROLLED for (int first_member = 0; first_member < pass.count; first_member += WARP) {
         const int member = lesser(first_member + line.lane, pass.count - 1), index = views.order[pass.first + member];
         const View<Real> view(views, index);
@@ -95,6 +96,6 @@ __global__ void __launch_bounds__(BLOCK_THREADS, 1)
     Real* const voxels = work.image + y * views.lattice.outer_stride + x * views.lattice.middle_stride + first_slice;
     NKM_FOR(k, Sums::DEEP) {
         const int z = k * WARP + line.lane;
-        if (z < line.outputs) NKM_FOR(d, D) voxels[d * views.lattice.material_stride + z] += line.sums[k].of[d];
+        if (z < line.outputs && first_slice + z >= occupied.first) NKM_FOR(d, D) voxels[d * views.lattice.material_stride + z] += line.sums[k].of[d];
     }
 }

@@ -44,7 +44,8 @@ enum CouplingEntry {
 // All channels' views, padded to one detector. `tangents` are sideways / depth at each half column.
 //
 // `largest_ratio` bounds the rows that one voxel covers, and the voxels that one row does. With `magnified`, a
-// 2D back-projection is also weighted by ROW_SCALE / distance, as FBP's must be.
+// 2D back-projection is also weighted by ROW_SCALE / distance, as FBP's must be. The rows' norms are those on a
+// `whole` grid that this one was cut out of, at its pixel (`whole_x`, `whole_y`).
 template <class Real> struct Views {
     Lattice<Real> lattice;
     int depth;
@@ -62,6 +63,10 @@ template <class Real> struct Views {
     Real thickness;
     Real largest_ratio;
     int magnified;
+    int whole_x;
+    int whole_y;
+    int whole_width;
+    int whole_height;
     const Real* geometry;  // (count, VIEW_ENTRIES)
     const Real* tangents;  // (channels, 2, edges)
     const int* order;  // (order_size)

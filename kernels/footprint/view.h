@@ -3,6 +3,7 @@
 // The grid is cut into slabs across the rays. A cell reads the mean, over its width and height, of each slab's pixels
 // as they fall on the detector, times its ray's length within a slab.
 #pragma once
+#include "../common/occupied.h"
 #include "../common/small_matrix.h"
 #include "arguments.h"
 
@@ -79,15 +80,20 @@ template <class Real> struct View {
         line_of(tangent, along, across, offset);
         const T gradient = root(along * along + across * across);
 
-        // The slabs in which the line is within a pixel of the grid.
-        const Real slabs = along_x() ? views.height : views.width, places = along_x() ? views.width : views.height;
+        // The slabs in which the line is within a pixel of the whole grid, counted from that grid's corner.
+        const Real slabs = along_x() ? views.whole_height : views.whole_width;
+        const Real places = along_x() ? views.whole_width : views.whole_height;
+        const Real first_slab = along_x() ? views.whole_y : views.whole_x;
+        const Real first_place = along_x() ? views.whole_x : views.whole_y;
+        offset -= along * first_place + across * first_slab;
         const T per_slab = Real(-1) / (magnitude(across) > Real(1e-9) * gradient ? across : Real(1e-9) * gradient);
         const T at_start = (offset - along) * per_slab, at_end = (offset + along * (places + 1)) * per_slab;
         const T first = clamped(lesser(at_start, at_end), T{}, splat<T>(slabs));
         const T last = clamped(greater(at_start, at_end), T{}, splat<T>(slabs));
         auto depth_at = [&](T slab) NKM_INLINED {
             const T place = clamped(-(across * slab + offset) / along, T{}, splat<T>(places));
-            return along_x() ? linear(DEPTH_TERMS, place, slab) : linear(DEPTH_TERMS, slab, place);
+            const T x = along_x() ? place : slab, y = along_x() ? slab : place;
+            return linear(DEPTH_TERMS, x - Real(views.whole_x), y - Real(views.whole_y));
         };
         // The geometric mean of the distances gives the mean of 1 / distance^2 exactly.
         const T depth = root(depth_at(first) * depth_at(last));

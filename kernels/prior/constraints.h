@@ -40,7 +40,7 @@ NKM_FN void run_item(const Confine<RealOf<T>>& a, long long item, const Team& te
             NKM_FOR(d, D) value[d] = clamped(value[d], splat<T>(a.limits[d]), splat<T>(a.limits[D + d]));
         }
         if (a.support) value = choose(load<T>(a.support + element) != T{}, value, Vector<T, D>{});
-        line.put(a.image, element, choose(line.before(place, a.lattice.inner), value, Vector<T, D>{}));
+        line.put(a.image, element, line.if_occupied(place, value));
     });
 }
 

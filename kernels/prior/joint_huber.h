@@ -29,7 +29,7 @@ NKM_FN void run_item(const HuberPrimal<RealOf<T>>& a, long long item, const Team
     };
     line.each(team, of_slices, [&](int place, long long element, const Matrix<T, D>& to_move) NKM_INLINED {
         auto outflow = [&](const RealOf<T>* along, int index, long long stride) NKM_INLINED {
-            const Vector<T, D> out = line.get(along, element);
+            const Vector<T, D> out = line.stream(along, element);
             return index > 0 ? minus(out, line.get(along, element - stride)) : out;
         };
         Vector<T, D> divergence =
@@ -39,13 +39,16 @@ NKM_FN void run_item(const HuberPrimal<RealOf<T>>& a, long long item, const Team
                                     outflow(flux.middle, line.middle, a.lattice.middle_stride));
         }
         if (flux.inner) {
+            line.foresee(flux.inner, element);
             NKM_FOR(d, D) {
                 const RealOf<T>* here = flux.inner + element + d * a.lattice.material_stride;
                 divergence[d] +=
                     flux.inner_weight * (load<T>(here) - previous_along<T>(here, place > 0, a.lattice.inner_stride));
             }
         }
-        line.put(a.image, element, plus(line.get(a.center, element), times(to_move, divergence)));
+        line.foresee(a.image, element);
+        line.put(a.image, element,
+                 line.if_occupied(place, plus(line.stream(a.center, element), times(to_move, divergence))));
     });
 }
 
@@ -68,9 +71,9 @@ NKM_FN void run_item(const HuberDual<RealOf<T>>& a, long long item, const Team& 
         return Ascent{line.matrix(a.whiten, place), rate, a.strength / (a.strength + rate * a.knee)};
     };
     line.each(team, of_slices, [&](int place, long long element, const Ascent& ascent) NKM_INLINED {
-        const Vector<T, D> here = line.get(a.image, element);
-        Vector<T, D> neighbours[3] = {line.get(a.image, element + next_outer), line.get(a.image, element + next_middle),
-                                      here};
+        const Vector<T, D> here = line.stream(a.image, element);
+        Vector<T, D> neighbours[3] = {line.stream(a.image, element + next_outer),
+                                      line.get(a.image, element + next_middle), here};
         if (a.flux.inner) {
             NKM_FOR(d, D) {
                 const T next = next_along<T>(a.image + element + d * lattice.material_stride,
@@ -87,18 +90,20 @@ NKM_FN void run_item(const HuberDual<RealOf<T>>& a, long long item, const Team& 
             const Vector<T, D> slope =
                 scaled(splat<T>(weights[axis]), times(ascent.whiten, minus(neighbours[axis], here)));
             NKM_FOR(d, D - 1) other_jump += slope[d + 1] * slope[d + 1];
-            flux[axis] = scaled(ascent.shrink, add_scaled(line.get(fluxes[axis], element), ascent.rate, slope));
+            flux[axis] = scaled(ascent.shrink, add_scaled(line.stream(fluxes[axis], element), ascent.rate, slope));
             first_squares += flux[axis][0] * flux[axis][0];
             NKM_FOR(d, D - 1) other_squares += flux[axis][d + 1] * flux[axis][d + 1];
         }
         const T extra = a.extra * a.edge * a.edge / (a.edge * a.edge + other_jump);
         const T other_length = root(other_squares), beyond_extra = greater(T{}, other_length - extra);
         const T kept = lesser(splat<T>(1), a.strength / root(first_squares + beyond_extra * beyond_extra));
-        const T share_beyond = beyond_extra / other_length, others_kept = Real(1) - share_beyond + share_beyond * kept;
+        const T share_beyond = beyond_extra / other_length;
+        Vector<T, D> shares = {kept};
+        NKM_FOR(d, D - 1) shares[d + 1] = Real(1) - share_beyond + share_beyond * kept;
+        shares = line.if_occupied(place, shares);
         NKM_FOR(axis, 3) {
             if (!fluxes[axis]) continue;
-            flux[axis][0] *= kept;
-            NKM_FOR(d, D - 1) flux[axis][d + 1] *= others_kept;
+            NKM_FOR(d, D) flux[axis][d] *= shares[d];
             line.put(fluxes[axis], element, flux[axis]);
         }
     });

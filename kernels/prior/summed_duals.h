@@ -9,9 +9,9 @@ template <class T, int D, class Team>
 NKM_FN void run_item(const FollowDuals<RealOf<T>>& a, long long item, const Team& team) {
     const ImageLine<T, D> line(a.lattice, item);
     line.each(team, [&](int, long long element) NKM_INLINED {
-        const Vector<T, D> value = line.get(a.image, element);
-        const Vector<T, D> update = minus(value, line.get(a.proximal_input, element));
-        const Vector<T, D> summed = plus(line.get(a.summed_duals, element), update);
+        const Vector<T, D> value = line.stream(a.image, element);
+        const Vector<T, D> update = minus(value, line.stream(a.proximal_input, element));
+        const Vector<T, D> summed = plus(line.stream(a.summed_duals, element), update);
         line.put(a.summed_duals, element, summed);
         line.put(a.proximal_input, element, add_scaled(value, splat<T>(a.share), summed));
     });
@@ -40,6 +40,7 @@ NKM_FN void run_item(const ImageChange<RealOf<T>>& a, long long item, const Team
         const auto is_object = (attenuation > line.of_slice(a.lightest, 0, place)) & (attenuation < a.densest);
         T weight = is_object ? splat<T>(1) : splat<T>(a.outside_weight);
         weight = line.before(place, a.box[2]) ? T{} : line.before(place, a.box[5]) ? weight : T{};
+        weight = line.occupied.template holds<T>(place) ? weight : T{};
         Vector<T, SUMS> terms;
         const Vector<T, D> distance = times(line.matrix(a.to_distance, place), change);
         NKM_FOR(d, D) terms[d] = distance[d] * distance[d];

@@ -51,12 +51,11 @@ NKM_FN void each_neighbour(const Guided& a, const ImageLine<T, D>& line, int pla
     }
 }
 
-// What pads a line stays zero.
 template <class T, int D>
 NKM_FN void blend(const ImageLine<T, D>& line, RealOf<T>* target, int place, long long element, RealOf<T> kept,
                   Vector<T, D> value) {
     if (kept != 0) value = add_scaled(value, splat<T>(kept), line.get(target, element));
-    line.put(target, element, choose(line.before(place, line.lattice.inner), value, Vector<T, D>{}));
+    line.put(target, element, line.if_occupied(place, value));
 }
 
 template <class T, int D, class Team> NKM_FN void run_item(const Mix<RealOf<T>>& a, long long item, const Team& team) {

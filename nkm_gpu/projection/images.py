@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import copy
+import dataclasses
+import functools
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +14,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from nkm_gpu.backends.arrays import Array
 from nkm_gpu.backends.kernels.base import Kernel
-from nkm_gpu.backends.kernels.common import CopySlices, Lattice, Layout
+from nkm_gpu.backends.kernels.common import ClearUnoccupied, CopySlices, Lattice, Layout
 from nkm_gpu.backends.kernels.footprint import Depth
 from nkm_gpu.backends.protocol import Backend, Launch, copy_into, pieces
 from nkm_gpu.geometry.grid import Grid
@@ -96,13 +99,20 @@ class ImageSpace(ABC):
         values = np.full(self.slices, values) if np.ndim(values) == 0 else np.asarray(values)
         return self.backend.upload(np.moveaxis(values, 0, -1), self.real)
 
+    def copying(self, target: Array, source: Array, where: ArrayLike = True) -> Callable[[], None]:
+        """Of the slices that `where` marks."""
+        if self.lattice.occupied is None and np.all(where):
+            return functools.partial(copy_into, self.backend, target, source)
+        chosen = self.per_slice(np.broadcast_to(where, self.slices))
+        return self.bind(CopySlices(lattice=self.lattice, chosen=chosen, source=source, target=target))
+
     def assign(self, target: Array, source: Array, where: ArrayLike) -> None:
-        """Copies the slices that `where` marks."""
-        chosen = np.broadcast_to(where, self.slices)
-        if chosen.all():
-            target[...] = source
-        elif chosen.any():
-            self.run(CopySlices(lattice=self.lattice, chosen=self.per_slice(chosen), source=source, target=target))
+        if np.any(where):
+            self.copying(target, source, where)()
+
+    def clear_unoccupied(self, image: Array) -> None:
+        if self.lattice.occupied is not None:
+            self.run(ClearUnoccupied(lattice=self.lattice, image=image))
 
 
 class TracedSpace(ImageSpace):
@@ -151,10 +161,16 @@ class TracedSpace(ImageSpace):
 
 
 class FootprintSpace(ImageSpace):
-    """For kernels that take a view at a time: (y, materials, x) for a slice, and otherwise (y, x, materials, z)."""
+    """For kernels that take a view at a time: (y, materials, x) for a slice, and otherwise (y, x, materials, z).
 
-    def __init__(self, backend: Backend, real: DTypeLike, grid: Grid, materials: int, count: int) -> None:
+    If the grid was cut out of a `whole` one, steps on views are those that would be taken there.
+    """
+
+    def __init__(
+        self, backend: Backend, real: DTypeLike, grid: Grid, materials: int, count: int, whole: Grid | None = None
+    ) -> None:
         super().__init__(backend, real, grid, materials, count)
+        self.whole = whole or grid
         width, height, depth = grid.extent
         self.depth = Depth.VOLUME if len(grid.shape) == 3 else Depth.STACK if count > 1 else Depth.SLICE
         self._filled = width if self.depth == Depth.SLICE else depth * count
@@ -167,6 +183,48 @@ class FootprintSpace(ImageSpace):
             sizes = (height, width, line if self.depth == Depth.STACK else depth)
             strides = (width * materials * line, materials * line, 1)
         self.lattice = _lattice(materials, 1, sizes, strides, line, inner_is_slices=self.depth == Depth.STACK)
+
+    def occupying(self, marked: NDArray[np.bool_], blocks: Sequence[NDArray[np.intp]] | None = None) -> FootprintSpace:
+        """With images that are zero but in each line's run from its first marked pixel to its last.
+
+        `marked` is (slices, y, x). It may be coarser, with `blocks` as each slice's, y's and x's index in it. Lines run
+        along z in a volume, and otherwise along x.
+        """
+        of_z, of_y, of_x = blocks or [np.arange(size) for size in marked.shape]
+        in_slices = None
+        if self.depth == Depth.VOLUME:
+            runs = np.searchsorted(of_z, _runs(marked.transpose(1, 2, 0)))[np.ix_(of_y, of_x)]
+        else:
+            runs = np.searchsorted(of_x, _runs(marked))[np.ix_(self.pad(of_z), of_y)]
+        if self.depth == Depth.STACK:
+            in_slices, x = runs.transpose(1, 2, 0), np.arange(of_x.size)[:, None]
+            runs = _runs((x >= in_slices[:, :1]) & (x < in_slices[:, 1:]))
+        return self._with_runs(runs, in_slices)
+
+    def within(self, other: FootprintSpace) -> FootprintSpace:
+        """With only those pixels occupied that also are in another space of the same shape."""
+
+        def common(own: Array | None, others: Array | None, axis: int) -> NDArray[Any] | None:
+            given = [self.backend.download(runs) for runs in (own, others) if runs is not None]
+            if not given:
+                return None
+            firsts, ends = np.moveaxis(np.array(given), axis + 1, 0)
+            first, end = firsts.max(axis=0), ends.min(axis=0)
+            return np.stack([first * (first < end), end * (first < end)], axis)
+
+        own, others = self.lattice, other.lattice
+        return self._with_runs(
+            common(own.occupied, others.occupied, 2), common(own.occupied_in_slices, others.occupied_in_slices, 1)
+        )
+
+    def _with_runs(self, runs: NDArray[Any] | None, in_slices: NDArray[Any] | None) -> FootprintSpace:
+        space = copy.copy(self)
+        space.lattice = dataclasses.replace(
+            self.lattice,
+            occupied=None if runs is None else self.backend.upload(runs, np.int32),
+            occupied_in_slices=None if in_slices is None else self.backend.upload(in_slices, self.real),
+        )
+        return space
 
     def padded(self, length: int) -> int:
         lanes = self.backend.vector_width(self.real)
@@ -209,6 +267,12 @@ class FootprintSpace(ImageSpace):
         return images.reshape(self.materials, self.count, *self.grid.shape)
 
 
+def _runs(marked: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """(..., 2): the first marked place along the last axis and the end of the last, or zeros."""
+    ends = marked.argmax(axis=-1), marked.shape[-1] - marked[..., ::-1].argmax(axis=-1)
+    return np.stack(ends, axis=-1) * marked.any(axis=-1, keepdims=True)
+
+
 def _lattice(
     materials: int,
     groups: int,
@@ -230,4 +294,6 @@ def _lattice(
         middle_stride=strides[1],
         outer_stride=strides[0],
         group_stride=sizes[0] * strides[0],
+        occupied=None,
+        occupied_in_slices=None,
     )

@@ -163,6 +163,10 @@ class ViewSet:
         places = np.arange(columns + Size.WIDEST) + np.array([[0.0], [0.5]])
         # Cells that only pad a channel's detector get its last rays.
         tangents = [_tangents(beam, np.minimum(places, beam.columns)) for beam in beams]
+        whole = space.whole
+        corner = np.round(
+            np.subtract(grid.center, whole.center) / grid.steps + np.subtract(whole.extent, grid.extent) / 2
+        ).astype(int)
         self.arguments = Views(
             lattice=space.lattice,
             depth=space.depth,
@@ -180,6 +184,10 @@ class ViewSet:
             thickness=grid.slice_thickness,
             largest_ratio=_row_ratio(table, grid) if space.depth == Depth.VOLUME else 1.0,
             magnified=False,
+            whole_x=corner[0],
+            whole_y=corner[1],
+            whole_width=whole.extent[0],
+            whole_height=whole.extent[1],
             geometry=space.backend.upload(table, space.real),
             tangents=space.backend.upload(np.array(tangents), space.real),
             order=space.backend.upload(np.arange(self.count), np.int32),

@@ -16,7 +16,6 @@ import numpy as np
 
 from nkm_gpu.backends.arrays import Array
 from nkm_gpu.backends.kernels.prior import FollowDuals
-from nkm_gpu.backends.protocol import copy_into
 from nkm_gpu.errors import InputError
 from nkm_gpu.physics.model import whitening
 from nkm_gpu.solvers.iteration import REASONS, Iteration, Report
@@ -90,6 +89,7 @@ class Regularized(Iteration):
         # long to undo it. So at first each material is scaled to unit curvature, but the mixtures are not whitened.
         balanced = np.eye(space.materials) / np.sqrt(np.diagonal(information, axis1=1, axis2=2))[:, None]
         self.rough_steps = misfit.rough_steps(image, balanced)
+        self.keep_image = space.copying(self.proximal_input, image)
         self.follow_duals = space.bind(
             FollowDuals(
                 lattice=space.lattice,
@@ -139,7 +139,7 @@ class Regularized(Iteration):
         step_on_rays = self.misfit.proximal_steps(self.image, self.duals, unwhiten)
         subset_ends = [int(subset[-1]) for subset in np.array_split(round_ends, self.subsets)]
         for first, last in itertools.pairwise([0, *subset_ends]):
-            copy_into(self.backend, self.proximal_input, self.image)
+            self.keep_image()
             step_on_rays(first, last)
             self.follow_duals()
             for _ in range(self.repeats):

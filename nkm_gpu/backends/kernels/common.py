@@ -48,6 +48,9 @@ class Lattice(Struct):
 
     Each of the `groups` holds a separate image, or with `inner_is_slices`, one at each place along the inner axis.
     Lines with a stride of 1 are padded to whole SIMD vectors.
+
+    `occupied` is each line's first and end place. Outside them images are zero, and kernels neither look nor write.
+    Each slice of a stack also has its own first and end along the middle axis, `occupied_in_slices`.
     """
 
     materials: int
@@ -61,6 +64,8 @@ class Lattice(Struct):
     middle_stride: Long
     outer_stride: Long
     group_stride: Long
+    occupied: Array | None = reads("outer", "middle", 2, element="int")
+    occupied_in_slices: Array | None = reads("outer", 2, "inner")
 
     @property
     def size(self) -> int:
@@ -140,6 +145,12 @@ class CopySlices(ImageKernel):
     chosen: Array = reads("lattice.slices")
     source: Array = reads("lattice.size")
     target: Array = writes("lattice.size")
+
+
+class ClearUnoccupied(ImageKernel):
+    """Sets an image to zero outside the lattice's occupied places. Items are lines."""
+
+    image: Array = writes("lattice.size")
 
 
 class Reduce(Kernel):

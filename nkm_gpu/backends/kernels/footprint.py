@@ -65,7 +65,8 @@ class Views(Struct):
     """All channels' views, padded to one detector. `tangents` are sideways / depth at each half column.
 
     `largest_ratio` bounds the rows that one voxel covers, and the voxels that one row does. With `magnified`, a
-    2D back-projection is also weighted by ROW_SCALE / distance, as FBP's must be.
+    2D back-projection is also weighted by ROW_SCALE / distance, as FBP's must be. The rows' norms are those on a
+    `whole` grid that this one was cut out of, at its pixel (`whole_x`, `whole_y`).
     """
 
     lattice: Lattice
@@ -84,6 +85,10 @@ class Views(Struct):
     thickness: float
     largest_ratio: float
     magnified: bool
+    whole_x: int
+    whole_y: int
+    whole_width: int
+    whole_height: int
     geometry: Array = reads("count", ViewEntry.VIEW_ENTRIES)
     tangents: Array = reads("channels", 2, "edges")
     order: Array = reads("order_size", element="int")

@@ -55,7 +55,7 @@ class ViewMisfit(ABC):
     def __init__(self, view_set: ViewSet, outside: Array | None, singly: bool) -> None:
         space = self.space = view_set.space
         self._view_set, self._outside = view_set, outside
-        passes = self._passes = ViewPasses(view_set.beams, space.grid, None if singly else subsets_of(space))
+        passes = self._passes = ViewPasses(view_set.beams, space.whole, None if singly else subsets_of(space))
         self.rounds, self._pass_starts = passes.rounds, space.backend.upload(passes.starts, np.int32)
 
         def room(values: int) -> Array:

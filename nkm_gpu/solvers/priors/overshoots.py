@@ -19,7 +19,7 @@ LARGEST, FADING = 0.1, 0.25
 
 def correct_overshoots(space: ImageSpace, image: Array, attenuations: Floats, background: int) -> None:
     """In place, along each axis in turn. Only the `background` material moves, so the other maps stay as they are."""
-    lattice = space.lattice
+    lattice = replace(space.lattice, occupied=None, occupied_in_slices=None)
     shares = space.backend.upload(attenuations / attenuations[background], space.real)
     walks = (
         (replace(lattice, outer=1), lattice.outer, lattice.outer_stride),
@@ -40,3 +40,4 @@ def correct_overshoots(space: ImageSpace, image: Array, attenuations: Floats, ba
                     image=image,
                 )
             )
+    space.clear_unoccupied(image)
