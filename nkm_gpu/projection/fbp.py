@@ -185,21 +185,30 @@ class Filtered:
             response = backend.upload(np.fft.rfft(taps), np.result_type(real, np.complex64))
             backend.share(functools.partial(filter_views, index, response), self.values[index])
 
-    def backprojected(self, grid: Grid, *, rough: bool = False) -> Array:
+    def backprojected(self, grid: Grid, *, rough: bool = False, within: FootprintSpace | None = None) -> Array:
         """(images, rows or depth, y, x), which may be a strided view. A 2D beam's rows are independent slices.
 
-        A `rough` image may show the steps between cells.
+        A `rough` image may show the steps between cells. What is not occupied `within` a space may be left at zero.
         """
         beam, center = self.beam, np.subtract(grid.center, self._origin).tolist()
         grid = Grid(grid.shape, grid.pixel_size, slice_thickness=grid.slice_thickness, center=center)
         if rough and not beam.rows and not footprint_obstacle(beam, grid):
-            return self._in_planes(grid)
+            return self._in_planes(self._within_field(grid, within))
         if isinstance(beam, ConeBeam) and _takes_footprints(beam, grid, len(self.values), rough=rough):
-            return self._by_footprints(beam, grid)
+            return self._by_footprints(beam, self._within_field(grid, within))
         return self._by_interpolation(grid)
 
-    def _by_footprints(self, beam: ConeBeam, grid: Grid) -> Array:
-        backend, (x, y, z) = self._backend, grid.coordinates()
+    def _within_field(self, grid: Grid, outer: FootprintSpace | None) -> FootprintSpace:
+        count, (x, y, _) = 1 if self.beam.rows else self.values.shape[2], grid.coordinates()
+        space = FootprintSpace(self._backend, self._real, grid, len(self.values), count)
+        in_field = x**2 <= self.field_radius**2 - y[:, None] ** 2
+        space = space.occupying(
+            in_field[None], (np.zeros(count * grid.extent[2], int), np.arange(y.size), np.arange(x.size))
+        )
+        return space.within(outer) if outer else space
+
+    def _by_footprints(self, beam: ConeBeam, space: FootprintSpace) -> Array:
+        backend, grid, (x, y, z) = self._backend, space.grid, space.grid.coordinates()
         # The first and last rows are repeated as far as any voxel within the field reaches.
         radius = min(self.field_radius, math.hypot(np.abs(x).max(), np.abs(y).max()))
         ends = np.array([z[0] - grid.slice_thickness, z[-1] + grid.slice_thickness])[:, None]
@@ -210,7 +219,6 @@ class Filtered:
             beam, np.arange(-below, beam.rows + above, dtype=float), np.arange(beam.columns, dtype=float)
         )
 
-        space = FootprintSpace(backend, self._real, grid, len(self.values), 1)
         view_set = ViewSet(space, [taller])
         # The adjoint weighs a cell by the volume of the voxel over the area of the cell, and by its ray's length in a
         # slab over its whole length. That ratio is the same for all rows.
@@ -227,20 +235,15 @@ class Filtered:
             lines *= weights[views]
 
         backend.share(pack, packed)
-        image = view_set.backproject_scaled(packed)
-        image *= backend.upload((x**2 <= self.field_radius**2 - y[:, None] ** 2)[..., None, None], self._real)
-        return space.as_images(image)
+        return space.as_images(view_set.backproject_scaled(packed))
 
-    def _in_planes(self, grid: Grid) -> Array:
-        beam, (x, y, _) = self.beam, grid.coordinates()
-        space = FootprintSpace(self._backend, self._real, grid, len(self.values), self.values.shape[2])
-        view_set, weights = ViewSet(space, [beam]), np.full(beam.columns, beam.pitch / grid.pixel_size**2)
+    def _in_planes(self, space: FootprintSpace) -> Array:
+        beam = self.beam
+        view_set, weights = ViewSet(space, [beam]), np.full(beam.columns, beam.pitch / space.grid.pixel_size**2)
         if isinstance(beam, FanBeam) and not beam.curved:
             weights *= np.cos(beam.fan_angles())
         values = self.values[..., 1 : 1 + beam.columns] * self._backend.upload(weights, self._real)
-        images = space.as_images(view_set.backproject(view_set.pack([values]), magnified=beam.divergent))
-        images *= self._backend.upload(x**2 <= self.field_radius**2 - y[:, None] ** 2, self._real)
-        return images
+        return space.as_images(view_set.backproject(view_set.pack([values]), magnified=beam.divergent))
 
     def _by_interpolation(self, grid: Grid) -> Array:
         backend, real, beam = self._backend, self._real, self.beam

@@ -172,7 +172,12 @@ def _blurred_fbp(problem: Problem, space: FootprintSpace, without: Array | None 
     filtered = Filtered(backend, space.real, paths, extended, blurs)
     del paths
     image = space.zeros()
-    _mixed(backend, np.linalg.inv(whiten), filtered.backprojected(space.grid, rough=True), space.as_images(image))
+    _mixed(
+        backend,
+        np.linalg.inv(whiten),
+        filtered.backprojected(space.grid, rough=True, within=space),
+        space.as_images(image),
+    )
     space.fill_spare(image)
     return image
 
