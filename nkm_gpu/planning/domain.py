@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -58,6 +58,9 @@ class Region:
         margins = margin * factors * (np.arange(3) < len(self.base.shape))
         return Region(self.base, self.first // factors * factors - margins, -(-self.end // factors) * factors + margins)
 
+    def shared_with(self, other: Region) -> Region:
+        return Region(self.base, np.maximum(self.first, other.first), np.minimum(self.end, other.end))
+
     def with_slices(self, first: int, end: int) -> Region:
         return Region(self.base, np.append(self.first[:2], first), np.append(self.end[:2], end))
 
@@ -74,8 +77,8 @@ class Region:
 
     def inlaid(self, images: Array, others: Array) -> Array:
         """Sets `images` to `others` where this box lies on the base grid."""
-        inside = Region(self.base, np.maximum(self.first, 0), np.minimum(self.end, self.base.extent)).within(self)
-        images[inside] = others[inside]
+        if ((on_base := self.shared_with(Region.of(self.base))).first < on_base.end).all():
+            images[on_base.within(self)] = others[on_base.within(self)]
         return images
 
     def grown_to(self, box: Floats, slack: Floats) -> Region:
@@ -84,6 +87,16 @@ class Region:
         first = np.where(low < self.first - slack, np.floor(low) - [MARGIN, MARGIN, 0], self.first)
         end = np.where(high > self.end + slack, np.ceil(high) + [MARGIN, MARGIN, 0], self.end)
         return Region(self.base, first.astype(np.int64), end.astype(np.int64))
+
+
+class Matter(NamedTuple):
+    """Where there may be more than air. `marked` are blocks of pixels, as (slices, y, x), and `blocks` say which of
+    them each slice, y and x of the `region` lies in.
+    """
+
+    region: Region
+    marked: NDArray[np.bool_]
+    blocks: Sequence[NDArray[np.intp]]
 
 
 @dataclass(frozen=True)

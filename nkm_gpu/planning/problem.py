@@ -20,7 +20,7 @@ from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import ray_heights
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.physics.model import SpectralModel
-from nkm_gpu.planning.domain import Domain
+from nkm_gpu.planning.domain import Domain, Matter, Region
 from nkm_gpu.planning.plan import Part, Plan
 from nkm_gpu.projection.images import FootprintSpace, ImageSpace, TracedSpace
 
@@ -36,6 +36,7 @@ class Problem:
     plan: Plan
     part: Part
     weights: Weights
+    matter: Matter | None = None
 
     @property
     def real(self) -> np.dtype[Any]:
@@ -54,13 +55,29 @@ class Problem:
         return self.scan.slices or 1
 
     @property
+    def region(self) -> Region:
+        """The box that is solved on."""
+        return self.matter.region if self.matter else self.part.domain.solved
+
+    @property
     def grid(self) -> Grid:
-        """The one that is solved on."""
-        return self.part.domain.solved.grid()
+        return self.region.grid()
 
     def space(self) -> ImageSpace:
-        kind = FootprintSpace if self.plan.projector == "footprint" else TracedSpace
-        return kind(self.backend, self.real, self.grid, len(self.model.materials), self.slices)
+        arguments = self.backend, self.real, self.grid, len(self.model.materials), self.slices
+        if self.plan.projector != "footprint":
+            return TracedSpace(*arguments)
+        space = FootprintSpace(*arguments, self.part.domain.solved.grid())
+        return space.occupying(self.matter.marked, self.matter.blocks) if self.matter else space
+
+    def with_air(self, images: Array) -> Array:
+        """From the box that is solved on to the part's whole domain."""
+        solved = self.part.domain.solved
+        if self.grid.shape == solved.grid().shape:
+            return images
+        whole = self.backend.zeros((*images.shape[:2], *solved.grid().shape), self.real)
+        whole[self.region.within(solved)] = images
+        return whole
 
     def surroundings(self) -> Problem | None:
         """The whole object on coarse pixels, if the grid is a zoom."""

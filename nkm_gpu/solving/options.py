@@ -35,14 +35,16 @@ def constraints(problem: Problem, space: ImageSpace, support: Array | None) -> C
         given = np.array(bounds, float)
         pairs = np.where(np.isnan(given), [-NO_LIMIT, NO_LIMIT], given)
         limits = problem.backend.upload(np.broadcast_to(pairs, (space.materials, 2)).T, space.real)
-    return Constraints(limits, None if support is None else space.pack(problem.part.domain.solved.taken_from(support)))
+    return Constraints(limits, None if support is None else space.pack(problem.region.taken_from(support)))
 
 
 def _watched(problem: Problem, space: ImageSpace) -> Watched:
     """The object, less any metal, on the grid that was asked for."""
-    model, domain = problem.model, problem.part.domain
+    model, region = problem.model, problem.region
     level = np.mean([problem.noise(index).level for index in range(model.channels)], axis=0)
-    first, end = (tuple(ends - domain.solved.first) for ends in (domain.asked.first, domain.asked.end))
+    asked = problem.part.domain.asked.shared_with(region)
+    box = asked if (asked.first < asked.end).all() else region
+    first, end = (tuple(ends - region.first) for ends in (box.first, box.end))
     lightest = space.pad(LIGHTEST_MATTER * level / max(2 * problem.outline.radius, space.grid.pixel_size))
     return Watched(first, end, model.usual_jacobian.mean(axis=0), lightest, least_metal(model))
 

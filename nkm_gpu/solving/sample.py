@@ -79,16 +79,23 @@ def _planes(problem: Problem, images: Array) -> NDArray[Any]:
     step = max(1, len(well_seen) // (SAMPLED_SLICES if plan.stack else SAMPLED_ROWS))
     lowest = slices.start if plan.stack else problem.part.domain.solved.first[2]
     chosen = [index - lowest for index in well_seen[step // 2 :: step] if index in slices]
+    images = problem.with_air(images)
     planes = images.reshape(len(images), -1, *images.shape[-2:])
     return to_host(planes[:, slice(chosen[0], chosen[-1] + 1, step) if chosen else slice(0)]).astype(np.float32)
 
 
 def _footprint_paths(problem: Problem, beams: Sequence[Beam], images: Array, surroundings: Array | None) -> list[Any]:
+    spaces = [(problem.space(), images)]
+    if surroundings is not None:
+        widest = problem.part.domain.widest
+        spaces.append(
+            (FootprintSpace(problem.backend, problem.real, widest, len(images), problem.slices), surroundings)
+        )
     projected = []
-    for grid, values in ((problem.grid, images), (problem.part.domain.widest, surroundings)):
-        if values is not None:
-            view_set = ViewSet(FootprintSpace(problem.backend, problem.real, grid, len(images), problem.slices), beams)
-            projected.append(view_set.project(view_set.space.pack(values)))
+    for space, values in spaces:
+        assert isinstance(space, FootprintSpace)
+        view_set = ViewSet(space, beams)
+        projected.append(view_set.project(space.pack(values)))
     packed = sum(projected[1:], projected[0])
     return [to_host(view_set.unpack(packed, index)) for index in range(len(beams))]
 

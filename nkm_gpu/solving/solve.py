@@ -54,7 +54,7 @@ def _iterated(problem: Problem, first: Start, surroundings: Array | None, run: R
         solver, statuses = ray_solver(problem, first, kept.of(problem), run.support)
 
     def images_so_far() -> Array:
-        return _as_asked(problem, first.space.unpack(solver.finishing(last=False)()), run)
+        return _as_asked(problem, problem.with_air(first.space.unpack(solver.finishing(last=False)())), run)
 
     slices = None if problem.plan.is_whole and not problem.plan.stack else problem.part.slices
     history = iterate(solver, problem.plan.settings["max_epochs"], run, slices, images_so_far)
@@ -94,4 +94,6 @@ def solve(problem: Problem, first: Start | None, surroundings: Array | None, run
     if not all_finite(images):
         raise InputError(OVERFLOW)
     sample = sample_of_part(problem, images, surroundings, first.metal if first else None, statuses, kept)
-    return Solution(_as_asked(problem, images, run), reason, tuple(history), problem.backend.name, sample)
+    return Solution(
+        _as_asked(problem, problem.with_air(images), run), reason, tuple(history), problem.backend.name, sample
+    )

@@ -26,7 +26,7 @@ def start(problem: Problem, initial: Array | None = None, coarse: Array | None =
     """`initial` is the user's, on the grid that was asked for. A zoom has its `coarse` images. FBP needs no start."""
     if problem.plan.method.by_fbp:
         return None
-    space, solved, image, metal = problem.space(), problem.part.domain.solved, None, None
+    space, solved, image, metal = problem.space(), problem.region, None, None
     if problem.plan.method.adapts and isinstance(space, FootprintSpace):
         if can_start_from_fbp(problem.beams, problem.outline.widest):
             image, metal = fbp_start(problem, space)
@@ -39,4 +39,6 @@ def start(problem: Problem, initial: Array | None = None, coarse: Array | None =
     if initial is not None:
         images = problem.backend.upload(solved.taken_from(initial), space.real)
         image = space.pack(images if image is None else solved.inlaid(space.unpack(image), images))
+    if image is not None:
+        space.clear_unoccupied(image)
     return Start(space, space.zeros() if image is None else image, metal, image is None)
