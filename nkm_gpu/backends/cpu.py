@@ -87,6 +87,9 @@ class CpuBackend:
     def free_bytes(self) -> int:
         return free_host_bytes()
 
+    def release_spare(self) -> None:
+        return None
+
     def zeros(self, shape: Shape, dtype: DTypeLike) -> Array:
         size = (shape if isinstance(shape, int) else math.prod(shape)) * np.dtype(dtype).itemsize
         memory = np.zeros(size + CACHE_LINE, np.uint8)

@@ -139,6 +139,9 @@ class CudaBackend:
     def free_bytes(self) -> int:
         return free_device_bytes()
 
+    def release_spare(self) -> None:
+        self._cupy.get_default_memory_pool().free_all_blocks()
+
     def zeros(self, shape: Shape, dtype: DTypeLike) -> Array:
         return self._cupy.zeros(shape, dtype=dtype)
 

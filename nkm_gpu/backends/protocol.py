@@ -39,6 +39,9 @@ class Backend(Protocol):
 
     def free_bytes(self) -> int: ...
 
+    def release_spare(self) -> None:
+        """Gives back memory that is kept for arrays of sizes that will not come again."""
+
     def zeros(self, shape: Shape, dtype: DTypeLike) -> Array: ...
 
     def upload(self, array: Array, dtype: DTypeLike) -> Array:
