@@ -16,7 +16,7 @@ GROUPS = {
     "Geometry": "geometry pitch row_pitch source_to_axis source_to_detector table_feed curved "
     "length_unit axis angles angle_unit",
     "Images": "materials size pixel_size vmis calibration bounds",
-    "Method": "method inversion regularization prior postprocess noise projector",
+    "Method": "method inversion regularization prior postprocess skip_air noise projector",
     "Solver": "max_epochs tolerance solver strategy theta relaxation seed max_steps",
     "Resources": "device precision threads memory workers scheduler checkpoint_seconds",
 }

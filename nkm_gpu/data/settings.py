@@ -92,6 +92,10 @@ class Settings(TypedDict, total=False):
             "After contrast-huber, refit the agents and correct overshoots. Without, the minimum is returned.",
         ),
     ]
+    skip_air: Annotated[
+        bool,
+        Option(True, check_flag, "Leave the air round the object at zero, where the data show nothing. It is faster."),
+    ]
     max_epochs: Annotated[int, Option(60, whole, "The most passes over the rays.")]
     tolerance: Annotated[
         float | None,
@@ -210,6 +214,7 @@ def idle_options(settings: Settings) -> Iterator[tuple[str, str]]:
         "noise": not has_prior and "it weighs the data against a prior, and there is none",
         "postprocess": not getattr(PRIORS.get(str(settings["prior"])), "is_postprocessed", False)
         and "only contrast-huber has that",
+        "skip_air": not (has_prior and settings["projector"] == "footprint") and "the air is solved for anyway",
         "prior": not has_prior and "regularization is 0",
         **dict.fromkeys(("max_epochs", "tolerance", "relaxation"), by_fbp and "FBP does not iterate"),
         "seed": by_fbp and not draws_rays and "nothing is random in FBP",

@@ -36,6 +36,7 @@ from nkm_gpu.solving.by_rays import KeptRows
 from nkm_gpu.solving.epochs import Run
 from nkm_gpu.solving.gather import gathered, joined_history
 from nkm_gpu.solving.solve import Solution, solve, solve_surroundings
+from nkm_gpu.starts.air import without_air
 from nkm_gpu.starts.first_image import start
 
 
@@ -92,6 +93,7 @@ def solve_part(backend: Backend, decided: Decisions, part: Part, scan: Scan, run
     """`scan` is the part's windows of the corrected scan."""
     problem = Problem(backend, scan, decided.model, decided.outline, decided.plan, part, decided.weights)
     outside, inside = solve_surroundings(problem)
+    problem = without_air(problem)
     return solve(problem, start(problem, run.initial, inside), outside, run, kept)
 
 

@@ -29,12 +29,21 @@ def widest_launches(mock, kind, columns, views, size, **options):
 
 
 def test_a_slice_gets_a_thread_for_each_pixel_and_many_for_each_ray(mock):
-    widest = widest_launches(mock, "slice", 768, 720, 512, max_epochs=1)
+    widest = widest_launches(mock, "slice", 768, 720, 512, max_epochs=1, skip_air=False)
     assert widest["each_cell", "SpectralViewStep"] >= cuda_launches.RESIDENT_THREADS
     for name in [("each_pixel", "SpectralViewStep"), ("each_place", "HuberDual"), ("each_place", "HuberPrimal")]:
         assert widest[name] == 512**2
     # Three nodes for each pass of 11 or 12 views, and two for each pass of the refit's probes.
     assert 3 * 128 < len(mock.of_kind("node")) < 4 * 128 and len(mock.of_kind("launch", "graph", "cupy")) < 400
+
+
+def test_finding_the_air_takes_few_launches(mock):
+    counts = []
+    for skips in (False, True):
+        mock.log.clear()
+        widest_launches(mock, "slice", 192, 180, 128, max_epochs=1, skip_air=skips)
+        counts.append(len(mock.of_kind("launch", "graph", "cupy")))
+    assert 0 < counts[1] - counts[0] < 130
 
 
 def test_fbp_gets_a_thread_for_each_pixel(mock):
