@@ -159,6 +159,15 @@ template <class V> NKM_FN V permuted(V x, V places) {
     return each_lane<V>([&](int lane) { return x[lanes[lane]]; });
 }
 
+// For loads that straddle cache lines, which GCC would repeat for each use.
+template <class V> NKM_FN V load_once(const RealOf<V>* from) {
+    V loaded = load<V>(from);
+#ifdef __AVX2__
+    asm("" : "+v"(loaded));
+#endif
+    return loaded;
+}
+
 NKM_FN bool any(FloatMask mask) { return lane_bits(mask); }
 NKM_FN bool any(DoubleMask mask) { return lane_bits(mask); }
 

@@ -145,11 +145,8 @@ template <class Real, int D> struct SliceFootprints {
 
     // Within each cell the running sum is a line, whose record is its two values at place zero and its two slopes.
     NKM_FN void fill_table(const Seen seen, Real orientation, int d, Record<Real>* records) const {
-        const Real *const first = seen.values + d * views.line_length + seen.span.first, *const second =
-                                                                                             first
-                                                                                             + (d + 1 < D
-                                                                                                    ? views.line_length
-                                                                                                    : 0);
+        const Real* const first = seen.values + d * views.line_length + seen.span.first;
+        const Real* const second = first + (d + 1 < D ? views.line_length : 0);
         const Real slope = orientation / RECORD_BYTES;
         const Record<Real> to_sums = {orientation, orientation, 0, 0};
         Record<Real> running = {}, to_line = {0, 0, slope, slope};
@@ -186,13 +183,12 @@ template <class Real, int D> struct SliceFootprints {
                     NKM_FOR(k, BATCH) sight.template place<false>(sight.ratios_of(batch[k]), placed[k][n]);
             }
             for (int pair = 0; pair < PAIRS; ++pair) {
-                Real *const firsts = at_edges + 2 * pair * most_edges + first * lanes, *const seconds =
-                                                                                           firsts + most_edges;
+                Real* const firsts = at_edges + 2 * pair * most_edges + first * lanes;
                 for (int k = 0; k < BATCH; ++k) {
                     RecordSums<V> sums;
                     for (int n = 0; n < count; ++n)
                         sums.add(tables[pair][n], placed[k][n].offsets, placed[k][n].places);
-                    sums.finish(firsts + k * lanes, seconds + k * lanes);
+                    sums.finish(firsts + k * lanes, firsts + most_edges + k * lanes);
                 }
             }
         }

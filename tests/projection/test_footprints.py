@@ -109,6 +109,21 @@ def test_threads_change_no_bit(name):
     np.testing.assert_array_equal(one, three)
 
 
+@pytest.mark.parametrize("rows_per_slice", np.geomspace(0.3, 3.4, 12).round(2))
+def test_both_precisions_agree_in_every_cell_and_voxel_for_rows_of_any_height(rows_per_slice):
+    """Their vectors differ in length, so they change from one way of resampling to the next at different ratios."""
+    grid, random = nkm.Grid((40, 36, 36), 0.2), np.random.default_rng(5)
+    beam = nkm.ConeBeam(ANGLES[::3], 40, 0.45, 20, 40, rows=round(36 * rows_per_slice), row_pitch=0.4 / rows_per_slice)
+    single, double = (LineIntegrals(beam, grid, "footprint", real) for real in (np.float32, np.float64))
+    assert single.obstacle is None
+    images = random.random((2, 1, *grid.shape))
+    paths = double.forward(CpuBackend(), images)
+    np.testing.assert_allclose(single.forward(CpuBackend(), images), paths, atol=2e-5 * paths.max())
+    values = random.random(paths.shape)
+    sums = double.adjoint(CpuBackend(), values.copy())
+    np.testing.assert_allclose(single.adjoint(CpuBackend(), values), sums, atol=2e-5 * sums.max())
+
+
 def test_other_geometries_are_traced():
     frames = level_parallel().frames()[:, :4]
     frames[:, 0, 2] = 0.5
