@@ -27,8 +27,11 @@ class Saturation(NamedTuple):
 
 def _piled_up(ordered: Floats) -> tuple[float, float]:
     """The share of the readings that equal the first, if they stand out, and the gap to the next value."""
+    fewest = math.ceil(max(20, LEAST_SHARE * ordered.size))
+    if ordered.size < fewest or ordered[fewest - 1] != ordered[0]:
+        return 0.0, 0.0
     changes = np.flatnonzero(np.diff(ordered[: ordered.size * 9 // 10]))[:2] + 1
-    if changes.size < 2 or changes[0] < max(20, LEAST_SHARE * ordered.size, PILED_UP * (changes[1] - changes[0])):
+    if changes.size < 2 or changes[0] < PILED_UP * (changes[1] - changes[0]):
         return 0.0, 0.0
     return changes[0] / ordered.size, float(abs(ordered[changes[0]] - ordered[0]))
 
