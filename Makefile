@@ -4,6 +4,8 @@ BIN := $(VENV)/bin
 SOURCES := pyproject.toml CMakeLists.txt $(wildcard kernels/*/*.h kernels/cpu/*.cpp)
 # `make headers` writes the arguments.h files.
 FORMATTED := $(filter-out %/arguments.h,$(wildcard kernels/*/*))
+# Many tests start Python anew, which without bytecode compiles every library again.
+PYTEST := OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses 2
 
 .PHONY: demo test exhaustive quick lint format headers wheel oldest benchmarks quality paper
 
@@ -11,13 +13,13 @@ demo: $(VENV)/.installed
 	$(BIN)/nkm-gpu demo --lab -o out/demo --overwrite
 
 test: $(VENV)/.installed-dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal -m 'not exhaustive'
+	$(PYTEST) --dist worksteal -m 'not exhaustive'
 
 exhaustive: $(VENV)/.installed-dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 -m exhaustive
+	$(PYTEST) -m exhaustive
 
 quick: $(VENV)/.installed-dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal -m 'not slow' --quiet
+	$(PYTEST) --dist worksteal -m 'not slow' --quiet
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import nkm_gpu as nkm
-from nkm_gpu.backends import cuda
+from nkm_gpu.backends import cpu, cuda
 from nkm_gpu.cli import main
 from nkm_gpu.exporters import maps
 from tests import mock_cuda
@@ -21,6 +21,10 @@ def pytest_configure(config):
     can_mock = (platform.system(), platform.machine()) == ("Linux", "x86_64") and importlib.util.find_spec("cupy")
     if can_mock and (config.getoption("--mock-cuda") or not mock_cuda.has_driver()):
         mock_cuda.install()
+    if workers := getattr(config, "workerinput", {}).get("workercount"):
+        # Workers that each took every core would spend a third of their time waiting. Tests of threads name a number.
+        share = max(1, cpu.usable_cores() // workers)
+        cpu.usable_cores = lambda: share
 
 
 @pytest.fixture
