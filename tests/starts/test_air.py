@@ -150,3 +150,10 @@ def test_a_gpu_leaves_out_the_same(cuda_device, layout, monkeypatch):
     )
     assert 0.1 < np.mean(expected == 0) < 0.95 and np.array_equal(found == 0, expected == 0)
     assert error(found, expected) < parity.TOLERANCE["float32"]
+
+
+@pytest.mark.parametrize(("name", "grid"), [("two fans", PLANE), ("cone", VOLUME)], ids=["plane", "volume"])
+def test_threads_change_no_bit(name, grid):
+    scan = scan_of([ball(-2, 1, 0, 3.5, water=1)], BEAMS[name], light_tubes())
+    one, three = (nkm.reconstruct(scan, NAMES, grid, max_epochs=2, threads=count).images for count in (1, 3))
+    assert np.mean(one == 0) > 0.6 and np.array_equal(one, three)
