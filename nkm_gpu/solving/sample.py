@@ -79,13 +79,12 @@ def _planes(problem: Problem, images: Array) -> NDArray[Any]:
     step = max(1, len(well_seen) // (SAMPLED_SLICES if plan.stack else SAMPLED_ROWS))
     lowest = slices.start if plan.stack else problem.part.domain.solved.first[2]
     chosen = [index - lowest for index in well_seen[step // 2 :: step] if index in slices]
-    images = problem.with_air(images)
     planes = images.reshape(len(images), -1, *images.shape[-2:])
     return to_host(planes[:, slice(chosen[0], chosen[-1] + 1, step) if chosen else slice(0)]).astype(np.float32)
 
 
 def _footprint_paths(problem: Problem, beams: Sequence[Beam], images: Array, surroundings: Array | None) -> list[Any]:
-    spaces = [(problem.space(), images)]
+    spaces = [(problem.space(), images[problem.region.within(problem.part.domain.solved)])]
     if surroundings is not None:
         widest = problem.part.domain.widest
         spaces.append(
@@ -125,6 +124,7 @@ def _traced_paths(problem: Problem, rows: RowSet, images: Array, views: Sequence
 def sample_of_part(
     problem: Problem, images: Array, surroundings: Array | None, metal: Array | None, statuses: Statuses, kept: KeptRows
 ) -> PartSample:
+    """`images` are of the part's whole domain."""
     plan, residual, misses, metal_rays = problem.plan, np.nan, [], 0
     views = [places(plan, problem.part, index)[0] for index in range(plan.distinct_beams)]
     # A thin slab of a long helix may hold none of the reviewed views. One then stands in, and is not handed on.

@@ -89,11 +89,10 @@ def solve(problem: Problem, first: Start | None, surroundings: Array | None, run
     else:
         finish, reason, history, statuses = _iterated(problem, first, surroundings, run, kept)
         images = first.space.unpack(finish())
-        # The packed rays go before the sample is projected.
+        # The packed rays go before the air is added and the sample is projected.
         del finish
+        images = problem.with_air(images)
     if not all_finite(images):
         raise InputError(OVERFLOW)
     sample = sample_of_part(problem, images, surroundings, first.metal if first else None, statuses, kept)
-    return Solution(
-        _as_asked(problem, problem.with_air(images), run), reason, tuple(history), problem.backend.name, sample
-    )
+    return Solution(_as_asked(problem, images, run), reason, tuple(history), problem.backend.name, sample)
