@@ -60,7 +60,7 @@ def growth(scale: float) -> Rows:
     rows = []
 
     def compare(job: str, work: float, small: tuple[float, int], large: tuple[float, int]) -> None:
-        cells = [f"{seconds:.3g} s, {peak / 1e9:.2f} GB" for seconds, peak in (small, large)]
+        cells = [f"{peak / 1e9:.2f} GB" for _, peak in (small, large)]
         rows.append([job, *cells, f"{work:.1f}", f"{large[0] / small[0]:.1f}", f"{large[1] / small[1]:.2f}"])
 
     copies = max(1, round(100 * scale))
