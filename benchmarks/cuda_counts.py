@@ -18,10 +18,10 @@ from benchmarks.report import publish, table
 from benchmarks.scenes import MATERIALS, fan_scan
 from nkm_gpu.backends import cuda
 from nkm_gpu.backends.kernels.common import Size
-from nkm_gpu.planning.memory import Room
+from nkm_gpu.reconstruction.memory import Room
 from tests import mock_cuda
 from tests.backends.sized import peaks, sized_grid, sized_scan, without_kernels
-from tests.planning.plans import plan_of
+from tests.reconstruction.plans import plan_of
 
 machine = mock_cuda.machine
 

@@ -29,10 +29,10 @@ from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.pipeline.check import check
 from nkm_gpu.pipeline.decompose import cramer_rao_bound, decompose, forward_model
 from nkm_gpu.pipeline.reconstructor import Reconstructor, reconstruct
+from nkm_gpu.reconstruction.epochs import Progress
 from nkm_gpu.simulation.phantoms import forbild
 from nkm_gpu.simulation.simulate import simulate
 from nkm_gpu.solvers.general import solve_system
-from nkm_gpu.solving.epochs import Progress
 from nkm_gpu.version import VERSION
 
 __version__ = VERSION

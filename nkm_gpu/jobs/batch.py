@@ -24,7 +24,7 @@ from nkm_gpu.jobs import cluster
 from nkm_gpu.jobs.file_job import Job, plan
 from nkm_gpu.jobs.settings import FileSettings, JobSettings
 from nkm_gpu.physics.material import MaterialLike
-from nkm_gpu.solving.by_rays import KeptRows
+from nkm_gpu.reconstruction.by_rays import KeptRows
 from nkm_gpu.storage.atomic import PathLike, as_path, check_destination, replacing
 from nkm_gpu.storage.links import linked_files
 from nkm_gpu.storage.scan_file import open_scan

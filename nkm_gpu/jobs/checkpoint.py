@@ -13,9 +13,9 @@ import numpy as np
 
 from nkm_gpu.data.result import NO_IMAGES
 from nkm_gpu.errors import InputError
+from nkm_gpu.reconstruction.review_sample import PartSample
+from nkm_gpu.reconstruction.solve import Solution
 from nkm_gpu.solvers.iteration import Epoch
-from nkm_gpu.solving.sample import PartSample
-from nkm_gpu.solving.solve import Solution
 from nkm_gpu.storage import hdf5
 from nkm_gpu.storage.atomic import discard, replacing
 from nkm_gpu.storage.writing import writing

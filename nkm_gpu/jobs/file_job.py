@@ -29,11 +29,11 @@ from nkm_gpu.jobs.settings import FileSettings, JobSettings
 from nkm_gpu.physics.material import MaterialLike
 from nkm_gpu.pipeline.devices import on_a_device, one_ahead, staged
 from nkm_gpu.pipeline.reconstruct import Decisions, conclude, decide, solve_part
-from nkm_gpu.planning.memory import Room, require_indexable
-from nkm_gpu.planning.method import checked_settings
-from nkm_gpu.solving.by_rays import KeptRows
-from nkm_gpu.solving.epochs import Run
-from nkm_gpu.solving.solve import Solution
+from nkm_gpu.reconstruction.by_rays import KeptRows
+from nkm_gpu.reconstruction.epochs import Run
+from nkm_gpu.reconstruction.memory import Room, require_indexable
+from nkm_gpu.reconstruction.method import checked_settings
+from nkm_gpu.reconstruction.solve import Solution
 from nkm_gpu.storage.atomic import PathLike, as_path, check_destination
 from nkm_gpu.storage.result_file import finished_as, write_result
 from nkm_gpu.storage.scan_file import StoredScan, open_scan

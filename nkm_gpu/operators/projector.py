@@ -20,9 +20,9 @@ from nkm_gpu.data.settings import PRECISIONS, check_threads
 from nkm_gpu.errors import InputError, one_of, warn_idle
 from nkm_gpu.geometry.beams import Beam, as_beam
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.planning.memory import Job
-from nkm_gpu.planning.method import Method
 from nkm_gpu.projection.line_integrals import PROJECTORS, LineIntegrals, footprint_obstacles
+from nkm_gpu.reconstruction.memory import Job
+from nkm_gpu.reconstruction.method import Method
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator

@@ -27,17 +27,17 @@ from nkm_gpu.evidence.weights import Weights, weigh
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.inspection.inspect import inspect, inspect_corrected, review
 from nkm_gpu.physics.model import SpectralModel
-from nkm_gpu.planning.memory import Room
-from nkm_gpu.planning.method import Method
-from nkm_gpu.planning.plan import Part, Plan, make_plan
-from nkm_gpu.planning.problem import Problem
+from nkm_gpu.reconstruction.by_rays import KeptRows
+from nkm_gpu.reconstruction.empty_space import without_air
+from nkm_gpu.reconstruction.epochs import Run
+from nkm_gpu.reconstruction.gather import gathered, joined_history
+from nkm_gpu.reconstruction.memory import Room
+from nkm_gpu.reconstruction.method import Method
+from nkm_gpu.reconstruction.plan import Part, Plan, make_plan
+from nkm_gpu.reconstruction.problem import Problem
+from nkm_gpu.reconstruction.solve import Solution, solve, solve_surroundings
+from nkm_gpu.reconstruction.start import start
 from nkm_gpu.solvers.iteration import REASONS
-from nkm_gpu.solving.by_rays import KeptRows
-from nkm_gpu.solving.epochs import Run
-from nkm_gpu.solving.gather import gathered, joined_history
-from nkm_gpu.solving.solve import Solution, solve, solve_surroundings
-from nkm_gpu.starts.air import without_air
-from nkm_gpu.starts.first_image import start
 
 
 @dataclass(frozen=True)

@@ -29,12 +29,12 @@ from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.physics.material import MaterialLike, as_materials
 from nkm_gpu.pipeline.devices import off_other_gpus, on_a_device, one_ahead, staged
 from nkm_gpu.pipeline.reconstruct import Decisions, conclude, decide, solve_part
-from nkm_gpu.planning.memory import Room, require_indexable
-from nkm_gpu.planning.method import checked_settings
-from nkm_gpu.planning.plan import Part
-from nkm_gpu.solving.by_rays import KeptRows
-from nkm_gpu.solving.epochs import Callback, Run
-from nkm_gpu.solving.solve import Solution
+from nkm_gpu.reconstruction.by_rays import KeptRows
+from nkm_gpu.reconstruction.epochs import Callback, Run
+from nkm_gpu.reconstruction.memory import Room, require_indexable
+from nkm_gpu.reconstruction.method import checked_settings
+from nkm_gpu.reconstruction.plan import Part
+from nkm_gpu.reconstruction.solve import Solution
 
 log = logging.getLogger(__name__)
 

@@ -27,9 +27,9 @@ from nkm_gpu.physics.material import Material
 from nkm_gpu.physics.model import WORST_CONDITION, SpectralModel
 from nkm_gpu.physics.quantities import EMPTY, EXPONENT, electron_moments, has_attenuation, monochromatic
 from nkm_gpu.pipeline.sensitivity import sensitivity, statement
-from nkm_gpu.planning.domain import Region
 from nkm_gpu.projection.line_integrals import footprint_obstacles
 from nkm_gpu.projection.upright import is_rolled
+from nkm_gpu.reconstruction.domain import Region
 from nkm_gpu.reports import figures
 from nkm_gpu.reports.calibration_plot import calibration_figure
 from nkm_gpu.simulation.simulate import simulate

@@ -23,9 +23,9 @@ from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.physics.material import MaterialLike
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.physics.spectrum import Spectrum, as_spectra
-from nkm_gpu.planning.memory import Job
-from nkm_gpu.planning.method import Method
 from nkm_gpu.projection.line_integrals import PROJECTORS, LineIntegrals, footprint_obstacles
+from nkm_gpu.reconstruction.memory import Job
+from nkm_gpu.reconstruction.method import Method
 from nkm_gpu.simulation.scanner_effects import sampling_beams, with_gains, with_noise, with_pile_up, with_scatter
 from nkm_gpu.solvers.per_ray.ray_model import RayModel
 

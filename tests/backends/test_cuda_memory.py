@@ -9,10 +9,10 @@ import nkm_gpu as nkm
 from nkm_gpu.backends import cuda, cuda_memory, memory
 from nkm_gpu.backends.selection import open_backend
 from nkm_gpu.cli.parity import bell_spectra
-from nkm_gpu.planning.memory import Room
+from nkm_gpu.reconstruction.memory import Room
 from tests.backends.sized import device_peak, peaks, sized_grid, sized_scan, without_kernels
 from tests.helpers import NAMES, error, small_scan
-from tests.planning.plans import plan_of
+from tests.reconstruction.plans import plan_of
 
 METHODS = {
     "one-step": {"max_epochs": 1},

@@ -8,7 +8,7 @@ from nkm_gpu.corrections.correct import correct
 from nkm_gpu.data import scan_source
 from nkm_gpu.data.scan_parts import Window
 from nkm_gpu.data.scan_source import InMemory, everything
-from tests.planning.plans import evidence_of
+from tests.reconstruction.plans import evidence_of
 from tests.shapes import BODY, hu_errors, light_tubes, rod, scan_of, told
 
 

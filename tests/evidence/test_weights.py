@@ -11,7 +11,7 @@ from tests.helpers import (
     small_scan,
     with_sinograms,
 )
-from tests.planning.plans import evidence_of, settings_for
+from tests.reconstruction.plans import evidence_of, settings_for
 from tests.shapes import BODY, light_tubes, rod, scan_of, turn
 
 

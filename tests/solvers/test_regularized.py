@@ -4,7 +4,7 @@ from scipy.optimize import minimize
 
 import nkm_gpu as nkm
 from nkm_gpu.physics.model import whitening
-from nkm_gpu.planning.domain import Domain
+from nkm_gpu.reconstruction.domain import Domain
 from nkm_gpu.solvers import regularized
 from nkm_gpu.solvers.misfit import OUTLIER
 from nkm_gpu.solvers.priors import joint_huber

@@ -1,26 +1,59 @@
-"""Where FBP cannot be used: a few plain steps from zero, which are enough to show metal."""
+"""The start stage: a first image and any metal in it, by FBP or else by a few plain steps from zero."""
 
 from __future__ import annotations
 
 import contextlib
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from nkm_gpu.backends.arrays import Array, to_host
-from nkm_gpu.corrections.metal import FAINTEST_TRACE, find_metal, metal_paths
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.resampling import some_views
-from nkm_gpu.planning.problem import Problem
-from nkm_gpu.projection.images import FootprintSpace
+from nkm_gpu.projection.images import FootprintSpace, ImageSpace
 from nkm_gpu.projection.inpainting import inpainted
 from nkm_gpu.projection.views import ViewSet
+from nkm_gpu.reconstruction.fbp_start import can_start_from_fbp, fbp_start, filled_readings
+from nkm_gpu.reconstruction.metal import FAINTEST_TRACE, find_metal, metal_paths
+from nkm_gpu.reconstruction.problem import Problem
 from nkm_gpu.solvers.block.view_misfit import SpectralViews
-from nkm_gpu.starts.readings import filled_readings
 
 # A glance takes one pass over every third view, and a rough image two passes over all.
 GLANCE_VIEW_STEP, ROUGH_PASSES = 3, 2
+
+
+@dataclass(frozen=True)
+class Start:
+    """The solver takes `image` over. It is packed by `space`."""
+
+    space: ImageSpace
+    image: Array
+    metal: Array | None
+    is_cold: bool
+
+
+def start(problem: Problem, initial: Array | None = None, coarse: Array | None = None) -> Start | None:
+    """`initial` is the user's, on the grid that was asked for. A zoom has its `coarse` images. FBP needs no start."""
+    if problem.plan.method.by_fbp:
+        return None
+    space, solved, image, metal = problem.space(), problem.region, None, None
+    if problem.plan.method.adapts and isinstance(space, FootprintSpace):
+        if can_start_from_fbp(problem.beams, problem.outline.widest):
+            image, metal = fbp_start(problem, space)
+        # Rough steps from zero would overshoot on the rays that graze so small a grid.
+        if image is None and coarse is not None:
+            image = space.pack(coarse)
+            metal = find_metal(problem.model, space, image)
+        if image is None:
+            image, metal = start_round_metal(problem, space)
+    if initial is not None:
+        images = problem.backend.upload(solved.taken_from(initial), space.real)
+        image = space.pack(images if image is None else solved.inlaid(space.unpack(image), images))
+    if image is not None:
+        space.clear_unoccupied(image)
+    return Start(space, space.zeros() if image is None else image, metal, image is None)
 
 
 def _rough_image(problem: Problem, space: FootprintSpace, data: Sequence[Array], view_step: int, passes: int) -> Array:

@@ -20,9 +20,9 @@ from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import ray_heights
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.physics.model import SpectralModel
-from nkm_gpu.planning.domain import Domain, Matter, Region
-from nkm_gpu.planning.plan import Part, Plan
 from nkm_gpu.projection.images import FootprintSpace, ImageSpace, TracedSpace
+from nkm_gpu.reconstruction.domain import Domain, Matter, Region
+from nkm_gpu.reconstruction.plan import Part, Plan
 
 
 @dataclass(frozen=True)

@@ -9,22 +9,22 @@ from collections.abc import Sequence
 import numpy as np
 
 from nkm_gpu.backends.arrays import Array
-from nkm_gpu.corrections.metal import METAL_ERROR, metal_paths
 from nkm_gpu.evidence.weights import fits_counts
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import axis_heights
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import some_views
 from nkm_gpu.physics.model import whitening
-from nkm_gpu.planning.problem import Problem
 from nkm_gpu.projection.images import FootprintSpace
 from nkm_gpu.projection.views import SQUARED_CHORDS, ViewSet
+from nkm_gpu.reconstruction.metal import METAL_ERROR, metal_paths
+from nkm_gpu.reconstruction.problem import Problem
+from nkm_gpu.reconstruction.solver_options import constraints, kaczmarz_options, regularized
+from nkm_gpu.reconstruction.start import Start
+from nkm_gpu.reconstruction.two_step import NONE_DECOMPOSED, Statuses, covariance, decomposed
 from nkm_gpu.solvers.block.block_kaczmarz import BlockKaczmarz
 from nkm_gpu.solvers.block.view_misfit import LinearViews, SpectralViews, ViewMisfit
 from nkm_gpu.solvers.iteration import Iteration
-from nkm_gpu.solving.options import constraints, kaczmarz_options, regularized
-from nkm_gpu.solving.two_step import NONE_DECOMPOSED, Statuses, covariance, decomposed
-from nkm_gpu.starts.first_image import Start
 from nkm_gpu.values import Floats
 
 

@@ -13,9 +13,9 @@ from nkm_gpu.backends.arrays import Array, to_host
 from nkm_gpu.backends.kernels.per_ray import Status
 from nkm_gpu.backends.protocol import copy_into
 from nkm_gpu.data.scan import repeating_photons
-from nkm_gpu.planning.problem import Problem
 from nkm_gpu.projection.fbp import filtered_backprojection
 from nkm_gpu.projection.inpainting import inpainted
+from nkm_gpu.reconstruction.problem import Problem
 from nkm_gpu.solvers.per_ray.inverse_fit import fit_if_worthwhile
 from nkm_gpu.solvers.per_ray.ray_model import RayModel, RayOptions
 

@@ -19,11 +19,11 @@ from nkm_gpu.evidence.scan_evidence import ScanEvidence
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import turns_about_z
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.planning.domain import Domain
-from nkm_gpu.planning.memory import Job, Peak, Room
-from nkm_gpu.planning.method import Method
-from nkm_gpu.planning.slabs import OVERLAP, Slabs
 from nkm_gpu.projection.line_integrals import footprint_obstacles
+from nkm_gpu.reconstruction.domain import Domain
+from nkm_gpu.reconstruction.memory import Job, Peak, Room
+from nkm_gpu.reconstruction.method import Method
+from nkm_gpu.reconstruction.slabs import OVERLAP, Slabs
 
 # Thinner slabs would be mostly overlap.
 THINNEST_SLAB = 4

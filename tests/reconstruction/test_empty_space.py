@@ -5,9 +5,9 @@ import pytest
 
 import nkm_gpu as nkm
 from nkm_gpu.cli import parity
-from nkm_gpu.starts import air
+from nkm_gpu.reconstruction import empty_space
 from tests.helpers import NAMES, error
-from tests.planning.plans import problem_of
+from tests.reconstruction.plans import problem_of
 from tests.shapes import ball, helix, hu_errors, light_tubes, rod, scan_of, told, turn
 
 PLANE, VOLUME = nkm.Grid(128, 0.2), nkm.Grid((24, 64, 64), 0.4)
@@ -24,7 +24,7 @@ BODY = [rod(-1, 0.5, 5.5, water=1), rod(1, 1, 1.2, bone=0.6)]
 
 def solved_for(scan, grid=PLANE, **options):
     """Which pixels of the grid are."""
-    problem = air.without_air(problem_of(scan, grid, check_data=False, **options))
+    problem = empty_space.without_air(problem_of(scan, grid, check_data=False, **options))
     space = problem.space()
     image = space.pack(np.ones((1, space.count, *space.grid.shape)))
     space.clear_unoccupied(image)
@@ -55,7 +55,7 @@ def test_what_no_single_ray_shows_is_solved_for(faint, monkeypatch):
     # Neither darkens a ray by three times its noise of 0.007.
     scan, inside = scan_of([*BODY, faint], FANS, light_tubes(), 2e4), touched([faint], PLANE)
     assert solved_for(scan)[inside].all()
-    monkeypatch.setattr(air, "_faint", lambda space, scores, marked: ~np.ones_like(marked))
+    monkeypatch.setattr(empty_space, "_faint", lambda space, scores, marked: ~np.ones_like(marked))
     assert solved_for(scan)[inside].mean() < 0.2
 
 
@@ -87,7 +87,7 @@ def test_it_is_not_left_out_where_it_may_be_filled(options):
 
 
 def test_it_is_not_left_out_under_a_prior_that_was_added(monkeypatch):
-    monkeypatch.setitem(air.PRIORS, "other", type("Other", (), {}))
+    monkeypatch.setitem(empty_space.PRIORS, "other", type("Other", (), {}))
     assert solved_for(scan_of(BODY, FANS, light_tubes()), prior="other").all()
 
 
@@ -136,8 +136,8 @@ def test_a_scan_of_nothing_is_empty():
 @pytest.mark.slow
 @pytest.mark.parametrize("layout", ["slice", "stack", "volume"])
 def test_a_gpu_leaves_out_the_same(cuda_device, layout, monkeypatch):
-    monkeypatch.setattr(air, "FEWEST_BLOCKS", 4)
-    monkeypatch.setattr(air, "PLANE_BLOCK", 2)
+    monkeypatch.setattr(empty_space, "FEWEST_BLOCKS", 4)
+    monkeypatch.setattr(empty_space, "PLANE_BLOCK", 2)
     beam = (
         nkm.ConeBeam(turn(12), 20, 1.8, 50, 90, rows=4)
         if layout == "volume"

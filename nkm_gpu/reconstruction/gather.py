@@ -19,12 +19,12 @@ from nkm_gpu.evidence.weights import Weights, fits_counts, weighed_channel
 from nkm_gpu.physics.few_bins import with_few_bins
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.physics.quantities import combined
-from nkm_gpu.planning.plan import Plan
+from nkm_gpu.reconstruction.plan import Plan
+from nkm_gpu.reconstruction.review_sample import places, reviewed_windows
+from nkm_gpu.reconstruction.solve import OVERFLOW, Solution
 from nkm_gpu.solvers.iteration import Epoch
 from nkm_gpu.solvers.optimality import TOLERANCE
 from nkm_gpu.solvers.per_ray.ray_model import RayModel
-from nkm_gpu.solving.sample import places, reviewed_windows
-from nkm_gpu.solving.solve import OVERFLOW, Solution
 from nkm_gpu.values import Floats
 
 # A logarithm's bias is a hundredth at this mean count. A count over so many times its mean is no mere noise.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -9,9 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from nkm_gpu.backends.arrays import Array, to_host
+from nkm_gpu.backends.arrays import Array, all_finite, to_host
 from nkm_gpu.backends.protocol import Backend, copy_into
-from nkm_gpu.corrections.metal import FAINTEST_TRACE, find_metal, metal_paths
 from nkm_gpu.data.scan import as_frames
 from nkm_gpu.errors import InputError
 from nkm_gpu.evidence.outline import Outline, outer_edges, plane_rays
@@ -19,13 +19,13 @@ from nkm_gpu.geometry.beams import Beam, CircularBeam, ConeBeam, FanBeam
 from nkm_gpu.geometry.resampling import with_cells
 from nkm_gpu.physics.model import background_first, whitening
 from nkm_gpu.physics.quantities import combined
-from nkm_gpu.planning.problem import Problem
 from nkm_gpu.projection.fbp import MISSING_ARC, Filtered, fbp_obstacle
 from nkm_gpu.projection.images import FootprintSpace
 from nkm_gpu.projection.inpainting import inpainted
+from nkm_gpu.reconstruction.metal import FAINTEST_TRACE, find_metal, metal_paths
+from nkm_gpu.reconstruction.problem import Problem
 from nkm_gpu.solvers.per_ray.inverse_fit import fit_if_worthwhile, suits_a_fit
 from nkm_gpu.solvers.per_ray.ray_model import RayModel, RayOptions
-from nkm_gpu.starts.readings import filled_readings
 from nkm_gpu.values import Floats
 
 # Gaussian blurs in ray spacings: of the best measured mixture of materials, and of the others.
@@ -191,3 +191,17 @@ def fbp_start(problem: Problem, space: FootprintSpace) -> tuple[Array | None, Ar
     # Inpainting the metal's trace leaves the metal out, and its streaks with it.
     around = _blurred_fbp(problem, space, paths > FAINTEST_TRACE)
     return image if around is None else around + (image - around) * space.pack(metal > 0), metal
+
+
+def filled_readings(problem: Problem, channel: int) -> Array:
+    """(views, rows, columns). A count of zero is taken as a half, and masked rays are inpainted where they can be."""
+    beam = problem.beams[channel]
+    readings = problem.readings(channel).reshape(beam.views, -1, beam.columns)
+    if all_finite(readings):
+        return readings
+    lines = to_host(readings)
+    if (zeros := lines > 1e20).any():
+        lines[zeros] = np.log(2 / to_host(problem.photon_variances(channel)).reshape(lines.shape)[zeros])
+    with contextlib.suppress(InputError):
+        inpainted(lines[None], across_rows=bool(beam.rows))
+    return problem.backend.upload(lines, problem.real)

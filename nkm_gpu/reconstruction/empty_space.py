@@ -18,10 +18,10 @@ from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import row_spacing, views_of_a_voxel
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import binned, some_views, with_cells
-from nkm_gpu.planning.domain import Matter, Region
-from nkm_gpu.planning.problem import Problem
 from nkm_gpu.projection.images import FootprintSpace
 from nkm_gpu.projection.views import ViewSet, footprint_obstacle
+from nkm_gpu.reconstruction.domain import Matter, Region
+from nkm_gpu.reconstruction.problem import Problem
 from nkm_gpu.solvers.priors import PRIORS
 from nkm_gpu.solvers.priors.joint_huber import ContrastHuber, JointHuber
 

@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from nkm_gpu.backends.arrays import Array
-from nkm_gpu.corrections.metal import least_metal
 from nkm_gpu.geometry.field_of_view import share_of_directions, views_of_a_voxel
-from nkm_gpu.planning.problem import Problem
 from nkm_gpu.projection.images import ImageSpace
+from nkm_gpu.reconstruction.metal import least_metal
+from nkm_gpu.reconstruction.problem import Problem
+from nkm_gpu.reconstruction.start import Start
 from nkm_gpu.solvers.misfit import Misfit
 from nkm_gpu.solvers.optimality import Watched, completeness, leeway, oversampling
 from nkm_gpu.solvers.postprocess import Postprocessing
@@ -17,7 +18,6 @@ from nkm_gpu.solvers.priors.constraints import Constraints
 from nkm_gpu.solvers.priors.denoiser import denoiser_prior
 from nkm_gpu.solvers.regularized import PriorOptions, Regularized
 from nkm_gpu.solvers.row_action.kaczmarz import KaczmarzOptions
-from nkm_gpu.starts.first_image import Start
 from nkm_gpu.values import Floats
 
 NO_LIMIT = 1e25

@@ -10,14 +10,14 @@ import numpy as np
 
 from nkm_gpu.backends.arrays import Array, all_finite, to_host
 from nkm_gpu.errors import InputError
-from nkm_gpu.planning.problem import Problem
+from nkm_gpu.reconstruction.by_rays import KeptRows, ray_solver
+from nkm_gpu.reconstruction.by_views import view_solver
+from nkm_gpu.reconstruction.epochs import Run, iterate
+from nkm_gpu.reconstruction.problem import Problem
+from nkm_gpu.reconstruction.review_sample import PartSample, sample_of_part
+from nkm_gpu.reconstruction.start import Start, start
+from nkm_gpu.reconstruction.two_step import Statuses, by_fbp
 from nkm_gpu.solvers.iteration import REASONS, Epoch, Iteration
-from nkm_gpu.solving.by_rays import KeptRows, ray_solver
-from nkm_gpu.solving.by_views import view_solver
-from nkm_gpu.solving.epochs import Run, iterate
-from nkm_gpu.solving.sample import PartSample, sample_of_part
-from nkm_gpu.solving.two_step import Statuses, by_fbp
-from nkm_gpu.starts.first_image import Start, start
 
 OVERFLOW = "The data lie so far outside the model's range that the images overflow. They must be -ln(I/I0)."
 

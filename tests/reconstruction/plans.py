@@ -4,10 +4,10 @@ from nkm_gpu.data.scan_source import InMemory
 from nkm_gpu.data.settings import Settings
 from nkm_gpu.evidence.scan_evidence import ScanEvidence
 from nkm_gpu.pipeline.reconstruct import decide
-from nkm_gpu.planning.memory import Room
-from nkm_gpu.planning.method import checked_settings
-from nkm_gpu.planning.plan import make_plan
-from nkm_gpu.planning.problem import Problem
+from nkm_gpu.reconstruction.memory import Room
+from nkm_gpu.reconstruction.method import checked_settings
+from nkm_gpu.reconstruction.plan import make_plan
+from nkm_gpu.reconstruction.problem import Problem
 from tests.helpers import materials
 
 PLENTY = Room("cpu", 1e12, None)

@@ -10,17 +10,17 @@ import numpy as np
 
 from nkm_gpu.backends.arrays import Array
 from nkm_gpu.evidence.weights import fits_counts
-from nkm_gpu.planning.problem import Problem
 from nkm_gpu.projection.images import TracedSpace
 from nkm_gpu.projection.rows import RowSet
 from nkm_gpu.projection.traced import by_ray
+from nkm_gpu.reconstruction.problem import Problem
+from nkm_gpu.reconstruction.solver_options import constraints, kaczmarz_options, regularized
+from nkm_gpu.reconstruction.start import Start
+from nkm_gpu.reconstruction.two_step import NONE_DECOMPOSED, Statuses, covariance, decomposed
 from nkm_gpu.solvers.iteration import Iteration
 from nkm_gpu.solvers.row_action.equations import Equations, LinearEquations, SpectralEquations
 from nkm_gpu.solvers.row_action.kaczmarz import Kaczmarz
 from nkm_gpu.solvers.row_action.ray_misfit import RayMisfit
-from nkm_gpu.solving.options import constraints, kaczmarz_options, regularized
-from nkm_gpu.solving.two_step import NONE_DECOMPOSED, Statuses, covariance, decomposed
-from nkm_gpu.starts.first_image import Start
 from nkm_gpu.values import digest
 
 

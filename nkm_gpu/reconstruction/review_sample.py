@@ -14,21 +14,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nkm_gpu.backends.arrays import Array, to_host
-from nkm_gpu.corrections.metal import FAINTEST_TRACE, metal_paths
 from nkm_gpu.data.scan import SAMPLED_ROWS, view_sample
 from nkm_gpu.data.scan_parts import Window
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import axis_heights, detector_height, is_helical
 from nkm_gpu.geometry.resampling import some_views
-from nkm_gpu.planning.plan import Part, Plan
-from nkm_gpu.planning.problem import Problem
 from nkm_gpu.projection.images import FootprintSpace, TracedSpace
 from nkm_gpu.projection.rows import RowSet
 from nkm_gpu.projection.traced import project_rays
 from nkm_gpu.projection.views import ViewSet
+from nkm_gpu.reconstruction.by_rays import KeptRows
+from nkm_gpu.reconstruction.metal import FAINTEST_TRACE, metal_paths
+from nkm_gpu.reconstruction.plan import Part, Plan
+from nkm_gpu.reconstruction.problem import Problem
+from nkm_gpu.reconstruction.two_step import Statuses
 from nkm_gpu.solvers.per_ray.ray_model import RayModel
-from nkm_gpu.solving.by_rays import KeptRows
-from nkm_gpu.solving.two_step import Statuses
 
 # A stack's slices are separate objects, so more of them are looked at than of a volume's.
 SAMPLED_SLICES = 32

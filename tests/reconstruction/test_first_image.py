@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import nkm_gpu as nkm
-from nkm_gpu.starts.first_image import start
-from tests.planning.plans import problem_of
+from nkm_gpu.reconstruction.start import start
+from tests.reconstruction.plans import problem_of
 from tests.shapes import BODY, helix, light_tubes, rod, scan_of, turn
 
 GRID = nkm.Grid(64, 0.33)

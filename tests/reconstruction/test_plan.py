@@ -6,8 +6,8 @@ import pytest
 
 import nkm_gpu as nkm
 from nkm_gpu.backends import memory
-from nkm_gpu.planning.memory import Room
-from tests.planning.plans import plan_of
+from nkm_gpu.reconstruction.memory import Room
+from tests.reconstruction.plans import plan_of
 from tests.shapes import BODY, LONG, light_tubes, scan_of, turn, water_rms
 
 

@@ -18,9 +18,9 @@ from nkm_gpu.data.settings import Settings
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.planning.method import Method
 from nkm_gpu.projection.images import layout_of
 from nkm_gpu.projection.view_passes import MOST_VIEWS
+from nkm_gpu.reconstruction.method import Method
 from nkm_gpu.solvers.misfit import PLANE_SUBSETS, VOLUME_SUBSETS
 
 SMALLER = "Use a coarser grid, binned data, float32, or on a small GPU device='cpu'."

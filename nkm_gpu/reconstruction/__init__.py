@@ -1,0 +1,1 @@
+"""Plans a reconstruction, and starts and solves each of its parts."""

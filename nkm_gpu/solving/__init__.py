@@ -1,1 +1,0 @@
-"""Sets a solver up for one part of a scan, and runs it."""

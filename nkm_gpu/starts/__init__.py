@@ -1,1 +1,0 @@
-"""First images for the iteration."""
