@@ -20,8 +20,8 @@ import nkm_gpu as nkm
 from benchmarks.report import publish, race, table
 from benchmarks.scaling import MATERIALS, alone, memory_bytes
 from benchmarks.scenes import fan_scan, pair
-from nkm_gpu.corrections.correct import correct
 from nkm_gpu.geometry.resampling import some_views
+from nkm_gpu.inspection.correct import correct
 from nkm_gpu.inspection.inspect import inspect, inspect_corrected, review
 from nkm_gpu.solvers.refit import Refit
 from tests.shapes import ball, paths, turn

@@ -15,8 +15,10 @@ from nkm_gpu.calibration.axis import RESIDUAL_LIMITS, axis_by_residual, center_o
 from nkm_gpu.calibration.registration import axis_and_roll, channel_shifts
 from nkm_gpu.data.scan import Channel, Scan, as_frames, as_scan, sampled_rows
 from nkm_gpu.errors import InputError
-from nkm_gpu.evidence.downsampling import downsampled
-from nkm_gpu.evidence.opposing_rays import (
+from nkm_gpu.geometry.beams import Beam, CircularBeam
+from nkm_gpu.geometry.field_of_view import is_helical
+from nkm_gpu.geometry.resampling import changed, moved, rolled, with_offset
+from nkm_gpu.inspection.opposing_rays import (
     CLEARLY_BETTER,
     UNRELATED,
     OpposingRays,
@@ -25,10 +27,8 @@ from nkm_gpu.evidence.opposing_rays import (
     axis_column,
     pose_of,
 )
-from nkm_gpu.evidence.regression import pooled
-from nkm_gpu.geometry.beams import Beam, CircularBeam
-from nkm_gpu.geometry.field_of_view import is_helical
-from nkm_gpu.geometry.resampling import changed, moved, rolled, with_offset
+from nkm_gpu.inspection.regression import pooled
+from nkm_gpu.inspection.sampling import downsampled
 from nkm_gpu.projection.fbp import angular_coverage
 from nkm_gpu.values import digest
 

@@ -24,12 +24,12 @@ from nkm_gpu.data.scan import Channel, Scan, as_scan
 from nkm_gpu.data.scan_parts import Window, scan_windows
 from nkm_gpu.data.settings import check_threads
 from nkm_gpu.errors import InputError, check_flag, number
-from nkm_gpu.evidence.downsampling import downsampled
-from nkm_gpu.evidence.outline import Shadows
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import covering_grid, row_heights
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.inspection.inspect import inspect_scan
+from nkm_gpu.inspection.outline import Shadows
+from nkm_gpu.inspection.sampling import downsampled
 from nkm_gpu.physics.material import Material, MaterialLike, as_material, as_materials
 from nkm_gpu.values import Floats
 

@@ -14,10 +14,10 @@ from nkm_gpu.calibration.imaging import Imager
 from nkm_gpu.calibration.segmentation import Neighbourhood
 from nkm_gpu.data.detector_corrections import filter_effect
 from nkm_gpu.data.scan import Channel
-from nkm_gpu.evidence.downsampling import downsampled
-from nkm_gpu.evidence.regression import SIGNIFICANT
 from nkm_gpu.geometry.beams import ConeBeam
 from nkm_gpu.geometry.field_of_view import covering_grid
+from nkm_gpu.inspection.regression import SIGNIFICANT
+from nkm_gpu.inspection.sampling import downsampled
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.projection.fbp import fbp_obstacle
 from nkm_gpu.values import Floats

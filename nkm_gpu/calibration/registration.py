@@ -9,13 +9,13 @@ import numpy as np
 
 from nkm_gpu.calibration.imaging import Imager
 from nkm_gpu.data.scan import Channel, as_frames, sampled_rows, view_sample
-from nkm_gpu.evidence.displacement import Displacement, displacement
-from nkm_gpu.evidence.downsampling import downsampled
-from nkm_gpu.evidence.regression import SIGNIFICANT, Estimate
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import covering_grid, views_of_a_voxel
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import moved, rolled, some_views, with_offset
+from nkm_gpu.inspection.displacement import Displacement, displacement
+from nkm_gpu.inspection.regression import SIGNIFICANT, Estimate
+from nkm_gpu.inspection.sampling import downsampled
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.values import Floats
 

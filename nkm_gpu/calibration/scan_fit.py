@@ -21,9 +21,9 @@ from nkm_gpu.calibration.spectrum_family import SpectrumFamily
 from nkm_gpu.data.calibration import corrected_channel, hardening_of, scatter_blur
 from nkm_gpu.data.detector_corrections import without_pile_up
 from nkm_gpu.data.scan import Channel, air_profile
-from nkm_gpu.evidence.noise import MAD_TO_SIGMA, photon_noise
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import some_rows, some_views
+from nkm_gpu.inspection.noise import MAD_TO_SIGMA, photon_noise
 from nkm_gpu.physics.material import Material
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.physics.pile_up import PileUp

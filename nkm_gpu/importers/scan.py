@@ -19,7 +19,6 @@ from nkm_gpu.calibration.align import aligned
 from nkm_gpu.data.finding import report_to
 from nkm_gpu.data.scan import Channel, Scan, check_photons, check_scatter, photon_rows, sampled_rows, stack_size
 from nkm_gpu.errors import InputError, check_flag, number, one_of, suggestion
-from nkm_gpu.evidence.opposing_rays import axis_column
 from nkm_gpu.geometry.beams import Beam, CircularBeam
 from nkm_gpu.geometry.field_of_view import is_helical, row_heights
 from nkm_gpu.geometry.resampling import changed, some_rows, with_offset
@@ -29,6 +28,7 @@ from nkm_gpu.importers.pairing import each, pairings
 from nkm_gpu.importers.projections.bins import BINS, axis_names
 from nkm_gpu.importers.projections.sinogram import ReadingOptions, SinogramReader
 from nkm_gpu.inspection.inspect import inspect_scan
+from nkm_gpu.inspection.opposing_rays import axis_column
 from nkm_gpu.physics.detector import Detector
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.storage.atomic import PathLike, check_destination

@@ -1,1 +1,1 @@
-"""A scan or a result in, findings out. Nothing here changes either."""
+"""All that is learnt from a scan's own data, or from a result's residuals: estimates, and findings."""

@@ -10,11 +10,11 @@ import numpy as np
 from nkm_gpu.data.finding import Finding
 from nkm_gpu.data.scan import Channel, as_frames
 from nkm_gpu.errors import InputError
-from nkm_gpu.evidence.downsampling import downsampled
-from nkm_gpu.evidence.opposing_rays import CLEARLY_BETTER, UNRELATED, OpposingRays, Pose, pose_of
-from nkm_gpu.evidence.scan_evidence import ScanEvidence
 from nkm_gpu.geometry.beams import CircularBeam
 from nkm_gpu.geometry.field_of_view import is_helical
+from nkm_gpu.inspection.opposing_rays import CLEARLY_BETTER, UNRELATED, OpposingRays, Pose, pose_of
+from nkm_gpu.inspection.sampling import downsampled
+from nkm_gpu.inspection.scan_evidence import ScanEvidence
 
 # The most views and columns, rows, and pairs of rays that are looked at.
 LIMITS, ROWS, PAIRS = (240, 520), 4, 2500

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from nkm_gpu.data.calibration import beyond_calibration, loose_calibration
 from nkm_gpu.data.finding import Finding
-from nkm_gpu.evidence.scan_evidence import ScanEvidence
+from nkm_gpu.inspection.scan_evidence import ScanEvidence
 
 
 def calibration_range(evidence: ScanEvidence) -> Iterable[Finding]:

@@ -11,8 +11,8 @@ from nkm_gpu.backends.arrays import to_host
 from nkm_gpu.data.finding import Finding
 from nkm_gpu.data.scan import Channel, as_frames, sampled_rows
 from nkm_gpu.errors import InputError
-from nkm_gpu.evidence.noise import photon_noise
-from nkm_gpu.evidence.scan_evidence import BYPASS, ScanEvidence, column_distances
+from nkm_gpu.inspection.noise import photon_noise
+from nkm_gpu.inspection.scan_evidence import BYPASS, ScanEvidence, column_distances
 from nkm_gpu.physics.material import as_materials
 from nkm_gpu.values import Floats
 

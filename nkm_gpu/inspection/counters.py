@@ -11,7 +11,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from nkm_gpu.data.finding import Finding
-from nkm_gpu.evidence.scan_evidence import ScanEvidence
+from nkm_gpu.inspection.scan_evidence import ScanEvidence
 from nkm_gpu.values import Floats
 
 # Shared charge correlates true bins by up to about 0.3, and counters of which one holds a fifth of the other's by 0.45.

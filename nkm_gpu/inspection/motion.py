@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nkm_gpu.data.finding import Finding
-from nkm_gpu.evidence.noise import MAD_TO_SIGMA
-from nkm_gpu.evidence.result_evidence import ResultEvidence
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import binned
+from nkm_gpu.inspection.noise import MAD_TO_SIGMA
+from nkm_gpu.inspection.result_evidence import ResultEvidence
 from nkm_gpu.physics.material import Material
 from nkm_gpu.values import Floats
 

@@ -22,8 +22,8 @@ from nkm_gpu.data.scan import Scan
 from nkm_gpu.data.scan_source import ByWholeViews, InMemory, ScanSource, everything, ray_count
 from nkm_gpu.data.settings import DEFAULT_MATERIALS, Settings
 from nkm_gpu.errors import InputError, check_flag
-from nkm_gpu.evidence.scan_evidence import ScanEvidence
 from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.inspection.scan_evidence import ScanEvidence
 from nkm_gpu.jobs.checkpoint import FileCheckpoint, Workspace
 from nkm_gpu.jobs.settings import FileSettings, JobSettings
 from nkm_gpu.physics.material import MaterialLike

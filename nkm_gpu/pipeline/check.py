@@ -14,15 +14,15 @@ from numpy.typing import ArrayLike
 
 from nkm_gpu.backends.cpu import CpuBackend
 from nkm_gpu.backends.memory import require_memory
-from nkm_gpu.corrections.correct import correct
 from nkm_gpu.data.arguments import plane_or_volume
 from nkm_gpu.data.finding import Finding
 from nkm_gpu.data.scan import Scan, as_scan
 from nkm_gpu.data.scan_source import InMemory, ScanSource
 from nkm_gpu.errors import InputError, frozen_array, one_of
-from nkm_gpu.evidence.scan_evidence import ScanEvidence
 from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.inspection.correct import correct
 from nkm_gpu.inspection.inspect import inspect, inspect_corrected
+from nkm_gpu.inspection.scan_evidence import ScanEvidence
 from nkm_gpu.physics.material import Material, MaterialLike, as_materials
 from nkm_gpu.physics.model import WORST_CONDITION, SpectralModel
 from nkm_gpu.physics.spectrum import Spectrum, as_spectra

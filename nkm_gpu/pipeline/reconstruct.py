@@ -12,7 +12,6 @@ import numpy as np
 
 from nkm_gpu.backends.arrays import Array
 from nkm_gpu.backends.protocol import Backend
-from nkm_gpu.corrections.correct import Corrections, correct
 from nkm_gpu.data.acquisition import ChannelRecord, records_of
 from nkm_gpu.data.arguments import stack_grid
 from nkm_gpu.data.calibration_record import CalibrationRecord
@@ -21,11 +20,12 @@ from nkm_gpu.data.result import Result
 from nkm_gpu.data.scan import Scan
 from nkm_gpu.data.scan_source import ScanSource
 from nkm_gpu.data.settings import Settings
-from nkm_gpu.evidence.outline import Outline
-from nkm_gpu.evidence.scan_evidence import ScanEvidence
-from nkm_gpu.evidence.weights import Weights, weigh
 from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.inspection.correct import Corrections, correct
 from nkm_gpu.inspection.inspect import inspect, inspect_corrected, review
+from nkm_gpu.inspection.outline import Outline
+from nkm_gpu.inspection.scan_evidence import ScanEvidence
+from nkm_gpu.inspection.weights import Weights, weigh
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.reconstruction.by_rays import KeptRows
 from nkm_gpu.reconstruction.empty_space import without_air

@@ -22,10 +22,10 @@ from nkm_gpu.data.scan import Scan, as_scan
 from nkm_gpu.data.scan_source import InMemory, ScanSource
 from nkm_gpu.data.settings import DEFAULT_MATERIALS, Settings
 from nkm_gpu.errors import InputError, check_flag, warn_idle
-from nkm_gpu.evidence.scan_evidence import ScanEvidence
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import covering_grid
 from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.inspection.scan_evidence import ScanEvidence
 from nkm_gpu.physics.material import MaterialLike, as_materials
 from nkm_gpu.pipeline.devices import off_other_gpus, on_a_device, one_ahead, staged
 from nkm_gpu.pipeline.reconstruct import Decisions, conclude, decide, solve_part

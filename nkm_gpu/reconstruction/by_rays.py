@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from nkm_gpu.backends.arrays import Array
-from nkm_gpu.evidence.weights import fits_counts
+from nkm_gpu.inspection.weights import fits_counts
 from nkm_gpu.projection.images import TracedSpace
 from nkm_gpu.projection.rows import RowSet
 from nkm_gpu.projection.traced import by_ray

@@ -9,11 +9,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from nkm_gpu.backends.arrays import Array
-from nkm_gpu.evidence.weights import fits_counts
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import axis_heights
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import some_views
+from nkm_gpu.inspection.weights import fits_counts
 from nkm_gpu.physics.model import whitening
 from nkm_gpu.projection.images import FootprintSpace
 from nkm_gpu.projection.views import SQUARED_CHORDS, ViewSet

@@ -14,10 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nkm_gpu.backends.arrays import Array, to_host
-from nkm_gpu.evidence.outline import Outline
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import row_spacing, source_is_inside
 from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.inspection.outline import Outline
 from nkm_gpu.values import Floats
 
 # Pixels, or coarse pixels, round the object or round a zoomed grid.

@@ -14,9 +14,9 @@ from nkm_gpu.backends.arrays import Array, all_finite, to_host
 from nkm_gpu.backends.protocol import Backend, copy_into
 from nkm_gpu.data.scan import as_frames
 from nkm_gpu.errors import InputError
-from nkm_gpu.evidence.outline import Outline, outer_edges, plane_rays
 from nkm_gpu.geometry.beams import Beam, CircularBeam, ConeBeam, FanBeam
 from nkm_gpu.geometry.resampling import with_cells
+from nkm_gpu.inspection.outline import Outline, outer_edges, plane_rays
 from nkm_gpu.physics.model import background_first, whitening
 from nkm_gpu.physics.quantities import combined
 from nkm_gpu.projection.fbp import MISSING_ARC, Filtered, fbp_obstacle

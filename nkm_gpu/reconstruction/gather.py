@@ -13,9 +13,9 @@ from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.data.scan import as_frames
 from nkm_gpu.data.scan_source import ScanSource
 from nkm_gpu.errors import InputError
-from nkm_gpu.evidence.outline import Outline
-from nkm_gpu.evidence.result_evidence import ResultEvidence
-from nkm_gpu.evidence.weights import Weights, fits_counts, weighed_channel
+from nkm_gpu.inspection.outline import Outline
+from nkm_gpu.inspection.result_evidence import ResultEvidence
+from nkm_gpu.inspection.weights import Weights, fits_counts, weighed_channel
 from nkm_gpu.physics.few_bins import with_few_bins
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.physics.quantities import combined

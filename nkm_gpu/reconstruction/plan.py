@@ -15,10 +15,10 @@ from nkm_gpu.data.scan import PART_SLICES
 from nkm_gpu.data.scan_parts import Window
 from nkm_gpu.data.scan_source import InMemory
 from nkm_gpu.data.settings import Settings
-from nkm_gpu.evidence.scan_evidence import ScanEvidence
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import turns_about_z
 from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.inspection.scan_evidence import ScanEvidence
 from nkm_gpu.projection.line_integrals import footprint_obstacles
 from nkm_gpu.reconstruction.domain import Domain
 from nkm_gpu.reconstruction.memory import Job, Peak, Room

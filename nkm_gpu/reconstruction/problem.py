@@ -13,12 +13,12 @@ from nkm_gpu.backends.arrays import Array
 from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.data.scan import Scan
 from nkm_gpu.data.scan_parts import channel_views
-from nkm_gpu.evidence.noise import Noise
-from nkm_gpu.evidence.outline import Outline
-from nkm_gpu.evidence.weights import Weights, fits_counts, weighed_channel
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import ray_heights
 from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.inspection.noise import Noise
+from nkm_gpu.inspection.outline import Outline
+from nkm_gpu.inspection.weights import Weights, fits_counts, weighed_channel
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.projection.images import FootprintSpace, ImageSpace, TracedSpace
 from nkm_gpu.reconstruction.domain import Domain, Matter, Region

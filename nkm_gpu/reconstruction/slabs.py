@@ -8,9 +8,9 @@ import numpy as np
 
 from nkm_gpu.data.scan_parts import Window
 from nkm_gpu.errors import InputError
-from nkm_gpu.evidence.outline import Outline, Shadows
 from nkm_gpu.geometry.field_of_view import ray_heights, row_spacing
 from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.inspection.outline import Outline, Shadows
 
 # Slices beyond a slab whose rays are still used, so that the prior and the cone's overlap can settle.
 OVERLAP = 6

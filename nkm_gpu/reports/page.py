@@ -20,9 +20,9 @@ from nkm_gpu.data.finding import SEVERITIES
 from nkm_gpu.data.result import Result
 from nkm_gpu.data.scan import Scan
 from nkm_gpu.data.scan_parts import channel_rows, channel_views
-from nkm_gpu.evidence.scan_evidence import sample_of
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import binned
+from nkm_gpu.inspection.scan_evidence import sample_of
 from nkm_gpu.physics.material import Material
 from nkm_gpu.physics.model import WORST_CONDITION, SpectralModel
 from nkm_gpu.physics.quantities import EMPTY, EXPONENT, electron_moments, has_attenuation, monochromatic

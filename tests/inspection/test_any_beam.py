@@ -7,11 +7,11 @@ import pytest
 
 import nkm_gpu as nkm
 from benchmarks import survey
-from nkm_gpu.corrections.air_level import air_offsets
 from nkm_gpu.data.finding import without_symptoms
-from nkm_gpu.evidence.nonlinearity import _clearest
-from nkm_gpu.evidence.regression import UNKNOWN, Estimate
 from nkm_gpu.geometry.beams import VectorBeam
+from nkm_gpu.inspection.flux import air_offsets
+from nkm_gpu.inspection.regression import UNKNOWN, Estimate
+from nkm_gpu.inspection.scatter import _clearest
 from tests.shapes import BODY, LONG, ball, helix, light_tubes, rod, scan_of, told, turn, water_rms
 
 FAN = nkm.FanBeam(turn(120), 96, 0.4, 50, 90)

@@ -2,7 +2,7 @@ from nkm_gpu.backends.cpu import CpuBackend
 from nkm_gpu.data.options import with_defaults
 from nkm_gpu.data.scan_source import InMemory
 from nkm_gpu.data.settings import Settings
-from nkm_gpu.evidence.scan_evidence import ScanEvidence
+from nkm_gpu.inspection.scan_evidence import ScanEvidence
 from nkm_gpu.pipeline.reconstruct import decide
 from nkm_gpu.reconstruction.memory import Room
 from nkm_gpu.reconstruction.method import checked_settings

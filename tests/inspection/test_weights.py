@@ -3,8 +3,8 @@ import pytest
 
 import nkm_gpu as nkm
 from nkm_gpu.backends.cpu import CpuBackend
-from nkm_gpu.evidence.noise import dead_cells
-from nkm_gpu.evidence.weights import weigh
+from nkm_gpu.inspection.noise import dead_cells
+from nkm_gpu.inspection.weights import weigh
 from tests.helpers import (
     NAMES,
     error,

@@ -10,7 +10,7 @@ import numpy as np
 
 from nkm_gpu.backends.arrays import to_host
 from nkm_gpu.data.scan import Channel, as_frames
-from nkm_gpu.evidence.noise import photon_noise
+from nkm_gpu.inspection.noise import photon_noise
 from nkm_gpu.values import Floats
 
 # Equal readings count from this share of the rays on, and from so many times those that share the next value.

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nkm_gpu.backends.arrays import beside, on_its_device
-from nkm_gpu.corrections.saturation import Saturation
 from nkm_gpu.data.scan import Channel, Scan, as_frames
 from nkm_gpu.data.scan_parts import Window
 from nkm_gpu.data.scan_source import ScanSource
 from nkm_gpu.geometry.beams import Beam
+from nkm_gpu.inspection.validity import Saturation
 from nkm_gpu.values import Floats
 
 # Fluxes within this of one another in -ln(I/I0) are weighted alike, which saves an array as large as the scan.

@@ -10,8 +10,8 @@ import numpy as np
 
 from nkm_gpu.backends.arrays import to_host
 from nkm_gpu.data.scan import Channel, as_frames, sampled_rows
-from nkm_gpu.evidence.noise import MAD_TO_SIGMA
-from nkm_gpu.evidence.regression import SIGNIFICANT
+from nkm_gpu.inspection.noise import MAD_TO_SIGMA
+from nkm_gpu.inspection.regression import SIGNIFICANT
 from nkm_gpu.values import Floats
 
 # Columns at each end of the detector that stand for air, as a share of all.

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from nkm_gpu.backends.arrays import Array, to_host
 from nkm_gpu.data.scan import as_frames, view_sample
-from nkm_gpu.evidence.noise import photon_noise
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import is_helical, turns_about_z
 from nkm_gpu.geometry.resampling import some_views
+from nkm_gpu.inspection.noise import photon_noise
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.values import Floats
 

@@ -16,10 +16,10 @@ from nkm_gpu.backends.arrays import to_host
 from nkm_gpu.backends.protocol import Backend, pieces
 from nkm_gpu.data.scan import PART_SLICES, Channel, as_frames
 from nkm_gpu.errors import InputError
-from nkm_gpu.evidence.noise import MAD_TO_SIGMA
 from nkm_gpu.geometry.beams import Beam, CircularBeam, ConeBeam, FanBeam
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import changed
+from nkm_gpu.inspection.noise import MAD_TO_SIGMA
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.projection.fbp import Filtered, angular_coverage, fbp_obstacle, view_weights
 from nkm_gpu.projection.inpainting import inpainted

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nkm_gpu.data.scan import Channel, as_frames, host_floats, view_sample
-from nkm_gpu.evidence.noise import dead_cells
 from nkm_gpu.geometry.resampling import binned, binned_beam, some_views
+from nkm_gpu.inspection.noise import dead_cells
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.projection.inpainting import inpainted
 

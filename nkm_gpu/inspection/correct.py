@@ -10,18 +10,18 @@ import numpy as np
 
 from nkm_gpu.backends.arrays import to_host
 from nkm_gpu.backends.protocol import Backend
-from nkm_gpu.corrections.air_level import air_offsets
-from nkm_gpu.corrections.flat_field import FlatFieldErrors, WithoutErrors
-from nkm_gpu.corrections.gains import gain_errors, gain_spread
-from nkm_gpu.corrections.rings import can_fit_rings, refined_errors
-from nkm_gpu.corrections.roll import padding_rays, upright_scan
-from nkm_gpu.corrections.saturation import Saturation, saturations
 from nkm_gpu.data.finding import Finding
 from nkm_gpu.data.scan import as_frames, sampled_rows
 from nkm_gpu.data.scan_parts import Window
 from nkm_gpu.data.scan_source import ByWholeViews, ScanSource, row_blocks
-from nkm_gpu.evidence.noise import dead_cells
-from nkm_gpu.evidence.scan_evidence import ScanEvidence
+from nkm_gpu.inspection.flat_field import FlatFieldErrors, WithoutErrors
+from nkm_gpu.inspection.flux import air_offsets
+from nkm_gpu.inspection.gains import gain_errors, gain_spread
+from nkm_gpu.inspection.noise import dead_cells
+from nkm_gpu.inspection.rings import can_fit_rings, refined_errors
+from nkm_gpu.inspection.roll import padding_rays, upright_scan
+from nkm_gpu.inspection.scan_evidence import ScanEvidence
+from nkm_gpu.inspection.validity import Saturation, saturations
 from nkm_gpu.projection.upright import is_rolled, upright_beam
 from nkm_gpu.values import Floats
 

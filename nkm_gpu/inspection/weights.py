@@ -17,8 +17,8 @@ from nkm_gpu.data.scan import Channel, repeating_photons
 from nkm_gpu.data.scan_source import view_blocks
 from nkm_gpu.data.settings import Settings
 from nkm_gpu.errors import InputError
-from nkm_gpu.evidence.noise import FOR_FOOTPRINTS, FOR_LINES, Noise, channel_noise
-from nkm_gpu.evidence.scan_evidence import ScanEvidence
+from nkm_gpu.inspection.noise import FOR_FOOTPRINTS, FOR_LINES, Noise, channel_noise
+from nkm_gpu.inspection.scan_evidence import ScanEvidence
 
 
 @dataclass(frozen=True)

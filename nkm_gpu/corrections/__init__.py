@@ -1,1 +1,0 @@
-"""A scan in, a corrected scan and findings out."""
