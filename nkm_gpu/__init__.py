@@ -3,7 +3,7 @@
 The names in `__all__` are the public interface. Every other module is private.
 """
 
-from nkm_gpu import diagnostics
+from nkm_gpu import diagnostics, released_paths  # noqa: F401
 from nkm_gpu.backends.kernels.per_ray import Status
 from nkm_gpu.calibration.align import align
 from nkm_gpu.calibration.axis import find_axis

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import nkm_gpu as nkm
+from nkm_gpu.analysis import maps
 from nkm_gpu.backends import cpu, cuda
 from nkm_gpu.cli import main
-from nkm_gpu.exporters import maps
 from tests import mock_cuda
 from tests.emulator.build import sanitized
 from tests.results import GRID

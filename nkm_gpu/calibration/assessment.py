@@ -12,9 +12,9 @@ import numpy as np
 from nkm_gpu.calibration.fit import Fit
 from nkm_gpu.data.calibration_record import ChannelFit
 from nkm_gpu.errors import InputError, check_flag, real_array
+from nkm_gpu.measurement.pile_up import PileUp, are_counter_bins
 from nkm_gpu.physics.material import as_materials
 from nkm_gpu.physics.model import SpectralModel
-from nkm_gpu.physics.pile_up import PileUp, are_counter_bins
 from nkm_gpu.physics.spectrum import Spectrum
 
 # The relative uncertainty of a reading past which a calibration is doubtful, and past which it is of no use.

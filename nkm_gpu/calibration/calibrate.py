@@ -21,7 +21,7 @@ from nkm_gpu.calibration.spectrum_family import SpectrumFamily
 from nkm_gpu.data.calibration import Calibration, calibrated_scan, detector_of, hardening_of
 from nkm_gpu.data.calibration_record import ChannelFit
 from nkm_gpu.data.scan import Channel, Scan, as_scan
-from nkm_gpu.data.scan_parts import Window, scan_windows
+from nkm_gpu.data.scan_source import Window, scan_windows
 from nkm_gpu.data.settings import check_threads
 from nkm_gpu.errors import InputError, check_flag, number
 from nkm_gpu.geometry.beams import Beam

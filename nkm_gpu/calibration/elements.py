@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from nkm_gpu.backends.protocol import pieces
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.beams import Beam
-from nkm_gpu.physics.readout import ElementCorrection, SmoothCorrection
+from nkm_gpu.measurement.readout import ElementCorrection, SmoothCorrection
 from nkm_gpu.values import Floats
 
 ELEMENTS_AT_ONCE, SAMPLED_ELEMENTS = 2**16, 20_000

@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 
 from nkm_gpu.calibration.spectrum_family import FitParameter, SpectrumFamily
 from nkm_gpu.errors import InputError
+from nkm_gpu.measurement.pile_up import PEAKING_SHARE, PileUp
+from nkm_gpu.measurement.readout import Readout
 from nkm_gpu.physics.material import Material
-from nkm_gpu.physics.pile_up import PEAKING_SHARE, PileUp
-from nkm_gpu.physics.readout import Readout
 from nkm_gpu.values import Floats
 
 STEP = 1e-5

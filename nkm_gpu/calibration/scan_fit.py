@@ -24,10 +24,10 @@ from nkm_gpu.data.scan import Channel, air_profile
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import some_rows, some_views
 from nkm_gpu.inspection.noise import MAD_TO_SIGMA, photon_noise
+from nkm_gpu.measurement.pile_up import PileUp
+from nkm_gpu.measurement.readout import Readout
 from nkm_gpu.physics.material import Material
 from nkm_gpu.physics.model import SpectralModel
-from nkm_gpu.physics.pile_up import PileUp
-from nkm_gpu.physics.readout import Readout
 from nkm_gpu.values import Floats
 
 ROUNDS = 6

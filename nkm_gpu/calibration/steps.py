@@ -24,10 +24,10 @@ from nkm_gpu.data.detector_corrections import without_pile_up
 from nkm_gpu.data.scan import check_columns
 from nkm_gpu.errors import InputError, frozen_array, real_array
 from nkm_gpu.geometry.beams import Beam, as_beam
+from nkm_gpu.measurement.pile_up import PileUp
+from nkm_gpu.measurement.readout import Readout, SmoothCorrection
 from nkm_gpu.physics.material import Material, MaterialLike, as_materials
 from nkm_gpu.physics.model import SpectralModel
-from nkm_gpu.physics.pile_up import PileUp
-from nkm_gpu.physics.readout import Readout, SmoothCorrection
 from nkm_gpu.physics.spectrum import Spectrum, as_spectra
 from nkm_gpu.values import Floats
 

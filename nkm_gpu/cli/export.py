@@ -8,12 +8,12 @@ from typing import Annotated
 
 import typer
 
+from nkm_gpu.analysis.maps import fractions_of, in_basis, several_maps
+from nkm_gpu.analysis.regions import COLUMNS, statistics, write_table
 from nkm_gpu.cli.options import Overwrite, RegionFlags, parse_materials, parse_numbers, parse_regions, say
 from nkm_gpu.errors import InputError
 from nkm_gpu.exporters.dicom import write_dicom
-from nkm_gpu.exporters.maps import fractions_of, in_basis, several_maps
 from nkm_gpu.exporters.nifti import NIFTI, write_nifti
-from nkm_gpu.exporters.regions import COLUMNS, statistics, write_table
 from nkm_gpu.exporters.tiff import write_tiff
 from nkm_gpu.importers.files import TIFF
 from nkm_gpu.storage import hdf5

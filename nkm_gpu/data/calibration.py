@@ -28,8 +28,8 @@ from nkm_gpu.data.scan import (
 )
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.beams import Beam
-from nkm_gpu.physics.readout import Readout
-from nkm_gpu.physics.scatter import ScatterBlur
+from nkm_gpu.measurement.readout import Readout
+from nkm_gpu.measurement.scatter import ScatterBlur
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.values import Floats
 
@@ -233,7 +233,7 @@ class Calibration(CalibrationRecord):
 
     def save_plot(self, path: str | os.PathLike[str], *, overwrite: bool = True) -> None:
         """Draws the spectra and the residuals, before and after, as .png, .jpg, .pdf or .svg."""
-        from nkm_gpu.reports.calibration_plot import save_calibration_plot
+        from nkm_gpu.reports.figures import save_calibration_plot
 
         save_calibration_plot(path, self, overwrite)
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nkm_gpu.physics.pile_up import PileUp
-from nkm_gpu.physics.readout import ElementCorrection, Readout, SmoothCorrection
+from nkm_gpu.measurement.pile_up import PileUp
+from nkm_gpu.measurement.readout import ElementCorrection, Readout, SmoothCorrection
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.values import Floats, Value, digest
 

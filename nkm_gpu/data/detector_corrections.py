@@ -13,10 +13,10 @@ from nkm_gpu.data.calibration_record import ChannelFit
 from nkm_gpu.data.scan import Channel, as_frames, host_floats
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.beams import ConeBeam
+from nkm_gpu.measurement.pile_up import PileUp
+from nkm_gpu.measurement.readout import ElementCorrection
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.physics.model_errors import ModelErrors
-from nkm_gpu.physics.pile_up import PileUp
-from nkm_gpu.physics.readout import ElementCorrection
 from nkm_gpu.physics.spectrum import Spectrum
 
 RAYS_AT_ONCE, DEEPEST_READING = 2**20, 14.0

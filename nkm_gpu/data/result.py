@@ -137,22 +137,22 @@ class Result:
 
     def save_tiff(self, path: str | os.PathLike[str], *, vmi: float | None = None, overwrite: bool = True) -> None:
         """Writes the basis images, or the VMI at `vmi` keV in HU, as a float32 ImageJ TIFF with its pixel size."""
-        from nkm_gpu.exporters.maps import maps_of
+        from nkm_gpu.analysis.maps import maps_of
         from nkm_gpu.exporters.tiff import write_tiff
 
         write_tiff(path, maps_of(self, self.images, vmi), overwrite)
 
     def save_nifti(self, path: str | os.PathLike[str], *, vmi: float | None = None, overwrite: bool = True) -> None:
         """Writes the basis images, or the VMI at `vmi` keV in HU, as a .nii or .nii.gz file with its place in mm."""
-        from nkm_gpu.exporters.maps import maps_of
+        from nkm_gpu.analysis.maps import maps_of
         from nkm_gpu.exporters.nifti import write_nifti
 
         write_nifti(path, maps_of(self, self.images, vmi), overwrite)
 
     def save_dicom(self, folder: str | os.PathLike[str], vmi: float, *, overwrite: bool = False) -> None:
         """Writes the VMI at `vmi` keV as a DICOM CT series in HU, a file for each slice."""
+        from nkm_gpu.analysis.maps import maps_of
         from nkm_gpu.exporters.dicom import write_dicom
-        from nkm_gpu.exporters.maps import maps_of
 
         write_dicom(folder, maps_of(self, self.images, vmi), check_flag("overwrite", overwrite))
 

@@ -8,9 +8,9 @@ import os
 
 import numpy as np
 
+from nkm_gpu.analysis.maps import Maps
 from nkm_gpu.errors import InputError, how_to_install, optional_module
 from nkm_gpu.exporters.dicom_description import UNITS, series_of
-from nkm_gpu.exporters.maps import Maps
 from nkm_gpu.storage.atomic import (
     PathLike,
     as_path,

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from nkm_gpu.analysis.maps import Maps
 from nkm_gpu.backends.arrays import to_host
 from nkm_gpu.data.acquisition import ChannelRecord
-from nkm_gpu.exporters.maps import Maps
-from nkm_gpu.physics.pile_up import are_counter_bins
+from nkm_gpu.measurement.pile_up import are_counter_bins
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.values import digest
 from nkm_gpu.version import VERSION

@@ -6,8 +6,8 @@ import gzip
 
 import numpy as np
 
+from nkm_gpu.analysis.maps import Maps
 from nkm_gpu.errors import InputError, how_to_install, optional_module
-from nkm_gpu.exporters.maps import Maps
 from nkm_gpu.storage.atomic import PathLike, as_path, replacing
 
 NIFTI = (".nii", ".nii.gz")

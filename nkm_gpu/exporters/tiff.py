@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from nkm_gpu.exporters.maps import Maps
+from nkm_gpu.analysis.maps import Maps
 from nkm_gpu.storage.atomic import PathLike, replacing
 
 

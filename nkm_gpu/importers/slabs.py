@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from nkm_gpu.data.scan_parts import Window
+from nkm_gpu.data.scan_source import Window
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.importers.channel import new_sinogram

@@ -12,8 +12,7 @@ from nkm_gpu.backends.arrays import to_host
 from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.data.finding import Finding
 from nkm_gpu.data.scan import as_frames, sampled_rows
-from nkm_gpu.data.scan_parts import Window
-from nkm_gpu.data.scan_source import ByWholeViews, ScanSource, row_blocks
+from nkm_gpu.data.scan_source import ByWholeViews, ScanSource, Window, row_blocks
 from nkm_gpu.inspection.flat_field import FlatFieldErrors, WithoutErrors
 from nkm_gpu.inspection.flux import air_offsets
 from nkm_gpu.inspection.gains import gain_errors, gain_spread

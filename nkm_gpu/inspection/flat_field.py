@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 
 from nkm_gpu.backends.arrays import beside, on_its_device
 from nkm_gpu.data.scan import Channel, Scan, as_frames
-from nkm_gpu.data.scan_parts import Window
-from nkm_gpu.data.scan_source import ScanSource
+from nkm_gpu.data.scan_source import ScanSource, Window
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.inspection.validity import Saturation
 from nkm_gpu.values import Floats

@@ -10,8 +10,7 @@ import numpy as np
 
 from nkm_gpu.backends.arrays import to_host
 from nkm_gpu.data.scan import Channel, Scan, as_frames, sampled_rows, view_sample
-from nkm_gpu.data.scan_parts import Window
-from nkm_gpu.data.scan_source import ScanSource
+from nkm_gpu.data.scan_source import ScanSource, Window
 from nkm_gpu.geometry.beams import Beam, ConeBeam
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.inspection.outline import Outline

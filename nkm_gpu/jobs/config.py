@@ -19,7 +19,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationIn
 from nkm_gpu.data.options import declared
 from nkm_gpu.errors import InputError, suggestion
 from nkm_gpu.geometry.beams import Beam, circular_beam, unmistakable_radians
-from nkm_gpu.importers.text import UNREADABLE, read_lines
+from nkm_gpu.importers.files import UNREADABLE, read_lines
 from nkm_gpu.jobs.settings import FileSettings
 from nkm_gpu.physics.detector import Detector
 from nkm_gpu.physics.material import Material

@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from pathlib import Path
 
+from nkm_gpu.analysis.maps import several_maps
+from nkm_gpu.analysis.regions import COLUMNS, Region, as_text, statistics, write_table
 from nkm_gpu.data.acquisition import ChannelRecord
 from nkm_gpu.data.calibration import Calibration, calibrated_scan
 from nkm_gpu.data.scan import Scan
-from nkm_gpu.data.scan_parts import Window
-from nkm_gpu.data.scan_source import view_blocks
+from nkm_gpu.data.scan_source import Window, view_blocks
 from nkm_gpu.errors import InputError
-from nkm_gpu.exporters.maps import several_maps
-from nkm_gpu.exporters.regions import COLUMNS, Region, as_text, statistics, write_table
 from nkm_gpu.jobs.batch import Outcome
 from nkm_gpu.reports.page import GENERATOR, index_page, report_page
 from nkm_gpu.storage import hdf5

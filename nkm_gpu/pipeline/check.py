@@ -25,9 +25,10 @@ from nkm_gpu.inspection.inspect import inspect, inspect_corrected
 from nkm_gpu.inspection.scan_evidence import ScanEvidence
 from nkm_gpu.physics.material import Material, MaterialLike, as_materials
 from nkm_gpu.physics.model import WORST_CONDITION, SpectralModel
+from nkm_gpu.physics.model_errors import CAUSES, ModelErrors
+from nkm_gpu.physics.quantities import has_attenuation
 from nkm_gpu.physics.spectrum import Spectrum, as_spectra
 from nkm_gpu.pipeline.decompose import forward_model
-from nkm_gpu.pipeline.sensitivity import Sensitivity, sensitivity, statement
 from nkm_gpu.projection.rows import ROW_PROJECTORS, RowSet
 from nkm_gpu.solvers import conditions
 
@@ -36,6 +37,10 @@ DEFAULT_LEVEL = 6.0
 SAMPLED_PATHS = 400
 # Verdicts by condition number, which is about how many times noisier the worst mixture is than the best.
 SEPARATION = ((20, "well"), (60, "fairly well"), (1000, "poorly"), (WORST_CONDITION, "barely"))
+VMI_ENERGY = 70
+
+# For each cause, each map's name with its unit, and its shift.
+Sensitivity = dict[str, dict[str, float]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -247,3 +252,32 @@ def system_kappa_f(
         gradients = forward_model(paths, [channel.spectrum], basis, gradient=True, device="cpu")[1]
         blocks.append(np.hstack([slopes.reshape(-1, 1) * rows for slopes in gradients[0]]))
     return float(conditions.scaled_condition(np.vstack(blocks)))
+
+
+def sensitivity(model: SpectralModel, deepest_reading: float) -> Sensitivity:
+    """The mean shifts in a cylinder of the background material that attenuates as much as the object."""
+    thickest = float(
+        np.mean(
+            [model.background_paths(index, np.array(max(deepest_reading, 0.01))) for index in range(model.channels)]
+        )
+    )
+    shifts = ModelErrors.of(model, thickest).in_a_cylinder(model.materials[model.background].density or 1.0)
+    found = {}
+    for cause, shift in zip(CAUSES, shifts, strict=True):
+        found[cause] = {
+            f"{each.name} (mg/ml)": 1000 * float(by) for each, by in zip(model.materials, shift, strict=True)
+        }
+        if has_attenuation(model.materials, VMI_ENERGY):
+            change = shift @ [material.at(VMI_ENERGY) for material in model.materials]
+            found[cause][f"{VMI_ENERGY} keV (HU)"] = float(1000 * change / Material.named("water").at(VMI_ENERGY))
+    return found
+
+
+def statement(shifts: Sensitivity) -> str:
+    sentences = [
+        f"{cause[0].upper()}{cause[1:]} would move "
+        + ", ".join(f"{name} by {by:+.{2 if abs(by) < 10 else 0}f}" for name, by in maps.items())
+        + "."
+        for cause, maps in shifts.items()
+    ]
+    return " ".join(["The spectra are not calibrated, and the data may hold no sign of an error in them.", *sentences])

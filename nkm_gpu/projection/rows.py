@@ -19,7 +19,7 @@ from nkm_gpu.geometry.field_of_view import require_source_outside
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.projection.astra_rows import astra_rows
 from nkm_gpu.projection.images import layout_of
-from nkm_gpu.projection.view_order import ViewOrder
+from nkm_gpu.projection.view_passes import ViewOrder
 from nkm_gpu.projection.waves import Waves, bounded_waves, is_regular
 
 ROW_PROJECTORS = ("exact", "astra-line", "astra-strip", "astra-linear")

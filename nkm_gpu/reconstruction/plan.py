@@ -12,8 +12,7 @@ from nkm_gpu.backends.cuda_launches import QUAD
 from nkm_gpu.backends.protocol import pieces
 from nkm_gpu.data.finding import Finding
 from nkm_gpu.data.scan import PART_SLICES
-from nkm_gpu.data.scan_parts import Window
-from nkm_gpu.data.scan_source import InMemory
+from nkm_gpu.data.scan_source import InMemory, Window
 from nkm_gpu.data.settings import Settings
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import turns_about_z

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from nkm_gpu.backends.arrays import Array
 from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.data.scan import Scan
-from nkm_gpu.data.scan_parts import channel_views
+from nkm_gpu.data.scan_source import channel_views
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import ray_heights
 from nkm_gpu.geometry.grid import Grid

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from nkm_gpu.backends.arrays import Array, to_host
 from nkm_gpu.data.scan import SAMPLED_ROWS, view_sample
-from nkm_gpu.data.scan_parts import Window
+from nkm_gpu.data.scan_source import Window
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import axis_heights, detector_height, is_helical
 from nkm_gpu.geometry.resampling import some_views

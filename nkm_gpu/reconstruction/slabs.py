@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from nkm_gpu.data.scan_parts import Window
+from nkm_gpu.data.scan_source import Window
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.field_of_view import ray_heights, row_spacing
 from nkm_gpu.geometry.grid import Grid

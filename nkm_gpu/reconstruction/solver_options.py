@@ -12,10 +12,10 @@ from nkm_gpu.reconstruction.problem import Problem
 from nkm_gpu.reconstruction.start import Start
 from nkm_gpu.solvers.misfit import Misfit
 from nkm_gpu.solvers.optimality import Watched, completeness, leeway, oversampling
-from nkm_gpu.solvers.postprocess import Postprocessing
 from nkm_gpu.solvers.priors import PRIORS
 from nkm_gpu.solvers.priors.constraints import Constraints
 from nkm_gpu.solvers.priors.denoiser import denoiser_prior
+from nkm_gpu.solvers.refit import Postprocessing
 from nkm_gpu.solvers.regularized import PriorOptions, Regularized
 from nkm_gpu.solvers.row_action.kaczmarz import KaczmarzOptions
 from nkm_gpu.values import Floats

@@ -1,4 +1,4 @@
-"""Pictures of scans and results, drawn without a screen."""
+"""Pictures of scans, calibrations and results, drawn without a screen."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from nkm_gpu.backends.arrays import to_host
+from nkm_gpu.data.calibration_record import CalibrationRecord
 from nkm_gpu.data.scan import Scan
 from nkm_gpu.errors import one_of
 from nkm_gpu.geometry.grid import Grid
@@ -200,3 +201,29 @@ def sinogram_panels(scan: Scan) -> list[Panel]:
         Panel(channel.name or f"channel {index}", to_host(middle_row(channel.sinogram)))
         for index, channel in enumerate(scan.channels)
     ]
+
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def calibration_figure(calibration: CalibrationRecord) -> Figure:
+    figure = new_figure(10, 3.2 * len(calibration.channels))
+    rows = figure.subplots(len(calibration.channels), 2, squeeze=False)
+    for index, (fit, (spectra, residuals)) in enumerate(zip(calibration.channels, rows, strict=True)):
+        draw_spectrum(spectra, fit.nominal, "nominal", color="0.6")
+        draw_spectrum(spectra, fit.spectrum, "fitted", color="C0")
+        spectra.set(title=f"Channel {index}: detected spectrum")
+        readings, before, after = fit.held_out
+        size = 3 if readings.size > 200 else 18
+        residuals.scatter(
+            readings, before, s=size, color="0.6", linewidths=0, label=f"nominal, RMS {fit.misfit[0]:.4f}"
+        )
+        residuals.scatter(readings, after, s=size, color="C0", linewidths=0, label=f"fitted, RMS {fit.misfit[1]:.4f}")
+        residuals.set(title="Rays left out of the fit", xlabel="reading, -ln(I/I0)", ylabel="measured - predicted")
+        residuals.legend(markerscale=2, fontsize=8)
+    return figure
+
+
+def save_calibration_plot(path: PathLike, calibration: CalibrationRecord, overwrite: bool) -> None:
+    save_figure(path, calibration_figure(calibration), overwrite)

@@ -11,7 +11,7 @@ from nkm_gpu.data.result import Result
 from nkm_gpu.data.scan import Scan
 from nkm_gpu.physics.quantities import has_attenuation
 from nkm_gpu.reports import figures
-from nkm_gpu.reports.calibration_plot import calibration_figure
+from nkm_gpu.reports.figures import calibration_figure
 
 
 def _card(lines: Iterable[str], picture: str) -> str:

@@ -19,19 +19,19 @@ from nkm_gpu.backends.arrays import Array, to_host
 from nkm_gpu.data.finding import SEVERITIES
 from nkm_gpu.data.result import Result
 from nkm_gpu.data.scan import Scan
-from nkm_gpu.data.scan_parts import channel_rows, channel_views
+from nkm_gpu.data.scan_source import channel_rows, channel_views
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import binned
 from nkm_gpu.inspection.scan_evidence import sample_of
 from nkm_gpu.physics.material import Material
 from nkm_gpu.physics.model import WORST_CONDITION, SpectralModel
 from nkm_gpu.physics.quantities import EMPTY, EXPONENT, electron_moments, has_attenuation, monochromatic
-from nkm_gpu.pipeline.sensitivity import sensitivity, statement
+from nkm_gpu.pipeline.check import sensitivity, statement
 from nkm_gpu.projection.line_integrals import footprint_obstacles
 from nkm_gpu.projection.upright import is_rolled
 from nkm_gpu.reconstruction.domain import Region
 from nkm_gpu.reports import figures
-from nkm_gpu.reports.calibration_plot import calibration_figure
+from nkm_gpu.reports.figures import calibration_figure
 from nkm_gpu.simulation.simulate import simulate
 from nkm_gpu.version import VERSION
 

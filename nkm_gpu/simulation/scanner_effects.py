@@ -14,7 +14,7 @@ from nkm_gpu.data.scan import Channel, as_frames, host_floats
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.resampling import with_cells
-from nkm_gpu.physics.pile_up import piled_up
+from nkm_gpu.measurement.pile_up import piled_up
 from nkm_gpu.physics.spectrum import Spectrum
 
 MOST_PHOTONS = 1e18

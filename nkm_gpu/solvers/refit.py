@@ -10,6 +10,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ from nkm_gpu.physics.model import SpectralModel, background_first, whitening
 from nkm_gpu.projection.images import ImageSpace, TracedSpace
 from nkm_gpu.projection.views import SQUARED_CHORDS
 from nkm_gpu.solvers.misfit import Misfit
+from nkm_gpu.solvers.priors.constraints import Constraints
+from nkm_gpu.solvers.priors.overshoots import correct_overshoots
 from nkm_gpu.values import Floats
 
 # The constants were tuned on discs of iodine in water and in three CT slices, and checked on the surveys' planes and
@@ -194,3 +197,27 @@ class Refit:
             **guided(offsets),
         )
         return space.bind(step), space.bind(dataclasses.replace(fit, levels=False)), space.bind(fit)
+
+
+@dataclass(frozen=True)
+class Postprocessing:
+    """Corrects the minimum's overshoots, and then refits it.
+
+    `information` is the misfit's curvature for a typical pixel, and `ray_spacing` is in cm, or None for no refit.
+    """
+
+    misfit: Misfit
+    model: SpectralModel
+    information: Floats
+    constraints: Constraints
+    ray_spacing: float | None
+
+    def __call__(self, image: Array, summed_duals: Array, to_descent: Floats) -> Array:
+        """In place. `to_descent` maps the summed duals, which are overwritten, to the misfit's steepest descent."""
+        space, model = self.misfit.space, self.model
+        correct_overshoots(space, image, model.usual_jacobian.mean(axis=0), model.background)
+        if space.materials > 1 and self.misfit.can_probe and self.ray_spacing is not None:
+            refit = Refit(self.misfit, model, self.information, self.ray_spacing)
+            refit(image, summed_duals, to_descent)
+        self.constraints.clip(space, image)
+        return image

@@ -29,10 +29,9 @@ from nkm_gpu.solvers.optimality import (
     Watched,
     inconsistency,
 )
-from nkm_gpu.solvers.postprocess import Postprocessing
 from nkm_gpu.solvers.priors.constraints import Constraints, WhitenedProjection
 from nkm_gpu.solvers.priors.protocol import Prior, PriorContext
-from nkm_gpu.solvers.refit import mix
+from nkm_gpu.solvers.refit import Postprocessing, mix
 from nkm_gpu.values import Floats
 
 

@@ -13,8 +13,7 @@ import numpy as np
 from nkm_gpu import units
 from nkm_gpu.backends.arrays import to_host
 from nkm_gpu.data.scan import Channel, Scan, check_photon_shape, check_shape, sampled_rows, stack_size
-from nkm_gpu.data.scan_parts import Window
-from nkm_gpu.data.scan_source import view_blocks
+from nkm_gpu.data.scan_source import Window, view_blocks
 from nkm_gpu.errors import InputError, one_of
 from nkm_gpu.geometry.beams import Beam, ConeBeam, FanBeam, ParallelBeam, VectorBeam, stated_radians
 from nkm_gpu.geometry.resampling import some_rows, some_views

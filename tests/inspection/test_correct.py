@@ -5,8 +5,7 @@ import nkm_gpu as nkm
 from benchmarks import flaws
 from nkm_gpu.backends.cpu import CpuBackend
 from nkm_gpu.data import scan_source
-from nkm_gpu.data.scan_parts import Window
-from nkm_gpu.data.scan_source import InMemory, everything
+from nkm_gpu.data.scan_source import InMemory, Window, everything
 from nkm_gpu.inspection.correct import correct
 from tests.reconstruction.plans import evidence_of
 from tests.shapes import BODY, hu_errors, light_tubes, rod, scan_of, told

@@ -17,8 +17,7 @@ from nkm_gpu import units
 from nkm_gpu.errors import InputError, frozen_array, real_array
 from nkm_gpu.geometry.beams import LIKE_DEGREES
 from nkm_gpu.importers.arrays import read_array
-from nkm_gpu.importers.files import TIFF, files_of
-from nkm_gpu.importers.text import read_lines
+from nkm_gpu.importers.files import TIFF, files_of, read_lines
 from nkm_gpu.storage.atomic import PathLike
 from nkm_gpu.values import Floats
 

@@ -7,9 +7,8 @@ import re
 from pathlib import Path
 
 from nkm_gpu.errors import InputError, number
-from nkm_gpu.importers.files import tiffs_in
+from nkm_gpu.importers.files import read_lines, tiffs_in
 from nkm_gpu.importers.stored import Stored
-from nkm_gpu.importers.text import read_lines
 from nkm_gpu.importers.tiff import open_tiffs
 from nkm_gpu.physics.material import Material
 

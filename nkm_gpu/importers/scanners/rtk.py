@@ -12,10 +12,9 @@ import numpy as np
 
 from nkm_gpu.errors import InputError, frozen_array
 from nkm_gpu.geometry.vectors import simplest_beam
-from nkm_gpu.importers.files import decoding
+from nkm_gpu.importers.files import decoding, read_lines
 from nkm_gpu.importers.metaimage import open_metaimage
 from nkm_gpu.importers.projections.recording import ORDER, Recording
-from nkm_gpu.importers.text import read_lines
 from nkm_gpu.storage.atomic import PathLike
 from nkm_gpu.values import Floats
 

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from nkm_gpu import units
 from nkm_gpu.errors import InputError, one_of
+from nkm_gpu.importers.files import read_lines
 from nkm_gpu.importers.tables.sources import NAME_UNIT, chosen_column, declared_unit, read_table, which_column
 from nkm_gpu.importers.tables.text_table import Table
-from nkm_gpu.importers.text import read_lines
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.storage import hdf5
 from nkm_gpu.storage.atomic import PathLike, as_path

@@ -17,8 +17,7 @@ from numpy.typing import NDArray
 
 from nkm_gpu.errors import InputError, one_of
 from nkm_gpu.importers.arrays import the_one
-from nkm_gpu.importers.files import decoding, files_of
-from nkm_gpu.importers.text import read_lines
+from nkm_gpu.importers.files import decoding, files_of, read_lines
 from nkm_gpu.storage.atomic import PathLike
 from nkm_gpu.values import Floats
 

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from nkm_gpu.analysis.maps import Maps
 from nkm_gpu.backends.arrays import Array
 from nkm_gpu.errors import InputError
-from nkm_gpu.exporters.maps import Maps
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.storage.atomic import PathLike, replacing
 from nkm_gpu.values import Floats
