@@ -36,7 +36,7 @@ LEAST_LIKE_MARKS = 0.25
 LARGEST_UNKNOWN = 0.002
 
 
-class Estimate(NamedTuple):
+class ObjectEstimate(NamedTuple):
     """The object as it is thought to be. All are images, (..., z, y, x)."""
 
     densities: Floats
@@ -55,7 +55,7 @@ class ScannedObject(Protocol):
     def first_images(self, imagers: Sequence[Imager], sinograms: Sequence[Floats], attenuation: Floats) -> Floats:
         """Each channel's image in 1/cm, before the spectra are known. `attenuation` is (materials, channels)."""
 
-    def estimate(self, images: Floats, attenuation: Floats) -> Estimate: ...
+    def estimate(self, images: Floats, attenuation: Floats) -> ObjectEstimate: ...
 
 
 def _densities_of(materials: Sequence[Material]) -> Floats:
@@ -76,11 +76,13 @@ def _surfaces(shares: Floats, near: Neighbourhood) -> Floats:
     return np.hypot(*np.gradient(near.smoothed(shares, 1.0), axis=(-2, -1)))
 
 
-def _of_parts(images: Floats, cores: Sequence[NDArray[np.bool_]], densities: Floats, near: Neighbourhood) -> Estimate:
+def _of_parts(
+    images: Floats, cores: Sequence[NDArray[np.bool_]], densities: Floats, near: Neighbourhood
+) -> ObjectEstimate:
     """An object that is known throughout. The first core is the air's."""
     levels = np.array([np.zeros(len(images)), *(np.median(images[:, core], axis=1) for core in cores[1:])])
     shares = fractions(images, levels, grown(images, levels, cores, near), near)[1:]
-    return Estimate(shares * densities[:, None, None, None], _surfaces(shares, near), np.zeros(images.shape[1:]))
+    return ObjectEstimate(shares * densities[:, None, None, None], _surfaces(shares, near), np.zeros(images.shape[1:]))
 
 
 class Phantom:
@@ -101,7 +103,7 @@ class Phantom:
         host = min(levels[1:], key=lambda host: assigned(values * host, sizes, levels)[1])
         return relative * host[:, None, None, None]
 
-    def estimate(self, images: Floats, attenuation: Floats) -> Estimate:
+    def estimate(self, images: Floats, attenuation: Floats) -> ObjectEstimate:
         regions, values = uniform_regions(images, self._near)
         levels = _levels(self._densities, attenuation)
         labels = np.append(-1, assigned(values, np.bincount(regions.ravel())[1:], levels)[0])[regions]
@@ -159,7 +161,7 @@ class MarkedObject:
             )
         return np.array(relative) * levels[host][:, None, None, None]
 
-    def estimate(self, images: Floats, attenuation: Floats) -> Estimate:
+    def estimate(self, images: Floats, attenuation: Floats) -> ObjectEstimate:
         near, known = self._near, len(self.known)
         levels, smooth = _levels(self._densities, attenuation), near.smoothed(images, 2.0)
         air = near.interior(smooth.mean(axis=0) < IN_AIR * levels[1:].mean(axis=1).min(), 1)
@@ -188,7 +190,7 @@ class MarkedObject:
         surfaces = _surfaces(
             np.array([~air, *cores[1:]], float)[[0 if index == lightest else index + 1 for index in range(known)]], near
         )
-        return Estimate(densities, surfaces, unknown)
+        return ObjectEstimate(densities, surfaces, unknown)
 
     def _marked_parts(self, images: Floats, air: NDArray[np.bool_]) -> list[NDArray[np.bool_]]:
         """The cores of air and of each material, if the object is a phantom whose every part is marked."""

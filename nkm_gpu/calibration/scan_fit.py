@@ -15,7 +15,7 @@ import numpy as np
 
 from nkm_gpu.calibration.fit import ChannelModel, Fit, KnownRays, fitted_pile_up, with_rates
 from nkm_gpu.calibration.imaging import Imager
-from nkm_gpu.calibration.objects import Estimate, ScannedObject
+from nkm_gpu.calibration.objects import ObjectEstimate, ScannedObject
 from nkm_gpu.calibration.segmentation import Neighbourhood
 from nkm_gpu.calibration.spectrum_family import SpectrumFamily
 from nkm_gpu.data.calibration import corrected_channel, hardening_of, scatter_blur
@@ -90,7 +90,7 @@ class ChannelWork:
         return model.jacobian(paths)[0, :-1]
 
     def known_rays(
-        self, estimate: Estimate, materials: tuple[Material, ...], levels: Floats, edge_error: float
+        self, estimate: ObjectEstimate, materials: tuple[Material, ...], levels: Floats, edge_error: float
     ) -> KnownRays:
         """The chosen lines. `levels` are the known materials' attenuations in 1/cm."""
         self.paths = self.imager.project(estimate.densities)

@@ -18,7 +18,7 @@ from nkm_gpu.storage.atomic import PathLike
 from nkm_gpu.storage.scan_file import open_scan
 
 
-class Slabs(NamedTuple):
+class SlabFrames(NamedTuple):
     readings: NDArray[np.float32]
     """(channels, steps, [rows,] columns)"""
     spectra: list[Spectrum]
@@ -26,7 +26,9 @@ class Slabs(NamedTuple):
     geometry: Beam | None
 
 
-def read_slabs(source: PathLike, spectra: Sequence[Spectrum], like: PathLike | None, options: dict[str, Any]) -> Slabs:
+def read_slabs(
+    source: PathLike, spectra: Sequence[Spectrum], like: PathLike | None, options: dict[str, Any]
+) -> SlabFrames:
     """`like` is a scan file of the same detector. `options` are those of `import_scan`."""
     geometry = None
     if like is not None:
@@ -40,4 +42,6 @@ def read_slabs(source: PathLike, spectra: Sequence[Spectrum], like: PathLike | N
     given = cast(ImportOptions, options | {"angles": "0:180", "angle_unit": "deg", "pitch": 1.0, "check_data": False})
     imported = import_channels([source], spectra, given, lambda index, name, shape: new_sinogram(shape))
     readings = np.stack([channel.sinogram for channel in imported])
-    return Slabs(readings, [each.preview.spectrum for each in imported], [each.photons for each in imported], geometry)
+    return SlabFrames(
+        readings, [each.preview.spectrum for each in imported], [each.photons for each in imported], geometry
+    )

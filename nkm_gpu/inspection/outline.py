@@ -45,7 +45,7 @@ def plane_rays(beam: Beam, views: slice, places: Floats) -> tuple[NDArray[np.com
 
 
 @dataclass(frozen=True)
-class Ellipse:
+class OutlineEllipse:
     """`numbers` are its center's x and y, its two half axes, and the first one's angle."""
 
     numbers: Floats
@@ -62,7 +62,7 @@ class Ellipse:
         return complex(x, y) + (first * np.cos(turn) + 1j * second * np.sin(turn)) * np.exp(1j * angle)
 
 
-def _fitted_ellipse(beam: Beam, lengths: Floats) -> Ellipse:
+def _fitted_ellipse(beam: Beam, lengths: Floats) -> OutlineEllipse:
     """The uniform ellipse whose chords are most like these line integrals, (sampled views, columns)."""
     from scipy.optimize import least_squares
 
@@ -72,7 +72,7 @@ def _fitted_ellipse(beam: Beam, lengths: Floats) -> Ellipse:
     lengths = lengths / max(np.percentile(lengths, 90), 1e-12)
 
     def misfit(numbers: Floats) -> Floats:
-        chords = Ellipse(numbers[:5] * [radius, radius, radius, radius, 1]).chords(*rays)
+        chords = OutlineEllipse(numbers[:5] * [radius, radius, radius, radius, 1]).chords(*rays)
         return (numbers[5] * chords / radius - lengths).ravel()
 
     bounds = [-1, -1, 0.2, 0.2, -np.inf, 0], [1, 1, FURTHEST, FURTHEST, np.inf, np.inf]
@@ -80,7 +80,7 @@ def _fitted_ellipse(beam: Beam, lengths: Floats) -> Ellipse:
     # Inserts count less and less.
     for scale in (0.1, 0.01):
         numbers = least_squares(misfit, numbers, bounds=bounds, loss="cauchy", f_scale=scale, max_nfev=30).x
-    return Ellipse(numbers[:5] * [radius, radius, radius, radius, 1])
+    return OutlineEllipse(numbers[:5] * [radius, radius, radius, radius, 1])
 
 
 def _clipped(polygon: NDArray[Any], point: complex, inward: complex) -> NDArray[np.complex128]:
@@ -140,7 +140,7 @@ class Outline:
         shadows = self.shadows[self.widest]
         beam = shadows.beam
         self.truncation = shadows.truncation if min(beam.columns, beam.views) >= 16 else 0.0
-        self.ellipse: Ellipse | None = None
+        self.ellipse: OutlineEllipse | None = None
         circle = np.exp(2j * math.pi * np.arange(48) / 48)
         self.corners: NDArray[Any] = beam.field_radius * circle
         if not turns_about_z(beams):

@@ -14,7 +14,7 @@ import numpy as np
 from nkm_gpu.data.result import NO_IMAGES
 from nkm_gpu.errors import InputError
 from nkm_gpu.reconstruction.review_sample import PartSample
-from nkm_gpu.reconstruction.solve import Solution
+from nkm_gpu.reconstruction.solve import PartSolution
 from nkm_gpu.solvers.iteration import Epoch
 from nkm_gpu.storage import hdf5
 from nkm_gpu.storage.atomic import discard, replacing
@@ -59,7 +59,7 @@ class Workspace:
             with replacing(self.folder / "run.json") as temporary:
                 temporary.write_text(json.dumps({"key": self.key, "part_size": self.part_size}), encoding="utf-8")
 
-    def save_part(self, index: int, solution: Solution) -> None:
+    def save_part(self, index: int, solution: PartSolution) -> None:
         self.claim()
         with writing(self.part(index), "checkpoint") as file:
             sample = vars(solution.sample)
@@ -70,7 +70,7 @@ class Workspace:
                 file.create_group(name).update({str(place): array for place, array in enumerate(sample[name])})
         self.state(index).unlink(missing_ok=True)
 
-    def load_part(self, index: int, *, images: bool) -> Solution:
+    def load_part(self, index: int, *, images: bool) -> PartSolution:
         path = self.part(index)
         with hdf5.open_file(path) as file, hdf5.reading(path):
             if hdf5.text(hdf5.attribute(file, "run_key")) != self.key:
@@ -81,7 +81,7 @@ class Workspace:
             single = {field.name: file[field.name][()] for field in fields(PartSample) if field.name not in LISTED}
             history = tuple(Epoch(int(line[0]), *line[1:]) for line in file["history"][()].tolist())
             stop_reason, device = (hdf5.text(file.attrs[name]) for name in ("stop_reason", "device"))
-            return Solution(
+            return PartSolution(
                 file["images"][()] if images else NO_IMAGES,
                 stop_reason,
                 history,

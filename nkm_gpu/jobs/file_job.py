@@ -33,7 +33,7 @@ from nkm_gpu.reconstruction.by_rays import KeptRows
 from nkm_gpu.reconstruction.epochs import Run
 from nkm_gpu.reconstruction.memory import Room, require_indexable
 from nkm_gpu.reconstruction.method import checked_settings
-from nkm_gpu.reconstruction.solve import Solution
+from nkm_gpu.reconstruction.solve import PartSolution
 from nkm_gpu.storage.atomic import PathLike, as_path, check_destination
 from nkm_gpu.storage.result_file import finished_as, write_result
 from nkm_gpu.storage.scan_file import StoredScan, open_scan
@@ -126,7 +126,7 @@ class Job:
         for _ in range(count):
             yield np.zeros((plan.materials, 1, *plan.grid.shape[-2:]), plan.settings["precision"])
 
-    def _write(self, solutions: list[Solution], images: Iterable[Array]) -> None:
+    def _write(self, solutions: list[PartSolution], images: Iterable[Array]) -> None:
         decided, slices = self.decided, self.decided.plan.whole.slices
         with open_scan(self.scan) as stored:
             source = self._corrected(stored)

@@ -21,7 +21,7 @@ from nkm_gpu.errors import InputError, one_of, warn_idle
 from nkm_gpu.geometry.beams import Beam, as_beam
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.projection.line_integrals import PROJECTORS, LineIntegrals, footprint_obstacles
-from nkm_gpu.reconstruction.memory import Job
+from nkm_gpu.reconstruction.memory import Workload
 from nkm_gpu.reconstruction.method import Method
 
 if TYPE_CHECKING:
@@ -71,7 +71,7 @@ class Projector:
         if obstacle and projector == "footprint":
             warn_idle("projector='footprint'", f"{obstacle}, so lines are traced")
         self.projector = "exact" if obstacle else wanted
-        need = Job([self.beam.shape], self.grid, 1, self._real, self.projector, Method()).arrays(slices=0)
+        need = Workload([self.beam.shape], self.grid, 1, self._real, self.projector, Method()).arrays(slices=0)
         require_memory("This projector", need, "Use fewer rays, or projector='footprint'.")
         self._integrals = LineIntegrals(self.beam, self.grid, self.projector, self._real, self._threads)
 

@@ -35,7 +35,7 @@ from nkm_gpu.reconstruction.memory import Room
 from nkm_gpu.reconstruction.method import Method
 from nkm_gpu.reconstruction.plan import Part, Plan, make_plan
 from nkm_gpu.reconstruction.problem import Problem
-from nkm_gpu.reconstruction.solve import Solution, solve, solve_surroundings
+from nkm_gpu.reconstruction.solve import PartSolution, solve, solve_surroundings
 from nkm_gpu.reconstruction.start import start
 from nkm_gpu.solvers.iteration import REASONS
 
@@ -89,7 +89,7 @@ def decide(
     )
 
 
-def solve_part(backend: Backend, decided: Decisions, part: Part, scan: Scan, run: Run, kept: KeptRows) -> Solution:
+def solve_part(backend: Backend, decided: Decisions, part: Part, scan: Scan, run: Run, kept: KeptRows) -> PartSolution:
     """`scan` is the part's windows of the corrected scan."""
     problem = Problem(backend, scan, decided.model, decided.outline, decided.plan, part, decided.weights)
     outside, inside = solve_surroundings(problem)
@@ -98,7 +98,7 @@ def solve_part(backend: Backend, decided: Decisions, part: Part, scan: Scan, run
 
 
 def conclude(
-    backend: Backend, decided: Decisions, corrected: ScanSource, solutions: Sequence[Solution], images: Array
+    backend: Backend, decided: Decisions, corrected: ScanSource, solutions: Sequence[PartSolution], images: Array
 ) -> Result:
     plan = decided.plan
     evidence = gathered(backend, corrected, decided.model, decided.outline, plan, decided.weights, solutions)

@@ -34,7 +34,7 @@ from nkm_gpu.reconstruction.epochs import Callback, Run
 from nkm_gpu.reconstruction.memory import Room, require_indexable
 from nkm_gpu.reconstruction.method import checked_settings
 from nkm_gpu.reconstruction.plan import Part
-from nkm_gpu.reconstruction.solve import Solution
+from nkm_gpu.reconstruction.solve import PartSolution
 
 log = logging.getLogger(__name__)
 
@@ -130,7 +130,7 @@ class Reconstructor:
 
     def _solve(
         self, backend: Backend, decided: Decisions, source: ScanSource, run: Run
-    ) -> tuple[list[Solution], Array]:
+    ) -> tuple[list[PartSolution], Array]:
         plan, real = decided.plan, self._settings["precision"]
         if plan.is_whole:
             whole = solve_part(

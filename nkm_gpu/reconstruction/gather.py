@@ -21,7 +21,7 @@ from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.physics.quantities import combined
 from nkm_gpu.reconstruction.plan import Plan
 from nkm_gpu.reconstruction.review_sample import places, reviewed_windows
-from nkm_gpu.reconstruction.solve import OVERFLOW, Solution
+from nkm_gpu.reconstruction.solve import OVERFLOW, PartSolution
 from nkm_gpu.solvers.iteration import Epoch
 from nkm_gpu.solvers.optimality import TOLERANCE
 from nkm_gpu.solvers.per_ray.ray_model import RayModel
@@ -31,7 +31,7 @@ from nkm_gpu.values import Floats
 FEW_COUNTS, LARGEST_RATIO = 50, 10
 
 
-def joined_history(solutions: Sequence[Solution]) -> tuple[Epoch, ...]:
+def joined_history(solutions: Sequence[PartSolution]) -> tuple[Epoch, ...]:
     """Each epoch's worst values, and its time in all parts."""
     history = []
     for lines in itertools.zip_longest(*(solution.history for solution in solutions)):
@@ -49,7 +49,7 @@ def _unbiased(readings: Floats, photon_variances: Floats, predicted: Floats) -> 
     return readings, np.where(np.isnan(readings), 0, readings - predicted)
 
 
-def _distance_left(plan: Plan, solution: Solution) -> float:
+def _distance_left(plan: Plan, solution: PartSolution) -> float:
     """With a tolerance of 0 the user has chosen the epochs, and only the default one is held against the run."""
     if solution.stop_reason != "epoch limit" or not plan.method.has_prior:
         return 0.0
@@ -63,7 +63,7 @@ def gathered(
     outline: Outline,
     plan: Plan,
     weights: Weights,
-    solutions: Sequence[Solution],
+    solutions: Sequence[PartSolution],
 ) -> ResultEvidence:
     reviewed, samples = source.read_windows(reviewed_windows(plan)), [each.sample for each in solutions]
     channels = reviewed.channels

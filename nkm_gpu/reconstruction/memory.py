@@ -72,7 +72,7 @@ class Peak(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Job:
+class Workload:
     """A part of a reconstruction, as far as its memory goes. `shapes` are its beams'. Counts are for one slice."""
 
     shapes: Sequence[tuple[int, ...]]
@@ -192,4 +192,4 @@ class Job:
 
 def require_indexable(beams: Sequence[Beam], grid: Grid, materials: int, settings: Settings) -> None:
     shapes = [beam.shape for beam in beams]
-    Job(shapes, grid, materials, settings["precision"], settings["projector"], Method.of(settings)).arrays()
+    Workload(shapes, grid, materials, settings["precision"], settings["projector"], Method.of(settings)).arrays()

@@ -20,7 +20,7 @@ from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.inspection.scan_evidence import ScanEvidence
 from nkm_gpu.projection.line_integrals import footprint_obstacles
 from nkm_gpu.reconstruction.domain import Domain
-from nkm_gpu.reconstruction.memory import Job, Peak, Room
+from nkm_gpu.reconstruction.memory import Peak, Room, Workload
 from nkm_gpu.reconstruction.method import Method
 from nkm_gpu.reconstruction.slabs import OVERLAP, Slabs
 
@@ -116,7 +116,7 @@ def _part(plan: Plan, slabs: Slabs | None, slices: range, room: Room) -> Part:
         )
         for beam, (views, rows) in zip(plan.beams, windows, strict=True)
     ]
-    job = Job(
+    job = Workload(
         shapes,
         domain.solved.grid(),
         plan.materials,

@@ -23,7 +23,7 @@ OVERFLOW = "The data lie so far outside the model's range that the images overfl
 
 
 @dataclass(frozen=True)
-class Solution:
+class PartSolution:
     """One part's. `images` are (materials, [slices,] y, x), on the grid that was asked for."""
 
     images: Array
@@ -83,7 +83,7 @@ def solve_surroundings(problem: Problem) -> Surroundings:
     return Surroundings(images, inside)
 
 
-def solve(problem: Problem, first: Start | None, surroundings: Array | None, run: Run, kept: KeptRows) -> Solution:
+def solve(problem: Problem, first: Start | None, surroundings: Array | None, run: Run, kept: KeptRows) -> PartSolution:
     if first is None:
         (images, statuses), reason, history = by_fbp(problem), "direct", list[Epoch]()
     else:
@@ -95,4 +95,4 @@ def solve(problem: Problem, first: Start | None, surroundings: Array | None, run
     if not all_finite(images):
         raise InputError(OVERFLOW)
     sample = sample_of_part(problem, images, surroundings, first.metal if first else None, statuses, kept)
-    return Solution(_as_asked(problem, images, run), reason, tuple(history), problem.backend.name, sample)
+    return PartSolution(_as_asked(problem, images, run), reason, tuple(history), problem.backend.name, sample)

@@ -24,7 +24,7 @@ from nkm_gpu.physics.material import MaterialLike
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.physics.spectrum import Spectrum, as_spectra
 from nkm_gpu.projection.line_integrals import PROJECTORS, LineIntegrals, footprint_obstacles
-from nkm_gpu.reconstruction.memory import Job
+from nkm_gpu.reconstruction.memory import Workload
 from nkm_gpu.reconstruction.method import Method
 from nkm_gpu.simulation.scanner_effects import sampling_beams, with_gains, with_noise, with_pile_up, with_scatter
 from nkm_gpu.solvers.per_ray.ray_model import RayModel
@@ -110,7 +110,7 @@ def simulate(
     real = np.dtype(one_of("precision", precision, PRECISIONS))
     if projector == "footprint" and (obstacle := footprint_obstacles(beams, plane)):
         warn_idle("projector='footprint'", f"{obstacle}, so lines are traced")
-    size = max(Job([beam.shape], plane, count, real, projector, Method()).arrays(slices=0) for beam in beams)
+    size = max(Workload([beam.shape], plane, count, real, projector, Method()).arrays(slices=0) for beam in beams)
     size += (
         sum(math.prod(beam.shape) for beam in beams)
         * real.itemsize

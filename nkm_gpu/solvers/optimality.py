@@ -61,7 +61,7 @@ class Watched(NamedTuple):
     densest: float
 
 
-class Progress(NamedTuple):
+class EpochChange(NamedTuple):
     """For each slice."""
 
     distance: Floats
@@ -107,7 +107,7 @@ class StepSchedule(NamedTuple):
         longest = max(FIRST_STEP, LONGEST_STEP * completeness)
         return cls(*(relaxation * step for step in (FIRST_STEP, SHORTEST_STEP, longest, CALM_STEP, SETTLING_STEP)))
 
-    def after(self, steps: Floats, progress: Progress, epoch: int) -> Floats:
+    def after(self, steps: Floats, progress: EpochChange, epoch: int) -> Floats:
         """Under a prior that is not convex, long steps can swing for ever. So in a long run their limit falls."""
         longest = max(self.calm, self.longest * min(1, LONG_RUN / epoch))
         return np.clip(steps * STEP_GROWTH ** (progress.cosine - BEST_COSINE), self.shortest, longest)
@@ -151,10 +151,10 @@ class Optimality:
         )
         self._measure()
 
-    def after_epoch(self, steps: Floats) -> Progress:
+    def after_epoch(self, steps: Floats) -> EpochChange:
         self._measure()
         sums = self._space.backend.download(self._sums).sum(axis=1, dtype=np.float64)
         *squares, weights, product, now, before = sums.swapaxes(0, 1).reshape(sums.shape[1], -1)
         distance = np.sqrt(np.max(squares, axis=0) / np.maximum(weights, 1e-30) / steps)
         cosine = product / np.sqrt(np.maximum(now * before, 1e-60))
-        return Progress(distance / (1 - np.clip(cosine, 0, LARGEST_RATIO)), cosine)
+        return EpochChange(distance / (1 - np.clip(cosine, 0, LARGEST_RATIO)), cosine)

@@ -23,8 +23,8 @@ from nkm_gpu.solvers.misfit import Misfit, subsets_of
 from nkm_gpu.solvers.optimality import (
     FASTEST_FALL,
     TOLERANCE,
+    EpochChange,
     Optimality,
-    Progress,
     StepSchedule,
     Watched,
     inconsistency,
@@ -144,7 +144,7 @@ class Regularized(Iteration):
             for _ in range(self.repeats):
                 self.prior.proximal_step(prior_steps)
 
-    def _stop_or_choose_steps(self, progress: Progress) -> None:
+    def _stop_or_choose_steps(self, progress: EpochChange) -> None:
         """Long steps leave the images jittering about the minimum, so they end with one epoch of short ones."""
         is_close, schedule = (self.distances <= self.tolerance) & (self.tolerance > 0), self._schedule
         self.finish("tolerance", self.is_settling | (is_close & (self.steps <= schedule.calm)))

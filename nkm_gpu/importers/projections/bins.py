@@ -61,7 +61,7 @@ def bin_groups(bins: object, count: int) -> list[range]:
 
 
 @dataclass(frozen=True)
-class _Pages:
+class _SplitPages:
     """A stack of pages that count through two axes, the second one fastest."""
 
     pages: Stored
@@ -137,7 +137,7 @@ def with_bins_axis(array: Stored, axes: tuple[str, ...], count: int | None) -> C
                 f"its {array.shape[0]} pages cannot be split into {axes[0]} and {axes[1]}. Give the detector's "
                 "thresholds, or a spectrum for each bin, so that the number of bins is known."
             )
-        array = _Pages(array, (array.shape[0] // inner, inner, *array.shape[1:]), array.dtype)
+        array = _SplitPages(array, (array.shape[0] // inner, inner, *array.shape[1:]), array.dtype)
     if len(axes) != len(array.shape):
         raise InputError(f"it has the shape {array.shape}, but axes names {len(axes)}: {','.join(axes)}.")
     return Counters([(array, axes.index(BINS))])
