@@ -37,7 +37,7 @@ if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)
   set(keep_order -fno-tree-ter)
 endif()
 set(rooms kernels/cpu/per_ray.cpp kernels/cpu/row_action.cpp kernels/cpu/projection.cpp kernels/cpu/image.cpp
-          kernels/cpu/footprint.cpp)
+          kernels/cpu/footprint.cpp kernels/cpu/measurement.cpp)
 foreach(target ${targets} many)
   target_compile_definitions(_native PRIVATE NKM_WITH_${target})
   foreach(real float double)

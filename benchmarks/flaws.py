@@ -13,7 +13,7 @@ import numpy as np
 import nkm_gpu as nkm
 from benchmarks.report import DOCS, table
 from nkm_gpu.reports import figures
-from nkm_gpu.simulation.scanner_effects import with_scatter
+from nkm_gpu.simulation.scanner_effects import with_effects
 from tests.shapes import LONG, ball, light_tubes, rod, scan_of, told, turn, water_rms
 
 # Findings that only count rays.
@@ -156,7 +156,7 @@ FLAWS = {
     "shifted detector, short scan": Flaw(
         lambda r: scanned(r, body(r), fan(90, angles=turn(120, 220), offset=6)), {"shifted-short-scan"}
     ),
-    "scatter": Flaw(lambda r: altered(r, lambda c: with_scatter(c, 0.01)), {"spectra-or-scatter"}),
+    "scatter": Flaw(lambda r: altered(r, lambda c: with_effects([c], r, scatter=0.01)[0]), {"spectra-or-scatter"}),
     "spectra too hard": Flaw(lambda r: misdescribed(r, fan(), spectrum=WRONG_SPECTRA), {"spectra-or-scatter"}),
     "the same, round object": Flaw(
         lambda r: misdescribed(r, fan(), body(r, round_=True), spectrum=WRONG_SPECTRA), {"spectra-or-scatter"}

@@ -21,8 +21,8 @@ from benchmarks.report import publish, race, table
 from benchmarks.scaling import MATERIALS, alone, memory_bytes
 from benchmarks.scenes import fan_scan, pair
 from nkm_gpu.geometry.resampling import some_views
-from nkm_gpu.inspection.correct import correct
-from nkm_gpu.inspection.inspect import inspect, inspect_corrected, review
+from nkm_gpu.inspection.correct import examine
+from nkm_gpu.inspection.inspect import inspect_corrected, review
 from nkm_gpu.solvers.refit import Refit
 from tests.shapes import ball, paths, turn
 
@@ -80,7 +80,7 @@ def _shares(job: Callable[[], object]) -> list[str]:
         keys = [cProfile.label(function.__code__) for function in functions]
         return sum(timings[key][3] for key in keys if key in timings)
 
-    groups = (inspect, inspect_corrected, correct, review), (Refit.__init__, Refit.__call__)
+    groups = (examine, inspect_corrected, review), (Refit.__init__, Refit.__call__)
     return [f"{seconds(*group) / seconds(nkm.Reconstructor.__call__):.0%}" for group in groups]
 
 

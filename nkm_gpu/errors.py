@@ -75,14 +75,17 @@ def whole(name: str, value: object, *, least: int = 1, most: int = 2**31 - 1) ->
 
 
 def real_array(name: str, value: object) -> NDArray[Any]:
-    """`value` as an array of real numbers, without a copy where it already is one."""
+    """`value` as an array of real numbers, without a copy where it already is one. A NumPy mask becomes NaN."""
     try:
-        array = np.asarray(value)
+        has_masks = isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value))
+        array = np.ma.stack(cast(Any, value)) if has_masks else np.asanyarray(value)
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind not in "fiub":
         raise InputError(f"{name} must hold real numbers, not {array.dtype}.")
-    return array
+    if np.ma.is_masked(array):
+        return np.ma.filled(array.astype(np.result_type(array.dtype, np.float32)), np.nan)
+    return np.asarray(array)
 
 
 def frozen_array(name: str, value: object, *dimensions: int) -> NDArray[np.float64]:

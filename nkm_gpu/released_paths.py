@@ -3,8 +3,10 @@
 import sys
 import types
 
+from nkm_gpu.measurement.cubic import SmoothCorrection
+from nkm_gpu.measurement.elements import ElementCorrection
 from nkm_gpu.measurement.pile_up import PileUp
-from nkm_gpu.measurement.readout import ElementCorrection, Readout, SmoothCorrection
+from nkm_gpu.measurement.readout import Readout
 from nkm_gpu.pipeline.check import Sensitivity
 from nkm_gpu.reconstruction.epochs import Progress
 

@@ -117,30 +117,4 @@ template <class Real> struct Reduce {
     Real* partial_sums;  // (items, STATISTICS, slices)
 };
 
-// Masks the unusable rays of one channel with NaN, and gives the others a variance. Items are CHUNKs of rays.
-//
-// A row's variance is noise[0] exp(g) / photons + noise[1] + noise[2] (slope along the columns)^2. Zero photons mask
-// a ray, and removed scatter leaves its noise behind. `tally` counts the masked and the starved rays.
-//
-// For a fit of the `counts`, the first term is left out, and its factor of exp(g) is the `photon_variance`. An
-// infinite reading among few photons is then a count of zero, and is kept.
-template <class Real> struct Weigh {
-    long long first;
-    long long last;
-    long long count;
-    int counts;
-    long long photon_period;
-    int columns;
-    int rows;
-    int cone_rows;
-    const Real* photons;  // (photon_period)
-    const Real* noise;  // (rows, 3)
-    const Real* sinogram;  // (count)
-    const Real* removed_scatter;  // (count) or null
-    Real* data;  // (count) or null
-    Real* variance;  // (count) or null
-    Real* photon_variance;  // (count) or null
-    int* tally;  // (items, 2)
-};
-
 }  // namespace nkm

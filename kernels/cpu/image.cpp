@@ -30,10 +30,6 @@ template <int D, class Real> void over_chunks(const Reduce<Real>& a, int threads
     each_item<Simd<Real>, 1>(a, threads, 4);
 }
 
-template <int D, class Real> void over_chunks(const Weigh<Real>& a, int threads) {
-    each_item<Simd<Real>, 1>(a, threads, 8);
-}
-
 bool run_image(NKM_REAL, const Request& request) {
     NKM_KERNEL(CopySlices, over_lines);
     NKM_KERNEL(ClearUnoccupied, over_lines);
@@ -49,7 +45,6 @@ bool run_image(NKM_REAL, const Request& request) {
     NKM_KERNEL(NewtonStep, over_lines);
     NKM_KERNEL(GuidedFit, over_lines);
     NKM_PLAIN_KERNEL(Reduce, over_chunks);
-    NKM_PLAIN_KERNEL(Weigh, over_chunks);
     return false;
 }
 

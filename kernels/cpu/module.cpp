@@ -15,17 +15,18 @@
 #include "request.h"
 
 // Each target is every room's .cpp file, compiled in both precisions.
-#define NKM_DECLARE_TARGET(target)                                                                                \
-    namespace target {                                                                                            \
-    bool run_per_ray(float, const Request&), run_per_ray(double, const Request&);                                 \
-    bool run_projection(float, const Request&), run_projection(double, const Request&);                           \
-    bool run_row_action(float, const Request&), run_row_action(double, const Request&);                           \
-    bool run_image(float, const Request&), run_image(double, const Request&);                                     \
-    bool run_footprint(float, const Request&), run_footprint(double, const Request&);                             \
-    template <class Real> bool run(const Request& request) {                                                      \
-        return run_per_ray(Real(), request) || run_projection(Real(), request) || run_row_action(Real(), request) \
-               || run_image(Real(), request) || run_footprint(Real(), request);                                   \
-    }                                                                                                             \
+#define NKM_DECLARE_TARGET(target)                                                                                  \
+    namespace target {                                                                                              \
+    bool run_per_ray(float, const Request&), run_per_ray(double, const Request&);                                   \
+    bool run_projection(float, const Request&), run_projection(double, const Request&);                             \
+    bool run_row_action(float, const Request&), run_row_action(double, const Request&);                             \
+    bool run_image(float, const Request&), run_image(double, const Request&);                                       \
+    bool run_footprint(float, const Request&), run_footprint(double, const Request&);                               \
+    bool run_measurement(float, const Request&), run_measurement(double, const Request&);                           \
+    template <class Real> bool run(const Request& request) {                                                        \
+        return run_per_ray(Real(), request) || run_projection(Real(), request) || run_row_action(Real(), request)   \
+               || run_image(Real(), request) || run_footprint(Real(), request) || run_measurement(Real(), request); \
+    }                                                                                                               \
     }
 
 namespace nkm {

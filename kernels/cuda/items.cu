@@ -1,5 +1,9 @@
-// The prior, filtered back-projection and sums. Items are image rows, detector lines or chunks of rays.
+// The prior, corrections, filtered back-projection and sums. Items are image rows, detector lines or chunks of rays.
 #include "../common/statistics.h"
+#include "../measurement/detector.h"
+#include "../measurement/rings.h"
+#include "../measurement/scatter.h"
+#include "../measurement/variance.h"
 #include "../prior/constraints.h"
 #include "../prior/joint_huber.h"
 #include "../prior/overshoots.h"

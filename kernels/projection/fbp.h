@@ -15,6 +15,20 @@ template <class T> NKM_FN T angle_of(T y, T x, T radius) {
     return Real(4) * t * sum;
 }
 
+// Where a point falls on a view's filtered line, and its magnification. It is at least `nearest` from the source.
+template <class Arguments, class Real, class T>
+NKM_FN T filtered_column(const Arguments& a, Real cosine, Real sine, T x, Real y, Real nearest, T& magnification) {
+    T place = x * cosine + y * sine;
+    magnification = splat<T>(1);
+    if (a.beam != PARALLEL) {
+        const T ahead = greater(a.source_to_axis + y * cosine - x * sine, splat<T>(nearest));
+        const T distance = a.beam == CURVED ? root(ahead * ahead + place * place) : ahead;
+        magnification = a.source_to_detector / distance;
+        place = a.beam == CURVED ? a.source_to_detector * angle_of(place, ahead, distance) : place * magnification;
+    }
+    return clamped(place + a.column_zero, T{}, splat<T>(a.padded - 2));
+}
+
 template <class T, int D, class Team>
 NKM_FN void run_item(const BackprojectFiltered<RealOf<T>>& a, long long item, const Team& team) {
     using Real = RealOf<T>;
@@ -26,15 +40,9 @@ NKM_FN void run_item(const BackprojectFiltered<RealOf<T>>& a, long long item, co
         const T x = a.left + (Lanes<T>::ramp() + Real(column)) * a.pixel;
         T sum = {};
         for (int view = 0; view < a.views; ++view) {
-            const Real cosine = a.directions[2 * view], sine = a.directions[2 * view + 1];
-            T place = x * cosine + y * sine, inverse = splat<T>(1);
-            if (a.beam != PARALLEL) {
-                const T ahead = greater(a.source_to_axis + y * cosine - x * sine, splat<T>(a.pixel));
-                const T distance = a.beam == CURVED ? root(ahead * ahead + place * place) : ahead;
-                inverse = a.source_to_detector / distance;
-                place = a.beam == CURVED ? a.source_to_detector * angle_of(place, ahead, distance) : place * inverse;
-            }
-            place = clamped(place + a.column_zero, T{}, splat<T>(a.padded - 2));
+            T inverse;
+            const T place =
+                filtered_column(a, a.directions[2 * view], a.directions[2 * view + 1], x, y, a.pixel, inverse);
             const T cell = round_down(place);
             auto sample = [&](auto index) {
                 const T left = lookup(views + view * view_size, index);

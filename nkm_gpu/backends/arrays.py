@@ -39,8 +39,6 @@ def accept(name: str, value: Any) -> Array:
     """`value` as a NumPy array, or as a CuPy array if it is on a GPU. Nothing is copied that need not be."""
     if hasattr(value, "detach"):
         value = value.detach()
-    if isinstance(value, np.ma.MaskedArray):
-        return np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
     if isinstance(value, list | tuple) and value and all(hasattr(part, "__dlpack__") for part in value):
         parts = [accept(name, part) for part in value]
         if len({part.shape for part in parts}) > 1:
@@ -78,12 +76,12 @@ def reshaped(array: Array, *shape: int) -> Array:
         return array.reshape(shape)
 
 
-def all_finite(array: Array) -> bool:
+def all_finite(array: Array, limit: float = 1e30) -> bool:
     """By the extremes, since CuPy's `all` takes longer to compile than any of our kernels."""
     with on_its_device(array):
         # CuPy reduces an array that is not contiguous with a single block.
         values = array if cuda_index(array) is None else load_cupy().ascontiguousarray(array)
-        return not array.size or -1e30 < float(values.min()) <= float(values.max()) < 1e30
+        return not array.size or -limit < float(values.min()) <= float(values.max()) < limit
 
 
 def on_its_device(array: object) -> AbstractContextManager[object]:

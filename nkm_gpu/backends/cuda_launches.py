@@ -21,6 +21,7 @@ from nkm_gpu.backends.kernels.footprint import (
     ViewKernel,
     ViewStep,
 )
+from nkm_gpu.backends.kernels.measurement import LineKernel, Weigh
 from nkm_gpu.backends.kernels.per_ray import FittedInverse, RayKernel
 from nkm_gpu.backends.kernels.prior import ImageChange
 from nkm_gpu.backends.kernels.projection import BackprojectFiltered, SweepKernel
@@ -158,6 +159,8 @@ def _places(kernel: Kernel) -> int:
     """The voxels or cells in an item, or 0 if they are summed over."""
     if isinstance(kernel, ImageKernel):
         return 0 if isinstance(kernel, ImageChange) else kernel.lattice.inner
+    if isinstance(kernel, LineKernel):
+        return 0 if isinstance(kernel, Weigh) else kernel.columns
     return kernel.pitch if isinstance(kernel, BackprojectFiltered) else 0
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from nkm_gpu.calibration.axis import RESIDUAL_LIMITS, axis_by_residual, center_of_mass_axis, shows_an_object
 from nkm_gpu.calibration.registration import axis_and_roll, channel_shifts
-from nkm_gpu.data.scan import Channel, Scan, as_frames, as_scan, sampled_rows
+from nkm_gpu.data.scan import Channel, Scan, as_frames, as_scan
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.beams import Beam, CircularBeam
 from nkm_gpu.geometry.field_of_view import is_helical
@@ -28,7 +28,7 @@ from nkm_gpu.inspection.opposing_rays import (
     pose_of,
 )
 from nkm_gpu.inspection.regression import pooled
-from nkm_gpu.inspection.sampling import downsampled
+from nkm_gpu.inspection.sampling import downsampled, sampled_rows
 from nkm_gpu.projection.fbp import angular_coverage
 from nkm_gpu.values import digest
 

@@ -12,7 +12,7 @@ import numpy as np
 from nkm_gpu.calibration.fit import Fit
 from nkm_gpu.data.calibration_record import ChannelFit
 from nkm_gpu.errors import InputError, check_flag, real_array
-from nkm_gpu.measurement.pile_up import PileUp, are_counter_bins
+from nkm_gpu.measurement.pile_up import PileUp, lower_ends
 from nkm_gpu.physics.material import as_materials
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.physics.spectrum import Spectrum
@@ -87,7 +87,12 @@ def counter_model(spectra: Sequence[Spectrum], photons: Sequence[Any], matched: 
         raise InputError("photons must be the bins' counts in air, above zero.")
     if wanted is not None and check_flag("pile_up", wanted) and not matched:
         raise InputError("pile_up needs the bins of one counter, which share their rays. Leave it out.")
-    if not (matched and are_counter_bins(spectra) if wanted is None else wanted):
+    if not (matched and _look_like_bins(spectra) if wanted is None else wanted):
         return None
     shares = [np.nanmean(each) for each in given] if len(given) == len(spectra) else [1.0] * len(spectra)
     return PileUp.unfitted(spectra, np.array(shares, float))
+
+
+def _look_like_bins(spectra: Sequence[Spectrum]) -> bool:
+    ends = lower_ends(spectra)
+    return bool(ends.max() > max(0.66 * spectra[int(ends.argmax())].mean_energy, 1.4 * ends.min()))

@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nkm_gpu.calibration.imaging import Imager
-from nkm_gpu.data.scan import Channel, as_frames, sampled_rows
+from nkm_gpu.data.scan import Channel, as_frames
 from nkm_gpu.errors import InputError, frozen_array, real_array
 from nkm_gpu.geometry.beams import CircularBeam, ConeBeam, FanBeam, ParallelBeam, unmistakable_radians
 from nkm_gpu.geometry.field_of_view import covering_grid
 from nkm_gpu.geometry.resampling import changed
 from nkm_gpu.inspection.opposing_rays import UNRELATED, OpposingRays, Pose, axis_column
-from nkm_gpu.inspection.sampling import downsampled
+from nkm_gpu.inspection.sampling import downsampled, sampled_rows
 from nkm_gpu.projection.inpainting import inpainted
 from nkm_gpu.values import Floats
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from nkm_gpu.backends.cpu import CpuBackend
 from nkm_gpu.calibration.assessment import counter_model, judge, require_plausible, require_thick_enough, uncertainty
 from nkm_gpu.calibration.fit import explained_failures
 from nkm_gpu.calibration.heel import LIMITS, heels_of
@@ -18,19 +19,21 @@ from nkm_gpu.calibration.objects import MarkedObject, Phantom, ScannedObject
 from nkm_gpu.calibration.scan_fit import ChannelWork, ScanFit, fit_scan
 from nkm_gpu.calibration.segmentation import Neighbourhood
 from nkm_gpu.calibration.spectrum_family import SpectrumFamily
-from nkm_gpu.data.calibration import Calibration, calibrated_scan, detector_of, hardening_of
+from nkm_gpu.data.calibration import Calibration
 from nkm_gpu.data.calibration_record import ChannelFit
 from nkm_gpu.data.scan import Channel, Scan, as_scan
-from nkm_gpu.data.scan_source import Window, scan_windows
+from nkm_gpu.data.scan_source import InMemory, Window, channel_part, everything
 from nkm_gpu.data.settings import check_threads
 from nkm_gpu.errors import InputError, check_flag, number
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import covering_grid, row_heights
 from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.inspection.calibrated import detector_of, hardening_of
 from nkm_gpu.inspection.inspect import inspect_scan
 from nkm_gpu.inspection.outline import Shadows
-from nkm_gpu.inspection.sampling import downsampled
+from nkm_gpu.inspection.sampling import downsampled, sampled_views
 from nkm_gpu.physics.material import Material, MaterialLike, as_material, as_materials
+from nkm_gpu.pipeline.apply import screened_source
 from nkm_gpu.values import Floats
 
 log = logging.getLogger(__name__)
@@ -108,7 +111,7 @@ def _cone_rows(beam: Beam, grid: Grid, marks: Sequence[Mark]) -> tuple[slice, sl
 def _require_whole_object(index: int, channel: Channel) -> None:
     deepest = float(np.percentile(channel.sinogram, 99))
     require_thick_enough(deepest - float(np.percentile(channel.sinogram, 1)))
-    if Shadows(channel.sinogram, channel.geometry).truncation > 0.1:
+    if Shadows(channel_part(channel, Window(sampled_views(channel.geometry))), channel.geometry).truncation > 0.1:
         raise InputError(
             f"The object reaches past the detector in channel {index}, so its paths cannot be known. Calibrate with "
             f"one that fits in the field of view."
@@ -142,14 +145,14 @@ def _channel_fit(fitted: ScanFit, index: int, work: ChannelWork, channel: Channe
     scale = channel.geometry.cell_size[1] / work.whole.geometry.cell_size[1]
     in_bins = (np.arange(channel.geometry.columns) + 0.5) * scale - 0.5
     family = SpectrumFamily(channel.spectrum, 2 * in_bins / (work.whole.geometry.columns - 1) - 1, hardening)
-    scatter = model.rays.scatter_fields @ work.amplitudes
+    scatter = model.rays.scatter_fields @ work.scatter.amplitudes
     deepest = float(np.percentile(work.corrected[:, work.band], 99))
     return ChannelFit(
         nominal=channel.spectrum,
         spectrum=family.spectrum(parameters[model.spectral]),
         readout=work.readout,
         scatter_widths=work.scatter_widths,
-        scatter_amplitudes=work.amplitudes,
+        scatter_amplitudes=work.scatter.amplitudes,
         scatter_share=float(np.mean((scatter / np.maximum(np.exp(-readings) - scatter, 1e-9))[inner])),
         detector=detector_of(channel.geometry),
         hardening=hardening,
@@ -256,10 +259,9 @@ def calibrate(
         pile_up=fitted.pile_up,
     )
     if len(grid.shape) == 3:
-        few_views = scan_windows(
-            scan, [Window(slice(None, None, -(-each.geometry.views // LIMITS[0]))) for each in scan.channels]
-        )
-        heels = heels_of(calibrated_scan(calibration, few_views).channels, threads)
+        few_views = [Window(slice(None, None, -(-each.geometry.views // LIMITS[0]))) for each in scan.channels]
+        corrected = screened_source(CpuBackend(threads), InMemory(InMemory(scan).read_windows(few_views)), calibration)
+        heels = heels_of(corrected.read_windows(everything(corrected)).channels, threads)
         calibration = replace(
             calibration, channels=tuple(replace(fit, heel=heel) for fit, heel in zip(fits, heels, strict=True))
         )

@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 from nkm_gpu.backends.protocol import pieces
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.beams import Beam
-from nkm_gpu.measurement.readout import ElementCorrection, SmoothCorrection
+from nkm_gpu.measurement.cubic import SmoothCorrection
+from nkm_gpu.measurement.elements import ElementCorrection
+from nkm_gpu.measurement.variance import Variance
 from nkm_gpu.values import Floats
 
 ELEMENTS_AT_ONCE, SAMPLED_ELEMENTS = 2**16, 20_000
@@ -58,7 +60,7 @@ def element_correction(
     if len(terms) < terms.shape[1] + 2:
         raise InputError(f"Calibrating each element takes at least {terms.shape[1] + 2} steps, not {len(terms)}.")
     # In each channel's own orthonormal terms, weighted by the photon noise, all coefficients are equally noisy.
-    weights = np.sqrt(2 / (1 + np.exp(mean - np.median(mean, axis=1, keepdims=True))))
+    weights = Variance(0.5, 0.5).at(mean - np.median(mean, axis=1, keepdims=True)) ** -0.5
     bases, triangles = np.linalg.qr(weights[..., None] * terms)
 
     def departures(elements: Any) -> Floats:

@@ -13,10 +13,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nkm_gpu.backends.cpu import CpuBackend
 from nkm_gpu.calibration.spectrum_family import FitParameter, SpectrumFamily
 from nkm_gpu.errors import InputError
-from nkm_gpu.measurement.pile_up import PEAKING_SHARE, PileUp
+from nkm_gpu.measurement.chain import Chain
+from nkm_gpu.measurement.gains import Gains
+from nkm_gpu.measurement.pile_up import PEAKING_SHARE, PileUp, PileUpAtRates
 from nkm_gpu.measurement.readout import Readout
+from nkm_gpu.measurement.scatter import KnownScatter, Scatter
+from nkm_gpu.measurement.signal import Place
 from nkm_gpu.physics.material import Material
 from nkm_gpu.values import Floats
 
@@ -44,7 +49,7 @@ class KnownRays:
     """(columns, rays, 2 or 0) for a counter's bin: all bins' measured rate, and the rate of pulses summed into this
     one.
     """
-    rates_in_air: tuple[float, ...] = ()
+    summed_in_air: float | None = None
 
     def some(self, rays: slice | NDArray[Any]) -> KnownRays:
         arrays: dict[str, Any] = {
@@ -87,16 +92,15 @@ class ChannelModel:
         return (self._transmission @ self.family.weights(parameters[self.spectral])[..., None])[..., 0]
 
     def _readings(self, primary: Floats, parameters: Floats) -> Floats:
-        primary = primary * np.exp(-self.rays.path_errors @ parameters[self.path_errors])
-        arriving = primary + self.rays.scatter_fields @ parameters[self.scatter]
-        if self.rays.rates_in_air:
-            (loss, gain), (total, summed) = (
-                _loss_and_gain(parameters[self.pile_up]),
-                np.moveaxis(self.rays.rates, -1, 0),
-            )
-            in_air = (1 - gain * self.rays.rates_in_air[1]) / max(1 - loss, 0.05)
-            arriving = arriving * in_air * (1 - loss * total) + gain * summed
-        return Readout(*parameters[self.readout]).reading(arriving)
+        """The scatter's fields and the counter's rates are the measured ones, so each ray is predicted alone."""
+        rays, readout, pile_up = self.rays, Readout(*parameters[self.readout]), None
+        if rays.summed_in_air is not None:
+            loss, gain = _loss_and_gain(parameters[self.pile_up])
+            pile_up = PileUpAtRates(loss, gain, rays.summed_in_air, rays.rates[..., 0], rays.rates[..., 1])
+        scatter = KnownScatter(rays.scatter_fields @ parameters[self.scatter])
+        chain = Chain(scatter=(scatter,), readout=(readout,), pile_up=pile_up, air_level=(Gains(readout.air_level),))
+        (recorded,) = chain.forward([primary * np.exp(-rays.path_errors @ parameters[self.path_errors])])
+        return -np.log(np.maximum(recorded, 1e-30))
 
     def predicted(self, parameters: Floats) -> Floats:
         return self._readings(self.primary(parameters), parameters)
@@ -191,10 +195,9 @@ def with_rates(rays: Sequence[KnownRays], pile_up: PileUp | None) -> list[KnownR
     if pile_up is None:
         return list(rays)
     total, summed = pile_up.rates(np.exp(-np.array([each.readings for each in rays])))
-    in_air = pile_up.rates(np.ones(len(rays)))[1]
     return [
-        replace(each, rates=np.stack([total, own], axis=-1), rates_in_air=(1.0, float(air)))
-        for each, own, air in zip(rays, summed, in_air, strict=True)
+        replace(each, rates=np.stack([total, own], axis=-1), summed_in_air=float(air))
+        for each, own, air in zip(rays, summed, pile_up.summed_in_air, strict=True)
     ]
 
 
@@ -205,6 +208,28 @@ def fitted_pile_up(fit: Fit, pile_up: PileUp | None) -> PileUp | None:
         [_loss_and_gain(fit.parameters(index)[model.pile_up]) for index, model in enumerate(fit.models)]
     )
     return replace(pile_up, losses=losses, gains=gains)
+
+
+def undone(
+    frames: Sequence[Floats],
+    readouts: Sequence[Readout],
+    pile_up: PileUp | None,
+    scatter: Sequence[Scatter | None] = (),
+) -> list[Floats]:
+    """Each channel's (views, rows, columns) without the effects that have been fitted."""
+    levels = tuple(Gains(each.air_level) for each in readouts)
+    chain = Chain(scatter=tuple(scatter), readout=tuple(readouts), pile_up=pile_up, air_level=levels)
+    groups = [range(len(frames))] if pile_up else [range(index, index + 1) for index in range(len(frames))]
+    return [
+        own.readings
+        for group in groups
+        for own in chain.corrected(
+            CpuBackend(1),
+            frames[group.start : group.stop],
+            group,
+            Place(np.arange(len(frames[group.start]))),
+        )
+    ]
 
 
 @contextlib.contextmanager

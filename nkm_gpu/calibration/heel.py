@@ -12,12 +12,12 @@ import numpy as np
 
 from nkm_gpu.calibration.imaging import Imager
 from nkm_gpu.calibration.segmentation import Neighbourhood
-from nkm_gpu.data.detector_corrections import filter_effect
 from nkm_gpu.data.scan import Channel
 from nkm_gpu.geometry.beams import ConeBeam
 from nkm_gpu.geometry.field_of_view import covering_grid
 from nkm_gpu.inspection.regression import SIGNIFICANT
 from nkm_gpu.inspection.sampling import downsampled
+from nkm_gpu.measurement.heel import filter_effect
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.projection.fbp import fbp_obstacle
 from nkm_gpu.values import Floats
@@ -42,7 +42,7 @@ def _heel_of(channel: Channel, threads: int | None) -> _Heel | None:
     imager, readings = Imager(small.geometry, grid, threads=threads), small.sinogram
     image, harder = (
         imager.image(model.background_paths(0, each))
-        for each in (readings, readings + filter_effect(channel.spectrum, readings))
+        for each in (readings, readings + np.interp(readings, *filter_effect(channel.spectrum)))
     )
     near = Neighbourhood(grid.with_slices(None))
     smooth = near.smoothed(image, 1.0)

@@ -8,14 +8,14 @@ from dataclasses import replace
 import numpy as np
 
 from nkm_gpu.calibration.imaging import Imager
-from nkm_gpu.data.scan import Channel, as_frames, sampled_rows, view_sample
+from nkm_gpu.data.scan import Channel, as_frames
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import covering_grid, views_of_a_voxel
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import moved, rolled, some_views, with_offset
 from nkm_gpu.inspection.displacement import Displacement, displacement
 from nkm_gpu.inspection.regression import SIGNIFICANT, Estimate
-from nkm_gpu.inspection.sampling import downsampled
+from nkm_gpu.inspection.sampling import downsampled, sampled_rows, sampled_views
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.values import Floats
 
@@ -35,7 +35,7 @@ def _linear(channel: Channel, columns: int) -> Channel:
 
 
 def _against(image: Floats, grid: Grid, beam: Beam, sinogram: Floats) -> Displacement:
-    views = view_sample(beam.views)
+    views = sampled_views(beam)
     beam, measured = some_views(beam, views), sinogram[views]
     expected = Imager(beam, grid, 1 if beam.rows else measured.shape[1]).project(image[None])[0]
     # A long object leaves the grid along the outer rows.

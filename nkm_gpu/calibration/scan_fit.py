@@ -9,23 +9,23 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from nkm_gpu.calibration.fit import ChannelModel, Fit, KnownRays, fitted_pile_up, with_rates
+from nkm_gpu.calibration.fit import ChannelModel, Fit, KnownRays, fitted_pile_up, undone, with_rates
 from nkm_gpu.calibration.imaging import Imager
 from nkm_gpu.calibration.objects import ObjectEstimate, ScannedObject
 from nkm_gpu.calibration.segmentation import Neighbourhood
 from nkm_gpu.calibration.spectrum_family import SpectrumFamily
-from nkm_gpu.data.calibration import corrected_channel, hardening_of, scatter_blur
-from nkm_gpu.data.detector_corrections import without_pile_up
 from nkm_gpu.data.scan import Channel, air_profile
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import some_rows, some_views
-from nkm_gpu.inspection.noise import MAD_TO_SIGMA, photon_noise
+from nkm_gpu.inspection.calibrated import DetectorLayout, hardening_of
+from nkm_gpu.inspection.regression import photon_noise, robust_spread
 from nkm_gpu.measurement.pile_up import PileUp
 from nkm_gpu.measurement.readout import Readout
+from nkm_gpu.measurement.variance import Variance
 from nkm_gpu.physics.material import Material
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.values import Floats
@@ -62,8 +62,8 @@ class ChannelWork:
         self.imager = Imager(some_rows(beam, band), grid, 1 if beam.rows else self.measured.shape[1], threads)
         self.family = SpectrumFamily(channel.spectrum, np.linspace(-1, 1, beam.columns), hardening)
         self.scatter_widths = SCATTER_WIDTHS[: SCATTER_WIDTHS.size * with_scatter] * beam.columns * beam.cell_size[1]
-        self.blur = scatter_blur(channel, self.scatter_widths, hardening)
-        self.spectrum, self.readout, self.amplitudes = channel.spectrum, Readout(), np.zeros(self.scatter_widths.size)
+        self.scatter = DetectorLayout.of(channel).scatter(self.scatter_widths, 0 * self.scatter_widths, hardening)
+        self.spectrum, self.readout = channel.spectrum, Readout()
         self.corrected = channel.sinogram
 
         candidates = np.arange(self.measured.shape[1])[rows]
@@ -77,10 +77,9 @@ class ChannelWork:
             1 if air is None else np.broadcast_to(air / air.mean(), channel.sinogram.shape[1:])[band][self.lines[1]]
         )
         lines = self.measured[self.lines]
-        photon_variance = photon_noise(lines, np.percentile(lines, 75)) * np.exp(np.minimum(lines, 30)) / relative_air
+        self._photon_factor, self._relative_air = photon_noise(lines, np.percentile(lines, 75)), relative_air
         slope = np.abs(np.gradient(lines, axis=-1))
         self.slope = np.maximum(slope, np.maximum(np.roll(slope, 1, -1), np.roll(slope, -1, -1)))
-        self.variance = photon_variance + ERROR_FLOOR**2
 
     def attenuation(self, materials: Sequence[Material]) -> Floats:
         """Each material's effective cm2/g, halfway through the object."""
@@ -97,13 +96,14 @@ class ChannelWork:
         views, rows = self.lines
         others = self._line_imager.project(np.array([*estimate.surfaces, estimate.unknown]))
         others = others[:, self._view_of_line, rows]
-        fields = self.blur.fields(np.exp(-self.corrected[views]))[:, :, self.band][:, np.arange(views.size), rows]
+        fields = self.scatter.by_width(np.exp(-self.corrected[views]))[:, :, self.band][:, np.arange(views.size), rows]
         path_errors = others[:-1] * SURFACE_ERROR * levels[:, None, None]
         if estimate.unknown.any():
             path_errors = np.array([*path_errors, UNKNOWN_ERROR * others[-1]])
+        variance = Variance(self._photon_factor, ERROR_FLOOR**2 + (UNKNOWN_ERROR * others[-1]) ** 2, edge_error**2)
         return KnownRays(
             readings=self.measured[self.lines].T,
-            deviations=np.sqrt(self.variance + (edge_error * self.slope) ** 2 + (UNKNOWN_ERROR * others[-1]) ** 2).T,
+            deviations=np.sqrt(variance.at(self.measured[self.lines], self._relative_air, self.slope)).T,
             materials=materials,
             paths=self.paths[:, *self.lines].T,
             scatter_fields=fields.T,
@@ -111,17 +111,10 @@ class ChannelWork:
             rates=np.zeros((*self.measured[self.lines].T.shape, 0)),
         )
 
-    def adopt(self, model: ChannelModel, parameters: Floats, readings: Floats) -> None:
-        """`readings` are the whole channel's, without any pile-up."""
+    def adopt(self, model: ChannelModel, parameters: Floats) -> None:
         self.spectrum = self.family.spectrum(parameters[model.spectral])
-        self.readout, self.amplitudes = (
-            Readout(*map(float, parameters[model.readout])),
-            np.maximum(parameters[model.scatter], 0),
-        )
-        corrected = corrected_channel(
-            replace(self.whole, sinogram=readings), self.spectrum, self.readout, self.blur, self.amplitudes
-        ).sinogram
-        self.corrected = np.where(np.isfinite(corrected), corrected, self.whole.sinogram)
+        self.readout = Readout(*map(float, parameters[model.readout]))
+        self.scatter = replace(self.scatter, amplitudes=np.maximum(parameters[model.scatter], 0))
 
     def image_error(self, materials: tuple[Material, ...], attenuation: Floats) -> Floats:
         """By how much the data attenuate more than the last estimate of the object, in 1/cm."""
@@ -144,7 +137,7 @@ def _weighted(rays: KnownRays, residuals: Floats | None) -> KnownRays:
     deviations = rays.deviations
     if residuals is not None:
         standard = np.abs(residuals) / deviations
-        spread = max(1.0, MAD_TO_SIGMA * float(np.median(standard[rays.readings >= np.median(rays.readings)])))
+        spread = max(1.0, robust_spread(standard[rays.readings >= np.median(rays.readings)]))
         deviations = deviations * spread * np.sqrt(1 + (standard / spread / OUTLIER) ** 2)
     return replace(rays, deviations=deviations * math.sqrt(max(1, deviations.size / INDEPENDENT_RAYS)))
 
@@ -179,7 +172,7 @@ def fit_scan(
             each.known_rays(estimate, materials, own, edge_error) for each, own in zip(channels, levels.T, strict=True)
         ]
         known = with_rates(known, counter)
-        known = known if round_number else [replace(rays, rates_in_air=()) for rays in known]
+        known = known if round_number else [replace(rays, summed_in_air=None) for rays in known]
         for channel, rays in zip(channels, known, strict=True):
             model = ChannelModel(channel.family, READOUT_SPREAD, SCATTER_SPREAD, rays.some(slice(0, None, 2)))
             models.append(model)
@@ -195,12 +188,15 @@ def fit_scan(
             )
             fit.solve()
         assert fit is not None
-        readings: Any = [channel.whole.sinogram for channel in channels]
-        if counter := fitted_pile_up(fit, counter):
-            air_levels = np.array([fit.parameters(p)[model.readout][0] for p, model in enumerate(models)])
-            readings = without_pile_up(counter, np.array(readings), air_levels)
+        counter = fitted_pile_up(fit, counter)
         for index, channel in enumerate(channels):
-            channel.adopt(models[index], fit.parameters(index), readings[index])
+            channel.adopt(models[index], fit.parameters(index))
+        scatter = [each.scatter if each.scatter.amplitudes.any() else None for each in channels]
+        corrected = undone(
+            [each.whole.sinogram for each in channels], [each.readout for each in channels], counter, scatter
+        )
+        for channel, own in zip(channels, corrected, strict=True):
+            channel.corrected = np.where(np.isfinite(own), own, channel.whole.sinogram)
         if round_number + 1 < ROUNDS:
             attenuation = attenuations()
             errors = np.array([channel.image_error(materials, attenuation[:, p]) for p, channel in enumerate(channels)])

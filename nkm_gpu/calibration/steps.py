@@ -15,17 +15,18 @@ from numpy.typing import ArrayLike, NDArray
 from nkm_gpu.backends.arrays import accept, to_host
 from nkm_gpu.calibration.assessment import counter_model, judge, require_plausible, require_thick_enough, uncertainty
 from nkm_gpu.calibration.elements import element_correction, obliquities, working_elements
-from nkm_gpu.calibration.fit import ChannelModel, Fit, KnownRays, explained_failures, fitted_pile_up, with_rates
+from nkm_gpu.calibration.fit import ChannelModel, Fit, KnownRays, explained_failures, fitted_pile_up, undone, with_rates
 from nkm_gpu.calibration.spectrum_family import SpectrumFamily
 from nkm_gpu.data.arguments import per_channel
 from nkm_gpu.data.calibration import Calibration
 from nkm_gpu.data.calibration_record import ChannelFit
-from nkm_gpu.data.detector_corrections import without_pile_up
 from nkm_gpu.data.scan import check_columns
 from nkm_gpu.errors import InputError, frozen_array, real_array
 from nkm_gpu.geometry.beams import Beam, as_beam
+from nkm_gpu.measurement.cubic import SmoothCorrection
 from nkm_gpu.measurement.pile_up import PileUp
-from nkm_gpu.measurement.readout import Readout, SmoothCorrection
+from nkm_gpu.measurement.readout import Readout
+from nkm_gpu.measurement.variance import Variance
 from nkm_gpu.physics.material import Material, MaterialLike, as_materials
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.physics.spectrum import Spectrum, as_spectra
@@ -247,7 +248,7 @@ def _of_one_element(
         air_levels.append(float((values.T - nominal).flat[nominal.argmin()]))
         shifted, nothing = values.T - air_levels[-1], np.zeros((*nominal.shape, 0))
         # Photon noise grows with the reading; errors in the thicknesses and the like do not.
-        deviations = 0.01 * np.sqrt(1 + np.exp(shifted - np.percentile(shifted, 75)))
+        deviations = 0.01 * np.sqrt(Variance(1.0, 1.0).at(shifted - np.percentile(shifted, 75)))
         rays = KnownRays(
             readings=shifted,
             deviations=deviations,
@@ -277,14 +278,8 @@ def _of_one_element(
             ]
 
     readouts = [Readout(*map(float, fit.parameters(channel)[model.readout])) for channel, model in enumerate(models)]
-
-    def linearised(values: Floats) -> Floats:
-        values = values.reshape(len(spectra), -1)
-        if counter:
-            values = without_pile_up(counter, values, np.array([readout.air_level for readout in readouts]))
-        return -np.log(np.maximum([readout.share(own) for readout, own in zip(readouts, values, strict=True)], 1e-30))
-
-    measured = linearised(np.array([model.rays.readings for model in models]))
+    linear = undone([model.rays.readings.reshape(1, 1, -1) for model in models], readouts, counter)
+    measured = np.minimum(np.reshape(linear, (len(spectra), -1)), 70)
     predicted = -np.log([model.primary(fit.parameters(p)).ravel() for p, model in enumerate(models)])
     to_paths = np.linalg.pinv(nominal_model.jacobian(by_column.reshape(-1, len(basis)))).astype(np.float64)
     correction, after = _smooth_correction(measured, measured - predicted, held_out.reshape(len(spectra), -1), to_paths)

@@ -10,12 +10,14 @@ import numpy as np
 import typer
 
 import nkm_gpu as nkm
+from nkm_gpu.backends.cpu import CpuBackend
 from nkm_gpu.backends.kernels.per_ray import Status
 from nkm_gpu.cli.options import Choices, Output, Overwrite, ScanFile, say, with_flags
-from nkm_gpu.data.scan_source import view_blocks
+from nkm_gpu.data.scan_source import share_rays, view_blocks
 from nkm_gpu.errors import InputError
 from nkm_gpu.inspection.solver_outcome import too_many_unsolved
 from nkm_gpu.jobs.settings import JobSettings
+from nkm_gpu.pipeline.apply import report_range, screened_source
 from nkm_gpu.storage.atomic import check_destination
 from nkm_gpu.storage.result_file import write_decomposition
 from nkm_gpu.storage.scan_file import open_scan
@@ -58,7 +60,7 @@ def decompose(
     )
 
     def decomposed(part: nkm.Scan) -> nkm.Decomposition:
-        part = job_settings.calibration.apply(part) if job_settings.calibration else part
+        report_range(part)
         doses = [channel.photons for channel in part.channels]
         basis = nkm.decompose(
             [channel.sinogram for channel in part.channels],
@@ -74,12 +76,13 @@ def decompose(
 
     with open_scan(scan) as stored:
         check_destination(output, overwrite, [*stored.files, *choices.files, *job_settings.files])
-        if not all(stored.beams[0].same_rays(beam) for beam in stored.beams[1:]):
+        if not share_rays(stored.beams):
             raise InputError(
                 f"The channels of {scan} do not share their rays, so they cannot be decomposed. Use nkm-gpu "
                 f"reconstruct."
             )
-        blocks = (decomposed(stored.read_windows(block)) for block in view_blocks(stored))
+        source = screened_source(CpuBackend(options.get("threads")), stored, job_settings.calibration)
+        blocks = (decomposed(source.read_windows(block)) for block in view_blocks(stored))
         write_decomposition(output, blocks, overwrite, stored.beams[0].views)
     say(f"Wrote {output}: {counts[Status.CONVERGED]:,} of {counts.sum():,} rays converged.")
     if too_many_unsolved(dict(zip(Status, counts.tolist(), strict=True))):

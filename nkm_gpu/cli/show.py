@@ -9,6 +9,7 @@ import typer
 
 import nkm_gpu as nkm
 from nkm_gpu.cli.options import Overwrite, parse_numbers, say, summary
+from nkm_gpu.data.scan_source import Window, share_rays
 from nkm_gpu.errors import warn_idle
 from nkm_gpu.reports import figures
 from nkm_gpu.reports.figures import picture_kind
@@ -72,13 +73,14 @@ def show(
         ]
     else:
         with open_scan(file) as stored:
-            scan = stored.sample()
+            rows = [beam.rows or stored.slices for beam in stored.beams]
+            scan = stored.read_windows([Window(slice(None), slice(n // 2, n // 2 + 1) if n else None) for n in rows])
         say(
-            f"scan: {'matched' if scan.matched else 'mismatched'} rays"
+            f"scan: {'matched' if share_rays(stored.beams) else 'mismatched'} rays"
             + (f", {stored.slices} slices" if stored.slices else "")
         )
         for index, channel in enumerate(scan.channels):
-            say(f"channel {index} {channel.name!r}: {channel.spectrum}, {channel.geometry}")
+            say(f"channel {index} {channel.name!r}: {channel.spectrum}, {stored.beams[index]}")
         panels = figures.sinogram_panels(scan)
     if output:
         figures.save_panels(output, [panels], overwrite, square=kind == "result")

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nkm_gpu.measurement.cubic import SmoothCorrection
+from nkm_gpu.measurement.elements import ElementCorrection
 from nkm_gpu.measurement.pile_up import PileUp
-from nkm_gpu.measurement.readout import ElementCorrection, Readout, SmoothCorrection
+from nkm_gpu.measurement.readout import Readout
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.values import Floats, Value, digest
 

@@ -58,6 +58,12 @@ class Finding:
         return f"{self.cause} {self.remedy}".strip()
 
 
+def mended(code: str, cause: str, size: float) -> Finding:
+    """For a flaw of the flat field."""
+    remedy = "A reconstruction with the default settings corrects this."
+    return Finding(code=code, cause=cause, size=size, unit="of the flux", remedy=remedy, severity="mended")
+
+
 def warnings_of(findings: Iterable[Finding]) -> tuple[str, ...]:
     return tuple(str(finding) for finding in findings if finding.severity != "mended")
 

@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nkm_gpu.backends.arrays import Array, accept, to_host
-from nkm_gpu.data.arguments import per_channel
 from nkm_gpu.data.calibration_record import CalibrationRecord
 from nkm_gpu.errors import InputError, number
 from nkm_gpu.geometry.beams import Beam, as_beam
+from nkm_gpu.measurement.validity import as_floats
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.values import Floats
 
-SAMPLED_ROWS = 8
-SAMPLED_VIEWS = 32
 # Slices of a stack that are solved together: the widest SIMD vector.
 PART_SLICES = 16
 
@@ -41,10 +40,11 @@ def check_photon_shape(given: tuple[int, ...], shape: tuple[int, ...], name: str
         raise InputError(f"{name} has shape {given}. Give one number, one for each column, or the shape {shape}.")
 
 
-def check_photons(photons: Any, shape: tuple[int, ...]) -> NDArray[Any]:
-    counts = to_host(accept("photons", photons))
+def check_photons(photons: Any, shape: tuple[int, ...], *, is_part: bool = False) -> NDArray[Any]:
+    """Masked counts become 0. A part of a scan may hold nothing but dead cells."""
+    counts = to_host(accept("photons", np.ma.filled(photons, 0) if np.ma.isMaskedArray(photons) else photons))
     check_photon_shape(counts.shape, shape)
-    if not (np.isfinite(counts).all() and (counts >= 0).all() and counts.any()):
+    if not (np.isfinite(counts).all() and (counts >= 0).all() and (is_part or counts.any())):
         raise InputError("photons must be the finite, positive counts in air; 0 may mark single dead cells.")
     return counts
 
@@ -75,7 +75,8 @@ class Channel:
     ----------
     sinogram
         -ln(I/I0) as (views, columns) or (views, rows, columns), on the host or a GPU. It is neither copied nor changed.
-        NaN masks a ray. Infinity is a count of zero where its neighbours make that likely, and else masks it too.
+        NaN or a NumPy mask masks a ray. Infinity is a count of zero, unless its element or its view never reads
+        anything, or its neighbours hold too many photons for that; it then masks the ray too.
     spectrum, geometry
         The detected spectrum, and the beam.
     photons
@@ -113,6 +114,13 @@ class Channel:
         return f"Channel({self.name!r}, {self.sinogram.shape}, {self.spectrum}, {self.geometry})"
 
 
+def altered(channel: Channel, **changes: Any) -> Channel:
+    """`replace` without the checks, which would read every ray again and take it off its device."""
+    other = copy.copy(channel)
+    vars(other).update(changes)
+    return other
+
+
 def as_frames(sinogram: NDArray[Any]) -> NDArray[Any]:
     """As (views, rows, columns)."""
     return sinogram[:, None] if sinogram.ndim == 2 else sinogram
@@ -129,19 +137,9 @@ def air_profile(channel: Channel) -> Floats | None:
     return np.where(by_row > 0, by_row, filled) if np.ptp(filled) > 0 else None
 
 
-def with_transmission(channel: Channel, total: NDArray[Any], scatter: NDArray[Any] | None) -> Channel:
-    """The channel whose primary transmission is `total` less `scatter`. Rays left with none are masked."""
-    with np.errstate(all="ignore"):
-        sinogram = -np.log(np.maximum(total if scatter is None else total - scatter, 0)).astype(total.dtype)
-    if scatter is None:
-        return replace(channel, sinogram=sinogram)
-    earlier = 0 if channel.removed_scatter is None else channel.removed_scatter
-    return replace(channel, sinogram=sinogram, removed_scatter=np.asarray(scatter + earlier, np.float32))
-
-
 def host_floats(sinogram: Array) -> NDArray[Any]:
     """On the host, as float32 or float64."""
-    return np.asarray(to_host(sinogram), np.result_type(sinogram.dtype, np.float32))
+    return as_floats(to_host(sinogram))
 
 
 def stack_size(shapes: Iterable[tuple[int, ...]], beams: Iterable[Beam]) -> int | None:
@@ -221,13 +219,9 @@ class Scan:
         >>> np.exp(-scan.without_scatter(0.05).channels[0].sinogram).round(6)
         array([[0.2]])
         """
-        channels = [
-            with_transmission(
-                channel, np.exp(-host_floats(channel.sinogram)), check_scatter(share, channel.sinogram.shape)
-            )
-            for channel, share in zip(self.channels, per_channel("scatter", scatter, len(self.channels)), strict=True)
-        ]
-        return replace(self, channels=tuple(channels))
+        from nkm_gpu.pipeline.apply import without_scatter
+
+        return without_scatter(self, scatter)
 
     @property
     def matched(self) -> bool:
@@ -264,19 +258,10 @@ def as_scan(scan: object) -> Scan:
     return scan
 
 
-def repeating_photons(doses: Sequence[Any], shape: tuple[int, ...]) -> NDArray[Any]:
+def repeating_photons(doses: Sequence[Any], shape: tuple[int, ...], *, is_part: bool = False) -> NDArray[Any]:
     """(channels, period): the shortest table that repeats to the rays of `shape`."""
-    counts = [check_photons(dose, shape) for dose in doses]
+    counts = [check_photons(dose, shape, is_part=is_part) for dose in doses]
     common = np.broadcast_shapes(*(count.shape for count in counts))
     varying = next((axis for axis, size in enumerate(common) if size > 1), len(common))
     trailing = shape[len(shape) - len(common) + varying :]
     return np.stack([np.broadcast_to(count, (1,) * varying + trailing).ravel() for count in counts])
-
-
-def sampled_rows(rows: int) -> slice:
-    step = max(1, rows // SAMPLED_ROWS)
-    return slice(step // 2, None, step)
-
-
-def view_sample(views: int) -> slice:
-    return slice(None, None, max(1, views // SAMPLED_VIEWS))

@@ -3,18 +3,53 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
-from nkm_gpu.data.scan import Channel, Scan, photon_rows
+from nkm_gpu.backends.arrays import on_its_device
+from nkm_gpu.data.scan import Channel, Scan, altered
 from nkm_gpu.geometry.beams import Beam
-from nkm_gpu.geometry.resampling import some_rows, some_views
+from nkm_gpu.geometry.resampling import some_columns, some_rows, some_views
 
 # Rays that are read at a time, where a scan need not be in memory whole.
 BLOCK_RAYS = 2**23
+
+
+class Window(NamedTuple):
+    """A part of a channel. Views may be listed, in ascending order. None stands for all rows."""
+
+    views: slice | NDArray[np.intp]
+    rows: slice | None = None
+
+
+def _cut(channel: Channel, axis: int, part: slice | NDArray[np.intp], **changes: Any) -> Channel:
+    """Along an axis of the sinogram, counted from its end."""
+
+    def some(values: Any) -> Any:
+        if values is None or values.ndim < -axis or values.shape[axis] == 1 < channel.sinogram.shape[axis]:
+            return values
+        with on_its_device(values):
+            return values[..., part, *[slice(None)] * (-1 - axis)]
+
+    arrays = {name: some(getattr(channel, name)) for name in ("sinogram", "photons", "removed_scatter")}
+    return altered(channel, **arrays, **changes)
+
+
+def channel_part(channel: Channel, window: Window, columns: slice = slice(None)) -> Channel:
+    """The rows are a stack's slices, or a 3D beam's detector rows. A whole channel is returned as it is."""
+    (views, rows), shape = window, channel.sinogram.shape
+    if rows and len(range(shape[1])[rows]) < shape[1]:
+        channel = _cut(channel, -2, rows, geometry=some_rows(channel.geometry, rows))
+    if len(range(shape[-1])[columns]) < shape[-1]:
+        spectrum = channel.spectrum._of_columns(columns)
+        channel = _cut(channel, -1, columns, geometry=some_columns(channel.geometry, columns), spectrum=spectrum)
+    if np.arange(shape[0])[views].size < shape[0]:
+        channel = _cut(channel, -len(shape), views, geometry=some_views(channel.geometry, views))
+    return channel
 
 
 class ScanSource(Protocol):
@@ -40,52 +75,32 @@ class InMemory:
         return self.scan.slices
 
     def read_windows(self, windows: Sequence[Window]) -> Scan:
-        return scan_windows(self.scan, windows)
-
-
-@dataclass(frozen=True)
-class ByWholeViews:
-    """A source after a change that mixes a detector's rows, such as removing scatter. `beams` are the changed ones."""
-
-    source: ScanSource
-    change: Callable[[Scan, slice | None], Scan]
-    """It is told which slices of a stack it gets."""
-    beams: Sequence[Beam]
-
-    @property
-    def slices(self) -> int | None:
-        return self.source.slices
-
-    def read_windows(self, windows: Sequence[Window]) -> Scan:
-        if not self.beams[0].rows:
-            return self.change(self.source.read_windows(windows), windows[0].rows)
-        rows = [Window(slice(None), window.rows) for window in windows]
-        blocks = [
-            copied(scan_windows(self.change(self.source.read_windows(block), None), rows))
-            for block in view_blocks(self.source, [window.views for window in windows])
-        ]
-        beams = [
-            some_rows(some_views(beam, views), rows or slice(None))
-            for beam, (views, rows) in zip(self.beams, windows, strict=True)
-        ]
-        return joined_views(blocks, beams)
+        channels = tuple(map(channel_part, self.scan.channels, windows))
+        return self.scan if channels == self.scan.channels else replace(self.scan, channels=channels)
 
 
 def everything(source: ScanSource) -> list[Window]:
     return [Window(slice(None))] * len(source.beams)
 
 
+def frames_shape(source: ScanSource, channel: int) -> tuple[int, int, int]:
+    beam = source.beams[channel]
+    return beam.views, beam.rows or source.slices or 1, beam.columns
+
+
 def ray_count(source: ScanSource) -> int:
     return sum(math.prod(beam.shape) for beam in source.beams) * (source.slices or 1)
 
 
-def view_blocks(source: ScanSource, views: Sequence[slice] | None = None) -> list[list[Window]]:
-    """Short runs of whole views that together are these views of each channel, or all."""
-    ranges = [range(beam.views)[views[index] if views else slice(None)] for index, beam in enumerate(source.beams)]
-    rays = ray_count(source) * sum(map(len, ranges)) / sum(beam.views for beam in source.beams)
-    count = min(math.ceil(rays / BLOCK_RAYS), *map(len, ranges))
-    blocks = [[each[k * len(each) // count : (k + 1) * len(each) // count] for each in ranges] for k in range(count)]
-    return [[Window(slice(run.start, run.stop, run.step)) for run in block] for block in blocks]
+def share_rays(beams: Sequence[Beam]) -> bool:
+    return all(map(beams[0].same_rays, beams[1:]))
+
+
+def view_blocks(source: ScanSource) -> list[list[Window]]:
+    """Short runs of whole views that together are the scan."""
+    views = [beam.views for beam in source.beams]
+    count = min(math.ceil(ray_count(source) / BLOCK_RAYS), *views)
+    return [[Window(slice(k * n // count, (k + 1) * n // count)) for n in views] for k in range(count)]
 
 
 def row_blocks(source: ScanSource) -> list[list[Window]]:
@@ -94,81 +109,3 @@ def row_blocks(source: ScanSource) -> list[list[Window]]:
     count = min(math.ceil(ray_count(source) / (8 * BLOCK_RAYS)), *rows)
     blocks = [[Window(slice(None), slice(k * n // count, (k + 1) * n // count)) for n in rows] for k in range(count)]
     return blocks or [everything(source)]
-
-
-class Window(NamedTuple):
-    """A part of a channel. None stands for all rows."""
-
-    views: slice
-    rows: slice | None = None
-
-
-def channel_rows(channel: Channel, rows: slice) -> Channel:
-    """Some slices of a stack, or some detector rows of a 3D beam."""
-    return replace(
-        channel,
-        sinogram=channel.sinogram[:, rows],
-        geometry=some_rows(channel.geometry, rows),
-        photons=photon_rows(channel.photons, rows),
-        removed_scatter=photon_rows(channel.removed_scatter, rows),
-    )
-
-
-def channel_views(channel: Channel, views: slice) -> Channel:
-    def some(per_ray: Any) -> Any:
-        varies = per_ray is not None and per_ray.ndim == channel.sinogram.ndim and len(per_ray) > 1
-        return per_ray[views] if varies else per_ray
-
-    return replace(
-        channel,
-        sinogram=channel.sinogram[views],
-        geometry=some_views(channel.geometry, views),
-        photons=some(channel.photons),
-        removed_scatter=some(channel.removed_scatter),
-    )
-
-
-def scan_windows(scan: Scan, windows: Sequence[Window]) -> Scan:
-    def cut(channel: Channel, window: Window) -> Channel:
-        if len(channel.sinogram[window.views]) < len(channel.sinogram):
-            channel = channel_views(channel, window.views)
-        if window.rows and channel.sinogram[:, window.rows].shape != channel.sinogram.shape:
-            channel = channel_rows(channel, window.rows)
-        return channel
-
-    channels = tuple(map(cut, scan.channels, windows))
-    return scan if channels == scan.channels else replace(scan, channels=channels)
-
-
-def copied(scan: Scan) -> Scan:
-    """With arrays of its own, so that those that it was cut from can be freed."""
-
-    def own(channel: Channel) -> Channel:
-        scatter = channel.removed_scatter
-        return replace(
-            channel, sinogram=channel.sinogram.copy(), removed_scatter=None if scatter is None else scatter.copy()
-        )
-
-    return replace(scan, channels=tuple(map(own, scan.channels)))
-
-
-def joined_views(blocks: Sequence[Scan], beams: Sequence[Beam]) -> Scan:
-    """From runs of views on the host, and the beams of them all."""
-
-    def joined(parts: Sequence[Channel], name: str) -> Any:
-        arrays = [getattr(part, name) for part in parts]
-        if arrays[0] is None or arrays[0].ndim < parts[0].sinogram.ndim:
-            return arrays[0]
-        return np.concatenate(
-            [np.broadcast_to(a, (len(part.sinogram), *a.shape[1:])) for a, part in zip(arrays, parts, strict=True)]
-        )
-
-    channels = [
-        replace(
-            parts[0],
-            geometry=beam,
-            **{name: joined(parts, name) for name in ("sinogram", "photons", "removed_scatter")},
-        )
-        for beam, *parts in zip(beams, *(block.channels for block in blocks), strict=True)
-    ]
-    return replace(blocks[0], channels=tuple(channels))

@@ -11,7 +11,7 @@ import numpy as np
 from nkm_gpu.analysis.maps import Maps
 from nkm_gpu.backends.arrays import to_host
 from nkm_gpu.data.acquisition import ChannelRecord
-from nkm_gpu.measurement.pile_up import are_counter_bins
+from nkm_gpu.measurement.pile_up import lower_ends
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.values import digest
 from nkm_gpu.version import VERSION
@@ -50,10 +50,17 @@ def _highest_energy(record: ChannelRecord) -> float:
     return float(np.max(np.where(np.greater(record.weights, 1e-6), record.energies, 0)))
 
 
+def _look_like_bins(records: tuple[ChannelRecord, ...]) -> bool:
+    """A counter's last bin begins above two thirds of its mean energy, and a tube behind 1 mm of copper below that."""
+    spectra = [Spectrum(record.energies, record.weights) for record in records]
+    ends = lower_ends(spectra)
+    return bool(ends.max() > max(0.66 * spectra[int(ends.argmax())].mean_energy, 1.4 * ends.min()))
+
+
 def _acquisition(pydicom: Any, records: tuple[ChannelRecord, ...], slice_thickness: float) -> Any:
     """A scan holds detected spectra and no tube settings, so each channel gets its own source and detector."""
     sequences: dict[str, list[Any]] = {}
-    are_bins = are_counter_bins([Spectrum(record.energies, record.weights) for record in records])
+    are_bins = _look_like_bins(records)
 
     def add(name: str, **attributes: object) -> None:
         sequences.setdefault(name, []).append(_item(pydicom, **attributes))

@@ -99,6 +99,10 @@ def some_rows(beam: BeamType, rows: slice) -> BeamType:
     return with_cells(beam, np.arange(beam.rows, dtype=float)[rows], np.arange(beam.columns, dtype=float))
 
 
+def some_columns(beam: BeamType, columns: slice) -> BeamType:
+    return with_cells(beam, None, np.arange(beam.columns, dtype=float)[columns])
+
+
 def binned(array: NDArray[Any], factor: int, axis: int) -> NDArray[Any]:
     """Means of `factor` neighbours along an axis. What is left over at the end is dropped."""
     if factor == 1:

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from nkm_gpu import units
 from nkm_gpu.calibration.align import aligned
 from nkm_gpu.data.finding import report_to
-from nkm_gpu.data.scan import Channel, Scan, check_photons, check_scatter, photon_rows, sampled_rows, stack_size
+from nkm_gpu.data.scan import Channel, Scan, check_photons, check_scatter, photon_rows, stack_size
 from nkm_gpu.errors import InputError, check_flag, number, one_of, suggestion
 from nkm_gpu.geometry.beams import Beam, CircularBeam
 from nkm_gpu.geometry.field_of_view import is_helical, row_heights
@@ -29,8 +29,10 @@ from nkm_gpu.importers.projections.bins import BINS, axis_names
 from nkm_gpu.importers.projections.sinogram import ReadingOptions, SinogramReader
 from nkm_gpu.inspection.inspect import inspect_scan
 from nkm_gpu.inspection.opposing_rays import axis_column
+from nkm_gpu.inspection.sampling import sampled_rows
 from nkm_gpu.physics.detector import Detector
 from nkm_gpu.physics.spectrum import Spectrum
+from nkm_gpu.pipeline.apply import less_scatter
 from nkm_gpu.storage.atomic import PathLike, check_destination
 from nkm_gpu.storage.scan_file import write_description
 from nkm_gpu.storage.writing import writing
@@ -119,7 +121,7 @@ def _read_channel(
     def store(views: slice, values: NDArray[Any]) -> None:
         if scatter and removed is not None:
             share = np.broadcast_to(check_scatter(scatter(views), values.shape), values.shape)
-            values = -np.log(np.maximum(np.exp(-values) - share, 0))
+            values = less_scatter(values, share)
             removed[views] = share.reshape(-1, *shape[1:])
         sinogram[views] = values.reshape(-1, *shape[1:])
 

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from nkm_gpu.data.finding import Finding
-from nkm_gpu.data.scan import Channel, as_frames
+from nkm_gpu.data.scan import Channel, altered, as_frames
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.beams import CircularBeam
 from nkm_gpu.geometry.field_of_view import is_helical
@@ -24,9 +23,7 @@ REMEDY = "Run nkm-gpu align (nkm.align), or correct the geometry."
 
 
 def _downsampled(channel: Channel) -> Channel:
-    # Only cells that count nothing matter here.
-    if channel.photons is not None and channel.photons.all():
-        channel = replace(channel, photons=None)
+    channel = altered(channel, photons=None)
     if channel.geometry.rows:
         return downsampled(channel, None, LIMITS)
     slices = as_frames(channel.sinogram).shape[1]

@@ -7,11 +7,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from nkm_gpu.backends.arrays import to_host
 from nkm_gpu.data.finding import Finding
-from nkm_gpu.data.scan import Channel, as_frames, sampled_rows
 from nkm_gpu.errors import InputError
-from nkm_gpu.inspection.noise import photon_noise
+from nkm_gpu.inspection.air import end_readings
+from nkm_gpu.inspection.regression import photon_noise
 from nkm_gpu.inspection.scan_evidence import BYPASS, ScanEvidence, column_distances
 from nkm_gpu.physics.material import as_materials
 from nkm_gpu.values import Floats
@@ -21,23 +20,11 @@ AGENTS = ("iodine", "gadolinium", "W", "Au", "Bi")
 CLEARLY = 1.03
 
 
-def _above_air(channel: Channel, radius: float) -> Floats:
-    """Readings within a radius, less what each view's brightest rays read.
-
-    Masked rays are NaN, and zero counts darkest.
-    """
-    frames = as_frames(to_host(channel.sinogram))
-    lines = frames[:, sampled_rows(frames.shape[1])].astype(np.float64)
-    lines[lines > 1e20] = lines[np.abs(lines) < 1e20].max(initial=0)
-    lines[lines < -1e20] = np.nan
-    ends = (
-        np.nan_to_num(lines[..., [0, 1, -2, -1]], nan=np.inf)
-        .reshape(len(lines), -1, 2, 2)
-        .mean(axis=(1, 3))
-        .min(axis=1)
-    )
-    air = np.where(np.isfinite(ends), ends, 0)[:, None, None]
-    return (lines - air)[..., np.abs(column_distances(channel.geometry)) <= radius]
+def _above_air(evidence: ScanEvidence, channel: int, radius: float) -> Floats:
+    """Readings within a radius, less what each view's brighter end reads. Masked rays are NaN."""
+    lines = evidence.samples[channel] - end_readings(evidence.samples[channel]).min(axis=1)[:, None, None]
+    lines[np.isnan(evidence.lines[channel])] = np.nan
+    return lines[..., np.abs(column_distances(evidence.beams[channel])) <= radius]
 
 
 def _levels(first: Floats, second: Floats) -> tuple[float, float]:
@@ -52,7 +39,7 @@ def _levels(first: Floats, second: Floats) -> tuple[float, float]:
 
 def _air_error(evidence: ScanEvidence, *channels: int) -> float:
     """The brighter of two noisy ends is too bright, by up to about half of one ray's noise."""
-    return 0.7 * max(photon_noise(evidence.samples[index], -np.inf) for index in channels) ** 0.5
+    return 0.7 * max(photon_noise(evidence.lines[index], -np.inf) for index in channels) ** 0.5
 
 
 def swapped_channels(evidence: ScanEvidence) -> Iterable[Finding]:
@@ -61,7 +48,7 @@ def swapped_channels(evidence: ScanEvidence) -> Iterable[Finding]:
     if any(beam.views < 8 or beam.columns < 4 or beam.rows != beams[0].rows for beam in beams):
         return ()
     radius = min(np.abs(column_distances(beam)).max() for beam in beams)
-    samples = [_above_air(channel, radius) for channel in evidence.views.channels]
+    samples = [_above_air(evidence, index, radius) for index in range(len(beams))]
     shares = model.bin_shares(model.typical_paths(np.array(np.clip(np.mean(evidence.samples[0]), 0, 10))))[1]
     jacobian = shares @ model.attenuation.T
     for soft, hard in itertools.permutations(range(len(beams)), 2):

@@ -11,6 +11,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from nkm_gpu.data.finding import Finding
+from nkm_gpu.inspection.air import Air
 from nkm_gpu.inspection.scan_evidence import ScanEvidence
 from nkm_gpu.values import Floats
 
@@ -20,10 +21,11 @@ LEAST_CORRELATION, FEWEST_RAYS = 0.4, 200
 
 def _noise_in_air(first: Floats, second: Floats) -> tuple[Floats, Floats]:
     """Differences across views and columns at once, which leave out the elements' gains and the views' flux."""
-    brightest, darkest = np.percentile(first + second, [1, 99])
-    is_air = (first + second < brightest + 0.05 * (darkest - brightest)) & (brightest < 0.2 * darkest)
+    is_air = Air.of(both := (first + second) / 2).rays(both)
     is_air = is_air[1:, :, 1:] & is_air[1:, :, :-1] & is_air[:-1, :, 1:] & is_air[:-1, :, :-1]
-    one, other = (np.diff(np.diff(lines, axis=0), axis=2)[is_air] for lines in (first, second))
+    one, other = (
+        np.diff(np.diff(np.where(np.isfinite(lines), lines, 0), axis=0), axis=2)[is_air] for lines in (first, second)
+    )
     return one, other
 
 
@@ -33,7 +35,7 @@ def threshold_counters(evidence: ScanEvidence) -> Iterable[Finding]:
         lower, upper = sorted(pair, key=lambda index: weights[index] @ evidence.model.energies)
         if not beams[lower].same_rays(beams[upper]):
             continue
-        one, other = _noise_in_air(evidence.samples[lower], evidence.samples[upper])
+        one, other = _noise_in_air(evidence.lines[lower], evidence.lines[upper])
         # Without noise, air reads all alike.
         if one.size < FEWEST_RAYS or not np.median(np.abs(one)) > 1e-6:
             continue

@@ -1,25 +1,20 @@
-"""Readings in air that are not zero: a flat field at another exposure, or a source whose flux changes.
-
-Air is told by its shape, whatever it reads: it is level up to the object's edge. A shadow that the detector cuts off is
-steepest at the cut.
-"""
+"""Readings in air that are not zero: a flat field at another exposure, or a source whose flux changes."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 
-from nkm_gpu.backends.arrays import to_host
-from nkm_gpu.data.scan import Channel, as_frames, sampled_rows
-from nkm_gpu.inspection.noise import MAD_TO_SIGMA
+from nkm_gpu.data.finding import Finding, mended
+from nkm_gpu.data.scan import Channel, as_frames
+from nkm_gpu.inspection.air import LEAST_OFFSET, air_at_ends
 from nkm_gpu.inspection.regression import SIGNIFICANT
+from nkm_gpu.inspection.result_evidence import ResultEvidence
 from nkm_gpu.values import Floats
 
-# Columns at each end of the detector that stand for air, as a share of all.
-EDGE_SHARE = 0.03
-# Air rises by less than this share of the steepest rise from the end. A body's shadow rises by all of it or more.
-LEVEL_SHARE = 0.3
-# In -ln(I/I0). Less than the first does not show, and more than the second is no flat field of this scan.
-LEAST_OFFSET, LARGEST_OFFSET = 0.003, 2.0
+# As a share of a typical reading.
+NOTABLE_LEVELS = 0.01
 
 
 def _smoothed(levels: Floats, error: float) -> Floats:
@@ -32,54 +27,54 @@ def _smoothed(levels: Floats, error: float) -> Floats:
 
 
 def air_offsets(channel: Channel, gain_uncertainty: float = 0.0) -> Floats | None:
-    """What each view reads in air, if air is in view and that is not zero."""
-    from scipy.ndimage import uniform_filter1d
-
-    beam, width = channel.geometry, max(3, round(EDGE_SHARE * channel.geometry.columns))
-    if beam.columns < 24 or beam.views < 8:
+    """What each view reads in air, if air is in view and that is not zero. `channel` has a few rows of all views."""
+    ends, count = air_at_ends(as_frames(channel.sinogram), gain_uncertainty), channel.geometry.views
+    if ends is None or (views := np.flatnonzero(ends.are_air.any(axis=0))).size < count / 2:
         return None
-    frames = to_host(as_frames(channel.sinogram)[:, sampled_rows(as_frames(channel.sinogram).shape[1])])
-    # The logarithm of a mean count has hardly any bias.
-    with np.errstate(all="ignore"):
-        shares = np.exp(-np.clip(frames, -10, 30), dtype=np.float32)
-        lines = -np.log(np.nansum(shares, axis=1) / np.isfinite(shares).sum(axis=1), dtype=np.float64)
-    lines = np.nan_to_num(lines, nan=2 * LARGEST_OFFSET)
-    sides = np.stack([lines, lines[:, ::-1]])[..., : beam.columns // 2]
-    ends = sides[..., :width]
-    levels = -np.log(np.exp(-ends).mean(axis=-1))
-    jitter = np.diff(np.diff(ends, axis=1), axis=2)[np.argmin(levels.mean(axis=1))]
-    noise = MAD_TO_SIGMA * float(np.median(np.abs(jitter))) / 2
-
-    # Neighbouring views are averaged, so that a gentle slope shows through the noise.
-    steady = uniform_filter1d(sides - levels[..., None], max(1, beam.views // 16), axis=1, mode="nearest")
-    steepest = (steady[..., width:] / (np.arange(width, sides.shape[-1]) - (width - 1) / 2)).max(axis=-1)
-    slopes = (steady[..., width - 1] - steady[..., 0]) / (width - 1)
-    own_slopes = (ends[..., -1] - ends[..., 0]) / (width - 1)
-    error = noise / np.sqrt(width)
-    is_air = (np.abs(slopes) < LEVEL_SHARE * steepest) & (np.abs(own_slopes) < LEVEL_SHARE * steepest + 3 * noise)
-    # A body that nearly fills the field may just reach into the strip.
-    third = width // 3
-    rise = ends[..., -third:].mean(axis=-1) - ends[..., :third].mean(axis=-1)
-    is_air &= rise < 2 * LEAST_OFFSET + 4 * np.hypot(noise, gain_uncertainty) * np.sqrt(2 / third)
-    is_air &= np.abs(levels) < LARGEST_OFFSET
-    is_air &= levels < levels.min(axis=0) + LEAST_OFFSET + 5 * np.hypot(error, gain_uncertainty)
-    views = np.flatnonzero(is_air.any(axis=0))
-    if views.size < beam.views / 2:
-        return None
-    counts = is_air.sum(axis=0)[views]
-    offsets = np.interp(np.arange(beam.views), views, (levels * is_air).sum(axis=0)[views] / counts)
-    error *= np.sqrt(np.mean(1 / counts))
+    counts = ends.are_air.sum(axis=0)[views]
+    offsets = np.interp(np.arange(count), views, (ends.levels * ends.are_air).sum(axis=0)[views] / counts)
+    error = ends.noise * np.sqrt(np.mean(1 / counts) / ends.strips.shape[-1])
     offsets = _smoothed(offsets, error)
     # The edge elements' own gains would pass for an offset, so it must stand out from their spread.
-    by_element = np.hstack(
-        [
-            (end - level[:, None])[air].mean(axis=0)
-            for end, level, air in zip(ends, levels, is_air, strict=True)
-            if air.any()
-        ]
-    )
+    departures = zip(ends.strips - ends.levels[..., None], ends.are_air, strict=True)
+    by_element = np.hstack([strip[is_air].mean(axis=0) for strip, is_air in departures if is_air.any()])
     of_gains = max(by_element.std(), gain_uncertainty) / np.sqrt(by_element.size)
     if offsets.std() > LEAST_OFFSET + 2 * of_gains:
         return offsets
     is_off = abs(offsets.mean()) > LEAST_OFFSET + 3 * of_gains + SIGNIFICANT * error / np.sqrt(views.size)
-    return np.full(beam.views, offsets.mean()) if is_off else None
+    return np.full(count, offsets.mean()) if is_off else None
+
+
+def flux_findings(offsets: Sequence[Floats | None]) -> Iterator[Finding]:
+    for index, own in enumerate(offsets):
+        if own is not None and (drift := float(np.ptp(own))):
+            yield mended("flux-drift", f"The flux of channel {index} changes by {drift:.1%} over the scan.", drift)
+        elif own is not None:
+            yield mended("air-level", f"Channel {index} reads {own[0]:+.3f} in air, and not 0.", own[0])
+
+
+def levels_left(evidence: ResultEvidence) -> Iterator[Finding]:
+    """An error that all of a view's rays share, in its thinnest third as much as elsewhere."""
+    for index, (readings, residuals) in enumerate(
+        zip(evidence.central_readings, evidence.central_residuals, strict=True)
+    ):
+        if len(residuals) < 8 or residuals[0].size < 24:
+            continue
+        flat, order = (
+            residuals.reshape(len(residuals), -1),
+            np.argsort((readings - residuals).reshape(len(residuals), -1)),
+        )
+        thirds = [part.mean(axis=1) for part in np.array_split(np.take_along_axis(flat, order, 1), 3, axis=1)]
+        shared, differing = np.std(np.mean(thirds, axis=0)), np.std(thirds[2] - thirds[0])
+        if shared > max(NOTABLE_LEVELS * float(evidence.noise[index].level.mean()), 2 * differing):
+            yield Finding(
+                code="flux-drift",
+                cause=(
+                    f"The views of channel {index} still differ in flux by {shared:.1%}, and too little air is in view "
+                    "to correct that."
+                ),
+                size=float(shared),
+                unit="of the flux",
+                remedy="Give a flat field for each view, or keep air in view at the detector's ends.",
+            )
+            return

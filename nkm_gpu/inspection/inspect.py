@@ -7,21 +7,25 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 
+from nkm_gpu.backends.cpu import CpuBackend
 from nkm_gpu.data.finding import Finding, without_symptoms
 from nkm_gpu.data.scan import Scan
 from nkm_gpu.data.scan_source import InMemory
 from nkm_gpu.inspection.alignment import misalignment
-from nkm_gpu.inspection.calibration_range import calibration_range
+from nkm_gpu.inspection.calibrated import calibration_range
 from nkm_gpu.inspection.channel_order import swapped_channels
 from nkm_gpu.inspection.completeness import outside_grid, truncated_object, unmeasured_lines
 from nkm_gpu.inspection.counters import threshold_counters
 from nkm_gpu.inspection.displacement import displaced_shadows
+from nkm_gpu.inspection.flux import levels_left
+from nkm_gpu.inspection.gains import rings_left
 from nkm_gpu.inspection.motion import changed_object
-from nkm_gpu.inspection.residual import large_residual, levels_left, rings_left
+from nkm_gpu.inspection.residual import large_residual
 from nkm_gpu.inspection.result_evidence import ResultEvidence
 from nkm_gpu.inspection.scan_evidence import ScanEvidence
 from nkm_gpu.inspection.scatter import wrong_hardening
 from nkm_gpu.inspection.solver_outcome import solver_outcome, two_step_bias
+from nkm_gpu.inspection.validity import screen
 from nkm_gpu.inspection.values import impossible_values, wrong_lengths
 from nkm_gpu.physics.material import Material
 
@@ -59,7 +63,7 @@ def inspect_corrected(evidence: ScanEvidence) -> list[Finding]:
 
 def inspect_scan(scan: Scan) -> list[Finding]:
     """Before any materials have been chosen."""
-    evidence = ScanEvidence(InMemory(scan), [Material.named("water")])
+    evidence = screen(CpuBackend(), InMemory(scan), [Material.named("water")]).evidence
     return [
         *inspect(evidence),
         *(finding for inspection in (wrong_lengths, misalignment) for finding in inspection(evidence)),

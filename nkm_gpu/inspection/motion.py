@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from nkm_gpu.data.finding import Finding
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import binned
-from nkm_gpu.inspection.noise import MAD_TO_SIGMA
+from nkm_gpu.inspection.regression import MAD_TO_SIGMA, robust_spread
 from nkm_gpu.inspection.result_evidence import ResultEvidence
 from nkm_gpu.physics.material import Material
 from nkm_gpu.values import Floats
@@ -55,7 +55,7 @@ def _broad_change(soft: Floats, hard: Floats, typical: float, largest_ratio: flo
     # Mixtures beyond the basis materials are real, within these ratios.
     conflict = np.maximum(0.9 * hard - soft, soft / (1.3 * max(largest_ratio, 3)) - hard)
     conflict = np.where(np.maximum(soft, hard) > 0.3 * typical, conflict, 0) / typical
-    noise = MAD_TO_SIGMA * np.median(np.abs(np.diff(soft - hard))) / typical
+    noise = robust_spread(np.diff(soft - hard)) / typical
     places = int((conflict > LEAST_CONFLICT + 5 * noise).sum())
     worst = np.array(np.unravel_index(conflict.argmax(), conflict.shape))
     return Change(places / _dense_values(hard).size, worst) if places >= LEAST_PLACES else None

@@ -10,17 +10,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nkm_gpu.backends.arrays import Array, to_host
-from nkm_gpu.data.scan import as_frames, view_sample
+from nkm_gpu.data.scan import Channel, as_frames
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import is_helical, turns_about_z
-from nkm_gpu.geometry.resampling import some_views
-from nkm_gpu.inspection.noise import photon_noise
+from nkm_gpu.inspection.air import Air
+from nkm_gpu.inspection.sampling import filled
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.values import Floats
 
-# A shadow is a reading over this share of the deepest ones, and clear of the noise.
-FAINTEST_SHADOW = 0.025
 ROW_GROUPS = 16
 # A truncated object is taken to reach no further than this many times the field's radius.
 FURTHEST = 2.5
@@ -32,9 +29,9 @@ def outer_edges(beam: Beam) -> list[int]:
     return [end for end, reach in zip((0, -1), reaches, strict=True) if reach > 0.8 * reaches.max()]
 
 
-def plane_rays(beam: Beam, views: slice, places: Floats) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:
+def plane_rays(beam: Beam, places: Floats) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:
     """(views, places): a point and the unit direction, as x + iy, of the rays at these column indices."""
-    origin, center, column, _, sag = (beam.frames()[views][:, :, :2] @ [1, 1j]).T[..., None]
+    origin, center, column, _, sag = (beam.frames()[:, :, :2] @ [1, 1j]).T[..., None]
     along, sags = beam.column_places().T
     step = along[-1] - along[-2] if beam.columns > 1 else 1.0
     indices = np.arange(beam.columns)
@@ -63,11 +60,11 @@ class OutlineEllipse:
 
 
 def _fitted_ellipse(beam: Beam, lengths: Floats) -> OutlineEllipse:
-    """The uniform ellipse whose chords are most like these line integrals, (sampled views, columns)."""
+    """The uniform ellipse whose chords are most like these line integrals, (views, columns)."""
     from scipy.optimize import least_squares
 
     columns = np.unique(np.linspace(0, beam.columns - 1, 48).round())
-    rays, radius = plane_rays(beam, view_sample(beam.views), columns), beam.field_radius
+    rays, radius = plane_rays(beam, columns), beam.field_radius
     lengths = lengths[:, columns.astype(int)]
     lengths = lengths / max(np.percentile(lengths, 90), 1e-12)
 
@@ -97,33 +94,35 @@ def _clipped(polygon: NDArray[Any], point: complex, inward: complex) -> NDArray[
 class Shadows:
     """What a channel's sampled views show of the object, by column and by row."""
 
-    def __init__(self, sinogram: Array, beam: Beam) -> None:
-        """`sinogram` may be the sampled views alone."""
-        self.beam, frames = beam, as_frames(to_host(sinogram[view_sample(len(sinogram))])).astype(np.float32)
-        self.sampled_beam = some_views(beam, view_sample(beam.views))
-        is_masked, is_opaque = np.isnan(frames), frames == np.inf
-        frames[~np.isfinite(frames)] = 0
-        groups = np.array_split(frames, min(ROW_GROUPS, frames.shape[1]), axis=1)
-        lines = np.stack([group.mean(axis=1) for group in groups], axis=1)
-        air, self.deepest = np.percentile(lines, [2, 99])
-        self.air = float(np.clip(air, -0.1, 0.1))
-        noise = math.sqrt(photon_noise(lines, -math.inf))
-        self.threshold = self.air + FAINTEST_SHADOW * self.deepest + 5 * noise + 1e-4
-        self.lines = lines.max(axis=1)
+    def __init__(self, sample: Channel, beam: Beam) -> None:
+        """`sample` has some views of the beam, on the host."""
+        self.beam, self.sampled_beam, measured = beam, sample.geometry, as_frames(sample.sinogram)
+
+        def in_groups(frames: Floats) -> Floats:
+            return np.stack(
+                [group.mean(axis=1) for group in np.array_split(frames, min(ROW_GROUPS, frames.shape[1]), axis=1)],
+                axis=1,
+            )
+
+        # A masked ray shows neither air nor matter, so it is taken to read as its neighbours do.
+        frames = filled(measured.astype(np.float32))
+        lines = in_groups(frames)
+        self.air, self.lines = Air.of(lines), lines.max(axis=1)
+        self._clear_shadow = 2 * self.air.threshold - self.air.level
         # Two neighbours must agree, so that a dead cell casts no shadow.
-        dark = self.lines > self.threshold
+        dark = self.lines > self.air.threshold
         pairs = dark[:, 1:] & dark[:, :-1]
         self.columns = np.pad(pairs, ((0, 0), (0, 1))) | np.pad(pairs, ((0, 0), (1, 0)))
-        self.dark = (frames > self.threshold) | is_opaque | is_masked
-        self.rows = (frames > 2 * self.threshold - self.air).mean(axis=(0, 2)) > 0.004
+        self.dark = frames > self.air.threshold
+        self.rows = (frames > self._clear_shadow).mean(axis=(0, 2)) > 0.004
 
     @property
     def truncation(self) -> float:
         """What the field's outermost columns read in the worst views, as a share of the deepest readings."""
         edge = np.percentile(self.lines[:, outer_edges(self.beam)], 95)
         return (
-            float((edge - self.air) / max(self.deepest - self.air, 1e-6))
-            if edge > 2 * self.threshold - self.air
+            float((edge - self.air.level) / max(self.air.deepest - self.air.level, 1e-6))
+            if edge > self._clear_shadow
             else 0.0
         )
 
@@ -131,11 +130,11 @@ class Shadows:
 class Outline:
     """A convex polygon round the object, as x + iy in cm. `ellipse` guesses at what the detector cut off."""
 
-    def __init__(self, sinograms: Sequence[Array], beams: Sequence[Beam], model: SpectralModel) -> None:
-        self.shadows = list(map(Shadows, sinograms, beams))
+    def __init__(self, samples: Sequence[Channel], beams: Sequence[Beam], model: SpectralModel) -> None:
+        self.shadows = list(map(Shadows, samples, beams))
         # The widest field, and of those the hardest spectrum.
         self.widest = max(
-            range(len(beams)), key=lambda index: (round(beams[index].field_radius, 2), -self.shadows[index].deepest)
+            range(len(beams)), key=lambda index: (round(beams[index].field_radius, 2), -self.shadows[index].air.deepest)
         )
         shadows = self.shadows[self.widest]
         beam = shadows.beam
@@ -149,9 +148,9 @@ class Outline:
             return
         if self.truncation:
             lengths = model.background_paths(self.widest, shadows.lines)
-            self.ellipse = _fitted_ellipse(beam, lengths)
+            self.ellipse = _fitted_ellipse(shadows.sampled_beam, lengths)
             self.corners = 1.08 * max(beam.field_radius, np.abs(self.ellipse.corners(48)).max()) * circle
-        points, directions = plane_rays(beam, view_sample(beam.views), np.arange(beam.columns, dtype=float))
+        points, directions = plane_rays(shadows.sampled_beam, np.arange(beam.columns, dtype=float))
         # Each view of a helix sees another part of the object, so none can rule a place out alone.
         is_helix = is_helical(beam)
         distances = (points * directions.conjugate()).imag[shadows.columns]

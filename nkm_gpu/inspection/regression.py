@@ -1,4 +1,4 @@
-"""How much of some causes a misfit holds, and how sure that is."""
+"""Robust statistics: the spread of noise, how much of some causes a misfit holds, and how sure that is."""
 
 from __future__ import annotations
 
@@ -9,8 +9,25 @@ import numpy as np
 
 from nkm_gpu.values import Floats
 
+MAD_TO_SIGMA = 1.4826
 # In standard errors. With a few dozen groups, Student's t passes it in one scan of some ten thousand.
 SIGNIFICANT = 4.5
+
+
+def robust_spread(values: Floats) -> float:
+    """The standard deviation of values about zero, whatever a minority of them do."""
+    return MAD_TO_SIGMA * float(np.median(np.abs(values)))
+
+
+def photon_noise(lines: Floats, level: float) -> float:
+    """1 / photons in air, from fourth differences along the columns, where the object's own shape barely shows."""
+    if lines.shape[-1] < 5:
+        return 0.0
+    lines = np.where(np.isfinite(lines), lines, np.nan)
+    middle = (lines[..., 1:-3] + lines[..., 2:-2] + lines[..., 3:-1]) / 3
+    scaled = np.diff(lines, 4) * np.exp(-np.clip(middle, -10, 40) / 2) / np.sqrt(70)
+    scaled = scaled[np.isfinite(scaled) & (middle >= level / 2)]
+    return robust_spread(scaled) ** 2 if scaled.size else 0.0
 
 
 class Estimate(NamedTuple):

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nkm_gpu.backends.kernels.per_ray import Status
-from nkm_gpu.data.scan import SAMPLED_ROWS
 from nkm_gpu.geometry.beams import Beam, ConeBeam
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.inspection.noise import Noise
 from nkm_gpu.inspection.outline import Outline
+from nkm_gpu.inspection.sampling import SAMPLED_ROWS
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.values import Floats
 

@@ -8,26 +8,28 @@ size: they are fitted to the small slopes, and are too small to explain the step
 from __future__ import annotations
 
 import math
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nkm_gpu.backends.arrays import to_host
-from nkm_gpu.backends.protocol import Backend, pieces
-from nkm_gpu.data.scan import PART_SLICES, Channel, as_frames
-from nkm_gpu.errors import InputError
+from nkm_gpu.backends.arrays import Array, all_finite
+from nkm_gpu.backends.protocol import Backend, copy_into, pieces
+from nkm_gpu.data.scan import host_floats
 from nkm_gpu.geometry.beams import Beam, CircularBeam, ConeBeam, FanBeam
-from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import changed
-from nkm_gpu.inspection.noise import MAD_TO_SIGMA
+from nkm_gpu.inspection.regression import MAD_TO_SIGMA
+from nkm_gpu.inspection.sampling import filled
+from nkm_gpu.measurement.gains import Gains
+from nkm_gpu.measurement.heel import subtract_broken_line
+from nkm_gpu.measurement.signal import Place, Signal
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.projection.fbp import Filtered, angular_coverage, fbp_obstacle, view_weights
-from nkm_gpu.projection.inpainting import inpainted
 from nkm_gpu.values import Floats
 
-SPOKES = 64
+SPOKES, ROWS_AT_ONCE = 64, 32
 # Standard deviations in ray spacings: of the images' blur, and of a step's slope as they then show it.
-BLUR, STEP_WIDTH = 0.6, 0.75
+BLUR, STEP_WIDTH = 0.7, 0.75
 # A median's error, as shares of the slopes' spread on its circle and of the slope that the gains typically make.
 OF_SPREAD, OF_TYPICAL = 0.3, 0.02
 # Each round takes this share of a step's square for its variance. With less, fainter rings are taken for errors.
@@ -65,9 +67,9 @@ class _Sectors:
         distances = beam.source_to_axis * np.sin(beam.fan_angles()) if isinstance(beam, FanBeam) else beam.positions()
         step = math.pi / spacing / (4 * beam.columns)
         frequencies = (np.arange(4 * beam.columns) + 0.5) * step
-        # The ramp, the blur, and the widths of a cell, a pixel and the spokes' interpolation.
+        # The ramp, the blur, and the linear interpolation between cells.
         gain = frequencies * np.exp(-0.5 * (BLUR * spacing * frequencies) ** 2) * step / (2 * math.pi**2)
-        gain *= np.sinc(frequencies * spacing / (2 * math.pi)) ** 3
+        gain *= np.sinc(frequencies * spacing / (2 * math.pi)) ** 2
         # A wave is a series of Bessel functions round the axis (Jacobi-Anger). Its first two terms serve.
         radial, across = np.outer(np.arange(circles) * spacing, frequencies), np.outer(frequencies, distances)
         images = [(j0(radial) * gain) @ np.cos(across) * self._weights.sum(axis=0)]
@@ -77,11 +79,15 @@ class _Sectors:
         return np.diff(images, axis=1).reshape(-1, beam.columns) * np.gradient(distances)
 
 
-class _RingFit:
-    """For a 2D beam, and gain errors with a standard deviation of `spread`."""
+class RingFit:
+    """For gain errors with a standard deviation of `spread`. A cone's rows are taken for fans."""
 
-    def __init__(self, beam: CircularBeam, spread: float) -> None:
-        self._beam, self._circles, self._sectors = beam, int(beam.field_radius / beam.ray_spacing), _Sectors(beam)
+    def __init__(self, beam: Beam, spread: float) -> None:
+        if isinstance(beam, ConeBeam):
+            distances = beam.source_to_axis, beam.source_to_detector
+            beam = FanBeam(beam.angles, beam.columns, beam.pitch, *distances, beam.offset, curved=beam.curved)
+        self._beam = beam = changed(cast(CircularBeam, beam), origin=(0, 0, 0))
+        self._circles, self._sectors = int(beam.field_radius / beam.ray_spacing), _Sectors(beam)
         self._response, self._spread = self._sectors.slope_response(self._circles), spread
         self._covariance = spread**2 * self._response @ self._response.T
         self._typical = np.sqrt(np.diag(self._covariance))
@@ -93,53 +99,62 @@ class _RingFit:
             np.where(steps > 1e-6, steps, 0) / steps.sum(axis=0).max(), (self._sectors.count, 1)
         )
 
-    def slopes(self, backend: Backend, frames: Floats) -> tuple[Floats, Floats]:
-        """For each row of linear data (views, rows, columns): their median and spread in each sector and circle."""
-        from scipy.ndimage import map_coordinates
+    def _slopes(self, backend: Backend, linear: Array) -> tuple[Floats, Floats]:
+        """For each row of (1, views, rows, columns): the slopes' median and spread in each sector and circle."""
+        spacing = self._beam.ray_spacing
+        points = self._sectors.spokes()[:, None] * (np.arange(self._circles) * spacing)[:, None]
+        values = Filtered(backend, np.float32, linear, self._beam, [BLUR * spacing]).at_points(points.ravel())
+        slopes = np.diff(np.ascontiguousarray(backend.download(values).T).reshape(-1, *points.shape), axis=2)
+        median = _median(slopes)
+        spread = MAD_TO_SIGMA * _median(np.abs(slopes - median[..., None]))
+        return median.reshape(len(slopes), -1), spread.reshape(len(slopes), -1)
 
-        beam, middle = self._beam, self._circles
-        filtered = Filtered(
-            backend, np.float32, backend.upload(frames[None], np.float32), beam, [BLUR * beam.ray_spacing]
-        )
-        images = backend.download(filtered.backprojected(Grid(2 * middle + 1, beam.ray_spacing), rough=True))[0]
-        points = self._sectors.spokes()[..., None] * np.arange(middle)
-        places = [middle - points.imag, middle + points.real]
-        slopes = np.diff([map_coordinates(image, places, float, order=1) for image in images])
-        median = np.median(slopes, axis=2, keepdims=True)
-        spread = MAD_TO_SIGMA * np.median(np.abs(slopes - median), axis=2)
-        return median.reshape(len(images), -1), spread.reshape(len(images), -1)
+    def _multipliers(self, uncorrected: Floats, slope: Floats, slope_spread: Floats) -> Floats:
+        """C^-1 (the slopes less the true steps), with C the covariance of what the errors and the noise make.
 
-    def refined(self, errors: Floats, slope: Floats, slope_spread: Floats) -> Floats:
-        """One row's errors, given the slopes that taking them off left. Reweighting leaves only the clear steps."""
-        from scipy.linalg import cho_factor, cho_solve
+        Each round gives a step the variance of its last size, so all but the clear ones soon vanish and are dropped.
+        """
+        from scipy.linalg import blas, lapack
 
-        uncorrected, shapes = slope + self._response @ errors, self._step_shapes
         noise = (OF_SPREAD * slope_spread) ** 2 + (OF_TYPICAL * np.median(self._typical)) ** 2
-        without_steps = self._covariance + np.diag(noise)
+        root = lapack.dpotrf(self._covariance + np.diag(noise), lower=True)[0]
+        shapes, slopes = blas.dtrsm(1.0, root, self._step_shapes, lower=True), blas.dtrsv(root, uncorrected, lower=True)
+        curvature, pulls = shapes.T @ shapes, shapes.T @ slopes
         steps = (np.abs(slope) + 2 * self._typical).reshape(self._sectors.count, -1).mean(axis=0)
+        kept = np.arange(steps.size)
         for _ in range(ROUNDS):
-            variance = STEP_VARIANCE * steps**2 + 1e-6 * noise.min()
-            multipliers = cho_solve(cho_factor(without_steps + (shapes * variance) @ shapes.T), uncorrected)
-            steps = variance * (shapes.T @ multipliers)
-        return errors - self._seen_part @ errors + self._spread**2 * self._response.T @ multipliers
+            stays = STEP_VARIANCE * steps**2 * curvature.diagonal() > 1e-3
+            if not stays.all():
+                kept, steps, curvature = kept[stays], steps[stays], curvature[stays][:, stays]
+            if kept.size:
+                steps = lapack.dposv(curvature + np.diag(1 / (STEP_VARIANCE * steps**2)), pulls[kept])[1]
+        return np.asarray(blas.dtrsv(root, slopes - shapes[:, kept] @ steps, lower=True, trans=1))
+
+    def refined(self, backend: Backend, frames: Array, model: SpectralModel, errors: Floats) -> Floats:
+        """From the first estimate, (rows, columns), for these uncorrected frames. `model` is this channel's alone."""
+        refined = errors.copy()
+        for first, end in pieces(0, len(errors), ROWS_AT_ONCE):
+            own, readings = errors[first:end], frames[:, first:end]
+            readings = readings if all_finite(readings) else filled(host_floats(readings) - own) + own
+            slope, spread = self._slopes(backend, _without_hardening(backend, readings, own, model))
+            multipliers = np.array(list(map(self._multipliers, slope + own @ self._response.T, slope, spread)))
+            refined[first:end] = own - own @ self._seen_part.T + self._spread**2 * multipliers @ self._response
+        return refined
 
 
-def refined_errors(backend: Backend, channel: Channel, model: SpectralModel, errors: Floats, spread: float) -> Floats:
-    """From the first estimate (rows, columns). `model` is this channel's alone; a cone's rows are taken for fans."""
-    beam, frames = channel.geometry, as_frames(channel.sinogram)
-    assert isinstance(beam, CircularBeam)
-    if isinstance(beam, ConeBeam):
-        distances = beam.source_to_axis, beam.source_to_detector
-        beam = FanBeam(beam.angles, beam.columns, beam.pitch, *distances, beam.offset, curved=beam.curved)
-    fit, refined = _RingFit(changed(beam, origin=(0, 0, 0)), spread), errors.copy()
-    for first, end in pieces(0, len(errors), PART_SLICES):
-        readings = to_host(frames[:, first:end]) - errors[first:end]
-        try:
-            readings = inpainted(np.where(np.abs(readings) < 1e20, readings, np.nan)[None], across_rows=True)[0]
-        except InputError:
-            # These rows measured nothing.
-            continue
-        # Without beam hardening, whose cupping is a slope too.
-        linear = model.background_paths(0, readings) * model.usual_jacobian[0, model.background]
-        refined[first:end] = list(map(fit.refined, errors[first:end], *fit.slopes(backend, linear)))
-    return refined
+def _median(values: Floats) -> Floats:
+    """Along the last axis, which is short and even. Sorting is several times as fast there as NumPy's median."""
+    half = values.shape[-1] // 2
+    return np.sort(values)[..., half - 1 : half + 1].mean(axis=-1, dtype=np.float64)
+
+
+def _without_hardening(backend: Backend, frames: Array, errors: Floats, model: SpectralModel) -> Array:
+    """(1, views, rows, columns): less the errors, and linear in the path, since cupping is a slope too."""
+    linear = backend.zeros((1, *frames.shape), np.float32)
+    copy_into(backend, linear[0], frames if backend.name == "cpu" else backend.upload(frames, np.float32))
+    signal = Signal(backend, linear, range(1), Place(np.arange(len(frames))))
+    Gains(errors).correct(signal)
+    knots = np.linspace(0, 1, 17) ** 1.5 * (np.clip(float(linear.max()), 0.1, 40) + 0.1) - 0.1
+    hardening = knots - model.background_paths(0, knots) * model.usual_jacobian[0, model.background]
+    subtract_broken_line(signal, knots, hardening, np.ones(len(errors)))
+    return linear

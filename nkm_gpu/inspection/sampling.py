@@ -1,20 +1,72 @@
-"""A part of a scan that is small enough to reconstruct many times over."""
+"""Small parts of a scan that stand for all of it: a few views or rows, or a coarser scan."""
 
 from __future__ import annotations
 
+import contextlib
+import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nkm_gpu.data.scan import Channel, as_frames, host_floats, view_sample
+from nkm_gpu.data.scan import Channel, as_frames, host_floats
+from nkm_gpu.errors import InputError
+from nkm_gpu.geometry.beams import Beam
+from nkm_gpu.geometry.field_of_view import views_of_a_voxel
 from nkm_gpu.geometry.resampling import binned, binned_beam, some_views
-from nkm_gpu.inspection.noise import dead_cells
+from nkm_gpu.measurement.validity import is_reading, stuck_cells
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.projection.inpainting import inpainted
+from nkm_gpu.values import Floats
 
+SAMPLED_VIEWS, SAMPLED_ROWS = 32, 8
+# A helix is sampled in at least this many views for each detector's height that it advances.
+VIEWS_AT_A_HEIGHT = 6
 # The most views and columns.
 PLANE_LIMITS, CONE_LIMITS = (720, 600), (240, 200)
+
+
+def spread_over(
+    order: NDArray[np.intp], count: int, heights: Floats | None = None, shares: Floats | None = None
+) -> NDArray[np.intp]:
+    """One item from each of `count` equal runs of an order, ascending. `shares` are how much each item measured.
+
+    Within a run, the items that measured most are ranked by height, and the rank that is taken steps on by the golden
+    ratio from run to run. That sequence has no period, so it cannot fall in step with turns or with a pattern of masks.
+    """
+    chosen = []
+    for index, run in enumerate(np.array_split(order, min(count, order.size))):
+        run = run if shares is None else run[shares[run] >= shares[run].max() / 2]
+        run = run if heights is None else run[np.argsort(heights[run], kind="stable")]
+        chosen.append(run[int((0.5 + index * (math.sqrt(5) - 1) / 2) % 1 * run.size)])
+    return np.sort(chosen)
+
+
+def sampled_views(beam: Beam, shares: Floats | None = None, at_a_height: int = VIEWS_AT_A_HEIGHT) -> NDArray[np.intp]:
+    """Views from all directions and heights."""
+    source, center = beam.frames()[:, :2].swapaxes(0, 1)
+    rays = center * beam.divergent - source
+    directions = np.arctan2(rays[:, 1], rays[:, 0]).round(6)
+    count = max(SAMPLED_VIEWS, math.ceil(at_a_height * beam.views / views_of_a_voxel(beam)))
+    return spread_over(np.argsort(directions, kind="stable"), count, center[:, 2].round(6), shares)
+
+
+def sampled_rows(rows: int, shares: Floats | None = None, count: int = SAMPLED_ROWS) -> slice:
+    """Evenly spaced ones, and of all such sets the one that measured most."""
+    step = max(1, rows // count)
+    firsts = np.roll(np.arange(step), -(step // 2))
+    first = firsts[0] if shares is None else max(firsts, key=lambda first: shares[first::step].mean())
+    return slice(int(first), None, step)
+
+
+def filled(frames: Floats) -> Floats:
+    """For what needs a number on every ray: a count of zero reads as the darkest ray, and masked ones are inpainted."""
+    if np.isfinite(frames).all():
+        return frames
+    frames = np.minimum(frames, frames[np.isfinite(frames)].max(initial=0))
+    with contextlib.suppress(InputError):
+        inpainted(frames[None], across_rows=True)
+    return np.nan_to_num(frames)
 
 
 def downsampled(
@@ -41,10 +93,10 @@ def downsampled(
         if channel.photons is None
         else reduced(np.broadcast_to(channel.photons, channel.sinogram.shape)).mean(axis=0) * factor * row_factor
     )
-    unusable = ~np.isfinite(sinogram) | dead_cells(sinogram[view_sample(len(sinogram))])
+    unusable = ~is_reading(sinogram) | stuck_cells(sinogram[spread_over(np.arange(len(sinogram)), SAMPLED_VIEWS)])
     sinogram[unusable | (False if photons is None else photons == 0)] = np.nan
     spectrum = channel.spectrum
     if spectrum.weights.ndim == 2 and len(spectrum.weights) > 1:
         spectrum = Spectrum(spectrum.energies, binned(spectrum.weights, factor, 0))
     geometry = binned_beam(some_views(beam, views), row_factor, factor)
-    return Channel(inpainted(sinogram[None])[0], spectrum, geometry, photons)
+    return Channel(inpainted(sinogram[None], across_rows=bool(beam.rows))[0], spectrum, geometry, photons)

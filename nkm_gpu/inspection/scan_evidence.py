@@ -1,19 +1,21 @@
-"""Samples of a scan. They are the same whether it is in memory or in a file, and however it is later cut up."""
+"""Samples of a scan, on the host. They are the same whether it is in memory or in a file, and however it is cut up."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
-from nkm_gpu.backends.arrays import to_host
-from nkm_gpu.data.scan import Channel, Scan, as_frames, sampled_rows, view_sample
-from nkm_gpu.data.scan_source import ScanSource, Window
+from nkm_gpu.data.scan import Scan, altered, as_frames, host_floats
+from nkm_gpu.data.scan_source import ScanSource, Window, frames_shape
 from nkm_gpu.geometry.beams import Beam, ConeBeam
 from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.geometry.resampling import some_views
 from nkm_gpu.inspection.outline import Outline
+from nkm_gpu.inspection.sampling import filled, sampled_rows, sampled_views
 from nkm_gpu.physics.material import Material
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.values import Floats
@@ -24,7 +26,10 @@ CENTRAL_ROWS = 4
 
 @dataclass(frozen=True)
 class ScanEvidence:
+    """`measured` is, for each channel, the share of each line's rays that are measurements, as (views, rows)."""
+
     source: ScanSource
+    measured: Sequence[Floats]
     materials: Sequence[Material]
     grid: Grid | None = None
 
@@ -32,56 +37,72 @@ class ScanEvidence:
     def beams(self) -> Sequence[Beam]:
         return self.source.beams
 
-    def of(self, source: ScanSource) -> ScanEvidence:
-        return self if source is self.source else ScanEvidence(source, self.materials, self.grid)
+    def _shares(self, channel: int, axis: int) -> Floats:
+        """By view or by row. Channels that share their rays are sampled alike."""
+        alike = (
+            own for own, beam in zip(self.measured, self.beams, strict=True) if beam.same_rays(self.beams[channel])
+        )
+        return np.asarray(np.mean([own.mean(axis=1 - axis) for own in alike], axis=0))
+
+    def views_within(self, channel: int, views: slice = slice(None)) -> NDArray[np.intp]:
+        beam = self.beams[channel]
+        return np.arange(beam.views)[views][sampled_views(some_views(beam, views), self._shares(channel, 0)[views])]
+
+    @functools.cached_property
+    def row_sample(self) -> list[slice]:
+        counts = [frames_shape(self.source, index)[1] for index in range(len(self.beams))]
+        # A detector that was made upright has rows of its own.
+        shares = [own if (own := self._shares(index, 1)).size == count else None for index, count in enumerate(counts)]
+        return list(map(sampled_rows, counts, shares))
+
+    def _read(self, windows: Iterable[Window]) -> Scan:
+        scan = self.source.read_windows(list(windows))
+        channels = (altered(channel, sinogram=host_floats(channel.sinogram)) for channel in scan.channels)
+        return replace(scan, channels=tuple(channels))
 
     @functools.cached_property
     def views(self) -> Scan:
         """A few whole views."""
-        return self.source.read_windows([Window(view_sample(beam.views)) for beam in self.beams])
+        return self._read(Window(self.views_within(index)) for index in range(len(self.beams)))
 
     @functools.cached_property
     def rows(self) -> Scan:
         """A few rows from across the detector or the stack, in all views."""
-        return self._some_rows(lambda beam, rows: sampled_rows(rows))
+        return self._read(
+            Window(slice(None), rows if self.beams[0].rows or self.source.slices else None) for rows in self.row_sample
+        )
 
     @functools.cached_property
     def central_rows(self) -> Scan:
         """Of a cone, the rows nearest the source's plane. Otherwise as `rows`."""
-
-        def central(beam: Beam, rows: int) -> slice:
-            if not isinstance(beam, ConeBeam):
-                return sampled_rows(rows)
-            first = max(0, int(np.abs(beam.row_positions()).argmin()) - CENTRAL_ROWS // 2)
-            return slice(first, first + CENTRAL_ROWS)
-
-        return self._some_rows(central)
-
-    def _some_rows(self, choose: Callable[[Beam, int], slice]) -> Scan:
-        counts = [(beam, beam.rows or self.source.slices) for beam in self.beams]
-        return self.source.read_windows([Window(slice(None), choose(beam, n) if n else None) for beam, n in counts])
+        if not self.beams[0].rows:
+            return self.rows
+        windows = []
+        for beam, rows in zip(self.beams, self.row_sample, strict=True):
+            if isinstance(beam, ConeBeam):
+                first = max(0, int(np.abs(beam.row_positions()).argmin()) - CENTRAL_ROWS // 2)
+                rows = slice(first, first + CENTRAL_ROWS)
+            windows.append(Window(slice(None), rows))
+        return self._read(windows)
 
     @functools.cached_property
     def model(self) -> SpectralModel:
         return SpectralModel.of([channel.spectrum for channel in self.views.channels], self.materials)
 
     @functools.cached_property
+    def lines(self) -> list[Floats]:
+        """A few rows of the sampled views of each channel, as (views, rows, columns)."""
+        pairs = zip(self.views.channels, self.row_sample, strict=True)
+        return [as_frames(channel.sinogram)[:, rows].astype(np.float64) for channel, rows in pairs]
+
+    @functools.cached_property
     def samples(self) -> list[Floats]:
-        """A few views and rows of each channel, on the host."""
-        return [sample_of(channel) for channel in self.views.channels]
+        """The same, with a number on every ray."""
+        return list(map(filled, self.lines))
 
     @functools.cached_property
     def outline(self) -> Outline:
-        return Outline([channel.sinogram for channel in self.views.channels], self.beams, self.model)
-
-
-def sample_of(channel: Channel) -> Floats:
-    """(views, rows, columns), with 0 for NaN."""
-    views = as_frames(channel.sinogram[view_sample(channel.geometry.views)])
-    lines = to_host(views[:, sampled_rows(views.shape[1])]).astype(np.float64)
-    usable = np.abs(lines) < 1e20
-    # A ray that counted nothing is at least as dark as any other.
-    return np.where(usable, lines, np.where(lines > 0, lines[usable].max(initial=0), 0.0))
+        return Outline(self.views.channels, self.beams, self.model)
 
 
 def column_distances(beam: Beam) -> Floats:

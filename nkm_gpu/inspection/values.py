@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from nkm_gpu.data.finding import Finding
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.beams import Beam
+from nkm_gpu.inspection.air import end_readings
 from nkm_gpu.inspection.scan_evidence import BYPASS, ScanEvidence, column_distances
 
 # No detector measures a transmission of exp(-50).
@@ -30,11 +31,10 @@ def wrong_values(values: NDArray[np.floating]) -> str | None:
 
 def _wrong_sinogram(lines: NDArray[np.float64], beam: Beam) -> str | None:
     # A flat field at a lower exposure makes the readings negative too, but leaves the object darker than the air.
-    ends = np.median(lines[..., [0, -1]])
+    ends, darkest = np.median(end_readings(lines)), np.percentile(lines, 10)
     if (problem := wrong_values(lines)) and not np.mean(lines) > ends < 0:
         return problem
-    edges, darkest = np.median(lines[..., [0, -1]]), np.percentile(lines, 10)
-    if beam.columns > 8 and abs(edges - 1) < 0.02 and np.percentile(lines, 98) < 1.1 and darkest < 0.9:
+    if beam.columns > 8 and abs(ends - 1) < 0.02 and np.percentile(lines, 98) < 1.1 and darkest < 0.9:
         return "it is 1 in air and lower in the object, like a transmission. Give -ln(I/I0)."
     if beam.views == beam.columns >= 16:
         # Every view sees about the same mass; every column does not.

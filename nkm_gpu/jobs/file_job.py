@@ -19,16 +19,15 @@ from nkm_gpu.data.finding import report_to
 from nkm_gpu.data.options import spelled_out
 from nkm_gpu.data.result import NO_IMAGES, Result
 from nkm_gpu.data.scan import Scan
-from nkm_gpu.data.scan_source import ByWholeViews, InMemory, ScanSource, everything, ray_count
+from nkm_gpu.data.scan_source import InMemory, ScanSource, ray_count
 from nkm_gpu.data.settings import DEFAULT_MATERIALS, Settings
 from nkm_gpu.errors import InputError, check_flag
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.inspection.scan_evidence import ScanEvidence
 from nkm_gpu.jobs.checkpoint import FileCheckpoint, Workspace
 from nkm_gpu.jobs.settings import FileSettings, JobSettings
 from nkm_gpu.physics.material import MaterialLike
-from nkm_gpu.pipeline.devices import on_a_device, one_ahead, staged
-from nkm_gpu.pipeline.reconstruct import Decisions, conclude, decide, solve_part
+from nkm_gpu.pipeline.devices import loaded_in_turn, on_a_device
+from nkm_gpu.pipeline.reconstruct import Decisions, conclude, decide, load_part, solve_part
 from nkm_gpu.reconstruction.by_rays import KeptRows
 from nkm_gpu.reconstruction.epochs import Run
 from nkm_gpu.reconstruction.memory import Room, require_indexable
@@ -62,38 +61,30 @@ class Job:
 
     @property
     def _settings(self) -> Settings:
-        """A worker has its own share of the cores."""
-        return self.decided.plan.settings | Settings(threads=self.job_settings.settings["threads"])
+        """A worker has its own share of the cores, and perhaps another GPU. A plan for the CPU stays there."""
+        settings = self.decided.plan.settings | Settings(threads=self.job_settings.settings["threads"])
+        return settings | Settings(device="cpu") if self.decided.plan.device == "cpu" else settings
 
     def finished(self) -> Result | None:
         return finished_as(self.workspace.output, self.workspace.key)
 
-    def _corrected(self, stored: StoredScan) -> ScanSource:
-        return self.decided.corrections.applied_to(_calibrated(stored, self.job_settings))
-
-    def _read(self, index: int) -> Scan:
+    def _read(self, backend: Backend, index: int) -> tuple[int, Scan]:
         with open_scan(self.scan) as stored:
-            return self._corrected(stored).read_windows(self.decided.plan.parts[index].windows)
+            return index, load_part(backend, self.decided, stored, self.decided.plan.parts[index])
 
     def solve(self, index: int, kept: KeptRows) -> None:
         """Solves one part, unless that is done. A job of one part is then complete."""
         if not self.workspace.holds_part(index):
-            self._solve_read(index, self._read(index), kept, progress=False)
+            self._solve_read(
+                *on_a_device(self._settings, lambda backend: self._read(backend, index)), kept, progress=False
+            )
 
     def solve_all(self, kept: KeptRows, progress: bool) -> None:
         """A GPU gets each part while it solves the one before."""
-        device, count = self.decided.plan.device, len(self.parts)
-        overlaps = device != "cpu" and count > 1
-
-        def load(index: int) -> tuple[int, Scan]:
-            return index, staged(self._read(index), device, self._settings["precision"]) if overlaps else self._read(
-                index
-            )
-
         unsolved = [index for index in self.parts if not self.workspace.holds_part(index)]
-        for index, scan in one_ahead(load, unsolved) if overlaps else map(load, unsolved):
-            if count > 1:
-                log.info("Part %d of %d.", index + 1, count)
+        for index, scan in loaded_in_turn(self.decided.plan.device, self._settings["threads"], self._read, unsolved):
+            if len(self.parts) > 1:
+                log.info("Part %d of %d.", index + 1, len(self.parts))
             self._solve_read(index, scan, kept, progress=progress)
             # Before another part is loaded.
             del scan
@@ -104,9 +95,7 @@ class Job:
         # Other workers may have taken the room since the plan was made.
         loaded = sum(channel.sinogram.nbytes for channel in scan.channels)
         require_memory("This part", part.peak.host - loaded, "Use fewer workers, or a smaller `memory`.")
-        # What was planned for the CPU stays there, and a worker may have another GPU than the planner.
-        settings = self._settings | (Settings(device="cpu") if self.decided.plan.device == "cpu" else Settings())
-        solution = on_a_device(settings, lambda backend: solve_part(backend, self.decided, part, scan, run, kept))
+        solution = on_a_device(self._settings, lambda backend: solve_part(backend, self.decided, part, scan, run, kept))
         if len(self.parts) == 1:
             self._write([solution], [solution.images])
         else:
@@ -129,9 +118,8 @@ class Job:
     def _write(self, solutions: list[PartSolution], images: Iterable[Array]) -> None:
         decided, slices = self.decided, self.decided.plan.whole.slices
         with open_scan(self.scan) as stored:
-            source = self._corrected(stored)
             result = on_a_device(
-                self._settings, lambda backend: conclude(backend, decided, source, solutions, NO_IMAGES)
+                self._settings, lambda backend: conclude(backend, decided, stored, solutions, NO_IMAGES)
             )
         report_to(log, [finding for finding in result.findings if finding not in decided.findings])
         images = itertools.chain(
@@ -140,10 +128,6 @@ class Job:
         vmis = self.job_settings.options["vmis"]
         write_result(self.workspace.output, result, vmis, self.overwrite, parts_images=images, key=self.workspace.key)
         self.workspace.clear()
-
-
-def _calibrated(stored: StoredScan, job_settings: JobSettings) -> ScanSource:
-    return ByWholeViews(stored, job_settings.calibrated, stored.beams) if job_settings.calibration else stored
 
 
 def _checked(stored: StoredScan, job_settings: JobSettings) -> tuple[Grid, Settings]:
@@ -156,13 +140,13 @@ def _checked(stored: StoredScan, job_settings: JobSettings) -> tuple[Grid, Setti
 def _decided(
     stored: StoredScan, job_settings: JobSettings, grid: Grid, settings: Settings, part_size: int | None
 ) -> Decisions:
-    most_bytes, source = 1e9 * (job_settings.options["memory"] or math.inf), _calibrated(stored, job_settings)
-
     def on_device(backend: Backend) -> Decisions:
-        room, read = Room.of(backend, most_bytes, result_on="disk")._replace(copies_data=True), source
-        if BYTES_TO_LOAD * ray_count(source) < room.host:
-            read = InMemory(source.read_windows(everything(source)))
-        return decide(backend, ScanEvidence(read, job_settings.materials, grid), grid, settings, room, part_size)
+        most_bytes = 1e9 * (job_settings.options["memory"] or math.inf)
+        room = Room.of(backend, most_bytes, result_on="disk")._replace(copies_data=True)
+        source: ScanSource = InMemory(stored.read()) if BYTES_TO_LOAD * ray_count(stored) < room.host else stored
+        return decide(
+            backend, source, job_settings.materials, grid, job_settings.calibration, settings, room, part_size
+        )
 
     return on_a_device(settings, on_device)
 

@@ -7,12 +7,14 @@ from pathlib import Path
 
 from nkm_gpu.analysis.maps import several_maps
 from nkm_gpu.analysis.regions import COLUMNS, Region, as_text, statistics, write_table
+from nkm_gpu.backends.cpu import CpuBackend
 from nkm_gpu.data.acquisition import ChannelRecord
-from nkm_gpu.data.calibration import Calibration, calibrated_scan
+from nkm_gpu.data.calibration import Calibration
 from nkm_gpu.data.scan import Scan
 from nkm_gpu.data.scan_source import Window, view_blocks
 from nkm_gpu.errors import InputError
 from nkm_gpu.jobs.batch import Outcome
+from nkm_gpu.pipeline.apply import screened_source
 from nkm_gpu.reports.page import GENERATOR, index_page, report_page
 from nkm_gpu.storage import hdf5
 from nkm_gpu.storage.atomic import replacing
@@ -22,14 +24,12 @@ from nkm_gpu.storage.scan_file import StoredScan, open_scan
 
 def _middle_of_scan(stored: StoredScan, calibration: Calibration | None) -> Scan:
     """Enough of a scan for its middle row's residuals."""
-    middle = None
+    source = screened_source(CpuBackend(), stored, calibration) if calibration else stored
     if stored.slices:
-        middle = slice(stored.slices // 2, stored.slices // 2 + 1)
-        scan = stored.read(middle)
-    else:
-        step = len(view_blocks(stored))
-        scan = stored.read_windows([Window(slice(None, None, step))] * len(stored.beams))
-    return calibrated_scan(calibration, scan, middle) if calibration else scan
+        return source.read_windows(
+            [Window(slice(None), slice(stored.slices // 2, stored.slices // 2 + 1))] * len(stored.beams)
+        )
+    return source.read_windows([Window(slice(None, None, len(view_blocks(stored))))] * len(stored.beams))
 
 
 def write_report(result_path: Path, scan_path: Path | None, output: Path, overwrite: bool) -> None:

@@ -11,9 +11,8 @@ from typing import Annotated
 import numpy as np
 
 from nkm_gpu.data.arguments import plane_or_volume
-from nkm_gpu.data.calibration import Calibration, as_calibration, calibrated_scan
+from nkm_gpu.data.calibration import Calibration, as_calibration
 from nkm_gpu.data.options import Option, above, at_least, only, with_defaults
-from nkm_gpu.data.scan import Scan
 from nkm_gpu.data.settings import Settings
 from nkm_gpu.errors import InputError, number, whole
 from nkm_gpu.geometry.beams import Beam
@@ -90,9 +89,6 @@ class JobSettings:
     def files(self) -> list[Path]:
         """Inputs besides the scan."""
         return [path for path in [self.options["calibration"]] if isinstance(path, Path)]
-
-    def calibrated(self, scan: Scan, slices: slice | None = None) -> Scan:
-        return calibrated_scan(self.calibration, scan, slices) if self.calibration else scan
 
     @property
     def settings(self) -> Settings:

@@ -1,14 +1,22 @@
-"""Pulses that a photon counter loses in its dead time, or counts as one of their summed height."""
+"""Pulses that a photon counter loses in its dead time, or counts as one of their summed height.
+
+With m the measured counts as shares of all those in air, bin k truly got
+
+    (m_k - gains_k sum_ij transfer_kij m_i m_j) / (1 - losses_k sum m)
+
+up to a factor that makes air read 1. Without gains that is exact for a non-paralysable counter. Dead time lowers the
+counts' variance about as the correction raises it, so the variance is that of the photons in air.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from nkm_gpu.backends.kernels.measurement import InvertPileUp
+from nkm_gpu.measurement.signal import Signal, fixed_point
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.values import Floats, Value
 
@@ -16,24 +24,12 @@ from nkm_gpu.values import Floats, Value
 PEAKING_SHARE = 1 / 3
 # A bin begins where this share of its spectrum lies below.
 BELOW_THRESHOLD = 0.04
-# The last bin of a counter begins above this share of its mean energy, and a tube behind 1 mm of copper below it.
-SHARP_START = 0.66
 
 
-def _lower_ends(spectra: Sequence[Spectrum]) -> Floats:
-    return np.array(
-        [
-            np.interp(BELOW_THRESHOLD, np.cumsum(np.atleast_2d(each.weights).mean(axis=0)), each.energies)
-            for each in spectra
-        ]
-    )
-
-
-def are_counter_bins(spectra: Sequence[Spectrum]) -> bool:
-    """Whether they look like the bins of one photon counter."""
-    ends = _lower_ends(spectra)
-    last = int(ends.argmax())
-    return len(spectra) > 1 and bool(ends[last] > max(SHARP_START * spectra[last].mean_energy, 1.4 * ends.min()))
+def lower_ends(spectra: Sequence[Spectrum]) -> Floats:
+    """In keV: where each bin begins."""
+    below = [np.cumsum(np.atleast_2d(each.weights).mean(axis=0)) for each in spectra]
+    return np.array([np.interp(BELOW_THRESHOLD, own, each.energies) for own, each in zip(below, spectra, strict=True)])
 
 
 def summed_heights(spectra: Sequence[Spectrum]) -> Floats:
@@ -43,7 +39,7 @@ def summed_heights(spectra: Sequence[Spectrum]) -> Floats:
     """
     from scipy.special import ndtr
 
-    lower = _lower_ends(spectra)
+    lower = lower_ends(spectra)
     upper = np.array([min(lower[lower > end], default=np.inf) for end in lower])
     widths = np.where(np.isfinite(upper), upper - lower, lower / 2)
     means, variances = lower + widths / 2, widths**2 / 12
@@ -51,36 +47,13 @@ def summed_heights(spectra: Sequence[Spectrum]) -> Floats:
     return np.asarray(ndtr((upper[:, None, None] - sums) / spreads) - ndtr((lower[:, None, None] - sums) / spreads))
 
 
-def _pairs(transfer: Floats, counts: NDArray[Any]) -> NDArray[Any]:
-    return np.array(
-        [(np.tensordot(matrix.astype(counts.dtype), counts, 1) * counts).sum(axis=0) for matrix in transfer]
-    )
-
-
-def piled_up(transmissions: NDArray[Any], spectra: Sequence[Spectrum], shares: Floats, loss: float) -> NDArray[Any]:
-    """What the bins (bins, ...) of a non-paralysable counter read, if it loses `loss` of the pulses in air.
-
-    `shares` are the bins' shares of those pulses.
-    """
-
-    def counted(passed: NDArray[Any]) -> NDArray[Any]:
-        pulses = passed * shares.reshape(-1, *[1] * (passed.ndim - 1))
-        rate = np.maximum(pulses.sum(axis=0), 1e-30)
-        busy = loss / (1 - loss) * rate
-        summed = -np.expm1(-PEAKING_SHARE * busy)
-        return ((1 - summed) * pulses + summed * _pairs(summed_heights(spectra), pulses) / rate) / (1 + busy)
-
-    return counted(transmissions) / counted(np.ones((len(shares), *[1] * (transmissions.ndim - 1))))
+def _by_bin(values: Floats, like: Floats) -> Floats:
+    return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
 @dataclass(frozen=True, eq=False)
 class PileUp(Value):
-    """The inverse, in what was measured. With m the counts as shares of all those in air, bin k truly got
-
-        (m_k - gains_k sum_ij transfer_kij m_i m_j) / (1 - losses_k sum m)
-
-    up to a factor that makes air read 1. Without gains that is exact for a non-paralysable counter.
-    """
+    """`shares` are the bins' shares of the counts in air."""
 
     shares: Floats
     transfer: Floats
@@ -91,20 +64,58 @@ class PileUp(Value):
     def unfitted(cls, spectra: Sequence[Spectrum], shares: Floats) -> PileUp:
         return cls(shares / shares.sum(), summed_heights(spectra), np.zeros(len(spectra)), np.zeros(len(spectra)))
 
-    def rates(self, transmissions: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    def rates(self, transmissions: Floats) -> tuple[Floats, Floats]:
         """For (bins, ...): the total rate, and each bin's rate of summed pulses over its own share of air."""
-        shares = self.shares.reshape(-1, *[1] * (transmissions.ndim - 1)).astype(transmissions.dtype)
-        known = np.isfinite(transmissions)
-        # A masked bin is taken to be attenuated as the others are.
-        usual = np.where(known, transmissions, 0).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
-        counts = shares * np.clip(np.where(known, transmissions, usual), 0, 1.5).astype(transmissions.dtype)
-        return counts.sum(axis=0), _pairs(self.transfer, counts) / shares
+        counts = _by_bin(self.shares, transmissions) * np.clip(transmissions, 0, 1.5)
+        pairs = np.array([(np.tensordot(matrix, counts, 1) * counts).sum(axis=0) for matrix in self.transfer])
+        return counts.sum(axis=0), pairs / _by_bin(self.shares, counts)
 
-    def corrected(self, transmissions: NDArray[Any]) -> NDArray[Any]:
-        def true(measured: NDArray[Any]) -> NDArray[Any]:
-            total, summed = self.rates(measured)
-            losses, gains = (each.reshape(-1, *[1] * total.ndim) for each in (self.losses, self.gains))
-            return (measured - gains * summed) / np.maximum(1 - losses * total, 0.05)
+    def forward(self, true: Floats) -> Floats:
+        losses, gains, in_air = (_by_bin(each, true) for each in (self.losses, self.gains, self.summed_in_air))
+        return fixed_point(lambda m: PileUpAtRates(losses, gains, in_air, *self.rates(m)).forward(true), true)
 
-        in_air = true(np.ones((len(self.shares), *[1] * (transmissions.ndim - 1))))
-        return np.asarray(true(transmissions) / in_air, transmissions.dtype)
+    @property
+    def summed_in_air(self) -> Floats:
+        return self.rates(np.ones(self.shares.size))[1]
+
+    def correct(self, signal: Signal) -> None:
+        tables = vars(self) | {"in_air": (1 - self.gains * self.summed_in_air) / np.maximum(1 - self.losses, 0.05)}
+        counts = signal.backend.zeros(signal.readings.shape, signal.readings.dtype)
+        signal.run(
+            InvertPileUp, bins=self.shares.size, counts=counts, **{k: signal.table(v) for k, v in tables.items()}
+        )
+
+
+@dataclass(frozen=True)
+class PileUpAtRates:
+    """The forward model where the measured `PileUp.rates` are known, as in a fit. It then needs only one bin."""
+
+    loss: Floats | float
+    gain: Floats | float
+    summed_in_air: Floats | float
+    total: Floats
+    summed: Floats
+
+    def forward(self, true: Floats) -> Floats:
+        in_air = (1 - self.gain * self.summed_in_air) / np.maximum(1 - self.loss, 0.05)
+        return true * in_air * (1 - self.loss * self.total) + self.gain * self.summed
+
+
+@dataclass(frozen=True)
+class DeadTime:
+    """A non-paralysable counter that loses this share of the pulses in air, stated in the true rates.
+
+    Simulations use it, so that they do not share the model that a calibration fits.
+    """
+
+    counter: PileUp
+    loss: float
+
+    def forward(self, true: Floats) -> Floats:
+        def counted(passed: Floats) -> Floats:
+            rate, pairs = self.counter.rates(passed)
+            busy = self.loss / (1 - self.loss) * rate
+            summed = -np.expm1(-PEAKING_SHARE * busy)
+            return ((1 - summed) * passed + summed * pairs / np.maximum(rate, 1e-30)) / (1 + busy)
+
+        return counted(true) / counted(_by_bin(np.ones(len(true)), true))

@@ -1,23 +1,36 @@
-"""Scatter as blurred copies of the primary beam."""
+"""Scatter as blurred copies of the primary beam.
+
+    T_measured = T + S,  S = sum_w amplitude_w Gaussian_w * (air T (-ln T)) / air
+
+A ray scatters what it loses, times the chance of getting out, and Gaussians of a few widths spread that over the
+detector. S is found from the measured view by a fixed-point iteration, and subtracted. Its photons' noise remains, so
+a ray's variance grows by the factor 1 + S / T. A ray that was not measured scatters nothing.
+"""
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from nkm_gpu.backends.arrays import Array
+from nkm_gpu.backends.kernels.measurement import MatrixProduct, RelaxFields, RemoveScatter, ScatterSource
+from nkm_gpu.measurement.signal import Signal
 from nkm_gpu.values import Floats
 
 # Scatter is smooth, so it is worked out on at most this many points along each side of the detector.
 COARSE_POINTS = 80
-FIXED_POINT_STEPS = 8
-RAYS_AT_ONCE = 2**22
+# Heavy scatter would make a plain iteration swing about its fixed point, so later steps are shortened to this share.
+DAMPING, MOST_STEPS = 0.8, 8
 
 
 class _Axis(NamedTuple):
-    """Matrices that average cells onto the coarse points, blur those by each width, and interpolate back."""
+    """Matrices that sum cells onto the coarse points, blur those by each width, and interpolate back."""
 
     down: Floats
     blurs: Floats
@@ -25,9 +38,6 @@ class _Axis(NamedTuple):
 
     @classmethod
     def of(cls, count: int, pitch: float, widths: Floats) -> _Axis:
-        """A pitch of 0 leaves the axis unblurred."""
-        if not pitch:
-            return cls(np.eye(count), np.broadcast_to(np.eye(count), (widths.size, count, count)), np.eye(count))
         cells, points = np.arange(count) * pitch, np.linspace(0, (count - 1) * pitch, min(count, COARSE_POINTS))
         up = np.stack([np.interp(cells, points, unit) for unit in np.eye(points.size)], axis=1)
         sigma = widths[:, None, None]
@@ -35,48 +45,113 @@ class _Axis(NamedTuple):
         return cls(up.T * pitch, gaussian, up)
 
 
-class ScatterBlur:
-    """Each ray scatters in proportion to air T (-ln T), with T its primary transmission: what it loses, times the
-    chance of getting out. That source is spread over the detector by Gaussians of the given `widths` (cm).
+class _Products:
+    """Multiplies each view of an array by matrices in turn, on a signal's device. Calling it does so once more."""
 
-    Arrays are (views, rows, columns), and scatter is a share of each cell's signal in `air`. A cell height of 0 makes
-    every row a slice of its own.
+    def __init__(self, signal: Signal, source: Array) -> None:
+        self._signal, self.result, self._launches = signal, source, list[Callable[[], None]]()
+
+    def _multiply(self, left: Array, right: Array, extents: Array | None = None) -> _Products:
+        backend, real, views = self._signal.backend, self.result.dtype, len(self.result)
+        self.result = backend.zeros((views, left.shape[1], right.shape[2]), real)
+        sizes = {"rows": left.shape[1], "inner": left.shape[2], "columns": right.shape[2]}
+        counts = {"views": views, "left_count": len(left), "right_count": len(right)}
+        kernel = MatrixProduct(extents=extents, left=left, right=right, product=self.result, **sizes, **counts)
+        self._launches.append(backend.bind(kernel, real))
+        return self
+
+    def along_columns(self, matrix: Floats) -> _Products:
+        return self._multiply(self.result, self._signal.table(matrix.T[None]))
+
+    def along_rows(self, matrix: Floats) -> _Products:
+        is_used = np.abs(matrix) > 1e-12 * np.abs(matrix).max()
+        ends = np.stack([is_used.argmax(axis=1), matrix.shape[1] - is_used[:, ::-1].argmax(axis=1)], axis=1)
+        lines = self.result.reshape(len(self.result), matrix.shape[1], -1)
+        return self._multiply(self._signal.table(matrix[None]), lines, self._signal.backend.upload(ends, np.int32))
+
+    def __call__(self) -> Array:
+        for launch in self._launches:
+            launch()
+        return self.result
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """One channel's. `air` is (rows, columns), and `widths` are the Gaussians' standard deviations in cm.
+
+    A cell height of 0 makes every row a slice of its own. Otherwise a correction needs whole views, or their `known`
+    coarse fields, which let it work on any rows.
     """
 
-    def __init__(self, shape: tuple[int, int], cell_size: tuple[float, float], widths: Floats, air: Floats) -> None:
-        self._rows = _Axis.of(shape[0], cell_size[0], widths) if cell_size[0] else None
-        self._columns = _Axis.of(shape[1], cell_size[1], widths)
-        self._air = np.broadcast_to(air / air.max(), shape)
+    air: Floats
+    cell_size: tuple[float, float]
+    widths: Floats
+    amplitudes: Floats
+    known: NDArray[Any] | None = None
 
-    def _coarse_fields(self, primary: NDArray[Any]) -> Floats:
-        primary = np.clip(primary, 1e-30, 1)
-        source = (self._air * primary * -np.log(primary)) @ self._columns.down.T
-        if self._rows is None:
-            return source @ self._columns.blurs[:, None]
-        return self._rows.blurs[:, None] @ (self._rows.down @ source) @ self._columns.blurs[:, None]
+    @functools.cached_property
+    def _axes(self) -> tuple[_Axis | None, _Axis]:
+        (rows, columns), (height, width) = self.air.shape, self.cell_size
+        return _Axis.of(rows, height, self.widths) if height else None, _Axis.of(columns, width, self.widths)
 
-    def _on_cells(self, coarse: Floats) -> Floats:
-        on_rows = coarse if self._rows is None else self._rows.up @ coarse
-        return (on_rows @ self._columns.up.T) / self._air
+    def by_width(self, primary: Floats) -> Floats:
+        """(widths, views, rows, columns): S from each Gaussian at unit amplitude."""
+        (rows, columns), primary = self._axes, np.clip(primary, 1e-30, 1)
+        coarse = (self.air * primary * -np.log(primary)) @ columns.down.T
+        coarse = coarse if rows is None else rows.blurs[:, None] @ (rows.down @ coarse)
+        coarse = coarse @ columns.blurs[:, None]
+        return (coarse if rows is None else rows.up @ coarse) @ columns.up.T / self.air
 
-    def fields(self, primary: NDArray[Any]) -> Floats:
-        """(widths, views, rows, columns): the scatter from each Gaussian at unit amplitude."""
-        return self._on_cells(self._coarse_fields(primary))
+    def forward(self, true: Floats) -> Floats:
+        return true + np.tensordot(self.amplitudes, self.by_width(true), 1)
 
-    def scatter(self, primary: NDArray[Any], amplitudes: Floats) -> Floats:
-        return self._on_cells(np.tensordot(amplitudes, self._coarse_fields(primary), 1))
+    def _on_cells(self, signal: Signal, fields: Array) -> _Products:
+        rows, columns = self._axes
+        products = _Products(signal, fields).along_columns(columns.up[signal.at.columns])
+        return products if rows is None else products.along_rows(rows.up[signal.at.rows])
 
-    def scatter_within(self, total: NDArray[Any], amplitudes: Floats) -> NDArray[Any]:
-        """The part of a measured transmission that is scatter. Values that are not finite count as opaque."""
-        scatter = np.zeros(total.shape, total.dtype)
-        step = max(1, RAYS_AT_ONCE // total[0].size)
-        for first in range(0, len(total) if amplitudes.any() else 0, step):
-            measured, found = np.nan_to_num(total[first : first + step], posinf=0), scatter[first : first + step]
-            for _ in range(FIXED_POINT_STEPS):
-                # Heavy scatter would make a plain iteration swing about its fixed point.
-                update = self.scatter(measured - found, amplitudes)
-                converged = np.abs(update - found).max() < 1e-3 * update.max()
-                found += (update - found) * (0.8 if found.any() else 1)
-                if converged:
-                    break
-        return scatter
+    def _blurred(self, signal: Signal, source: Array) -> _Products:
+        (rows, columns), products, used = self._axes, _Products(signal, source), self.amplitudes != 0
+        blurs, down = self.amplitudes[used, None, None] * columns.blurs[used], columns.down[:, signal.at.columns]
+        if rows is None:
+            return products.along_columns(blurs.sum(axis=0) @ down)
+        # Each coarse row is blurred by every width, and the blur along the rows adds those up.
+        products.along_rows(rows.down[:, signal.at.rows]).along_columns(down).along_columns(np.concatenate(blurs))
+        return products.along_rows(np.moveaxis(rows.blurs[used], 0, -1).reshape(len(rows.down), -1))
+
+    def fields(self, signal: Signal) -> Array:
+        """S times air on the coarse points, for each view. A view, or a line of a stack, owes nothing to any other."""
+        backend, real, air = signal.backend, signal.readings.dtype, signal.of_cells(self.air)
+        source = backend.zeros(signal.readings.shape[1:], real)
+        blurred = self._blurred(signal, source)
+        fields = backend.zeros(blurred.result.shape, real)
+        on_cells, count = self._on_cells(signal, fields), len(fields) * (1 if self.cell_size[0] else fields.shape[1])
+        running = backend.upload(np.ones(count), np.int32)
+        arrays: dict[str, Any] = {"updates": blurred.result, "fields": fields, "running": running}
+        for step in range(MOST_STEPS):
+            signal.run(ScatterSource, air=air, scatter=on_cells() if step else on_cells.result, source=source)
+            blurred()
+            share, size = DAMPING if step else 1.0, fields.size // count
+            backend.bind(RelaxFields(count=count, size=size, share=share, tolerance=1e-3, **arrays), real)()
+            if not backend.download(running).any():
+                break
+        return fields
+
+    def correct(self, signal: Signal) -> None:
+        fields = self.fields(signal) if self.known is None else signal.table(self.known[signal.at.views])
+        scatter = signal.removed[signal.channels[0]] = self._on_cells(signal, fields)()
+        signal.run(RemoveScatter, air=signal.of_cells(self.air), scatter=scatter)
+
+
+@dataclass(frozen=True)
+class KnownScatter:
+    """S itself, where it was measured or simulated, or is being fitted. It has the shape of the frames."""
+
+    share: Any
+
+    def forward(self, true: Floats) -> Floats:
+        return true + self.share
+
+    def correct(self, signal: Signal) -> None:
+        scatter = signal.removed[signal.channels[0]] = signal.of_cells(self.share[signal.at.views])
+        signal.run(RemoveScatter, air=signal.of_cells(1.0), scatter=scatter)

@@ -141,6 +141,9 @@ class Spectrum(Value):
 
         return read_spectrum(path, energies, energy_unit, column, values, bins, decimal, encoding)
 
+    def _of_columns(self, columns: slice | NDArray[np.intp]) -> Spectrum:
+        return Spectrum(self.energies, self.weights[columns]) if len(np.atleast_2d(self.weights)) > 1 else self
+
     def filtered(self, material: MaterialLike, thickness_mm: float) -> Spectrum:
         """This spectrum behind one more sheet."""
         used = np.atleast_2d(self.weights).max(axis=0) > NEGLIGIBLE_WEIGHT

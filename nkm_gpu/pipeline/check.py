@@ -17,11 +17,11 @@ from nkm_gpu.backends.memory import require_memory
 from nkm_gpu.data.arguments import plane_or_volume
 from nkm_gpu.data.finding import Finding
 from nkm_gpu.data.scan import Scan, as_scan
-from nkm_gpu.data.scan_source import InMemory, ScanSource
+from nkm_gpu.data.scan_source import InMemory, ScanSource, frames_shape
 from nkm_gpu.errors import InputError, frozen_array, one_of
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.inspection.correct import correct
-from nkm_gpu.inspection.inspect import inspect, inspect_corrected
+from nkm_gpu.inspection.correct import examine
+from nkm_gpu.inspection.inspect import inspect_corrected
 from nkm_gpu.inspection.scan_evidence import ScanEvidence
 from nkm_gpu.physics.material import Material, MaterialLike, as_materials
 from nkm_gpu.physics.model import WORST_CONDITION, SpectralModel
@@ -142,15 +142,6 @@ def _box_of_paths(model: SpectralModel, level: float) -> Any:
     return (np.array(list(itertools.product(steps, repeat=longest.size))) * longest).T
 
 
-def _scan_findings(evidence: ScanEvidence) -> tuple[Finding, ...]:
-    try:
-        findings = inspect(evidence)
-    except InputError as error:
-        return (Finding(code="refused", cause=str(error), size=1, unit="scan", severity="failure"),)
-    corrections = correct(CpuBackend(), evidence, True, apply=True)
-    return (*findings, *inspect_corrected(evidence.of(corrections.applied_to(evidence.source))), *corrections.findings)
-
-
 def check(
     scan_or_spectra: Scan | Iterable[Spectrum],
     materials: Iterable[MaterialLike] = ("water", "bone"),
@@ -184,10 +175,16 @@ def check(
 
 
 def check_source(source: ScanSource, materials: Iterable[MaterialLike], paths: ArrayLike | None = None) -> Report:
-    evidence = ScanEvidence(source, as_materials(materials))
+    basis = as_materials(materials)
+    try:
+        _, evidence, findings = examine(CpuBackend(), source, basis, None)
+        findings += inspect_corrected(evidence)
+    except InputError as error:
+        evidence = ScanEvidence(source, [np.ones(frames_shape(source, k)[:2]) for k in range(len(source.beams))], basis)
+        findings = [Finding(code="refused", cause=str(error), size=1, unit="scan", severity="failure")]
     spectra = [channel.spectrum for channel in evidence.views.channels]
     level = float(np.mean([np.percentile(sample, 99) for sample in evidence.samples]))
-    report = _report(spectra, evidence.materials, paths, level, _scan_findings(evidence))
+    report = _report(spectra, basis, paths, level, tuple(findings))
     is_open = evidence.views.calibration is None and report.condition <= WORST_CONDITION
     return replace(
         report, is_of_a_scan=True, sensitivity=sensitivity(evidence.model, min(level, 20)) if is_open else None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import TypeVar
@@ -14,7 +14,7 @@ from nkm_gpu.backends.arrays import cuda_index
 from nkm_gpu.backends.memory import DoesNotFit
 from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.backends.selection import open_backend
-from nkm_gpu.data.scan import Channel, Scan
+from nkm_gpu.data.scan import Scan, altered
 from nkm_gpu.data.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -40,10 +40,6 @@ def on_a_device(settings: Settings, work: Callable[[Backend], Answer], near: obj
         return work(backend)
 
 
-def _uploaded(backend: Backend, channel: Channel, real: DTypeLike) -> Channel:
-    return replace(channel, sinogram=backend.upload(channel.sinogram, real))
-
-
 def off_other_gpus(backend: Backend, scan: Scan, real: DTypeLike) -> Scan:
     """With each sinogram on the host or on the back end's own device."""
     elsewhere = [
@@ -51,24 +47,29 @@ def off_other_gpus(backend: Backend, scan: Scan, real: DTypeLike) -> Scan:
     ]
     if not any(elsewhere):
         return scan
-    channels = (_uploaded(backend, c, real) if moves else c for c, moves in zip(scan.channels, elsewhere, strict=True))
+    channels = (
+        altered(c, sinogram=backend.upload(c.sinogram, real)) if moves else c
+        for c, moves in zip(scan.channels, elsewhere, strict=True)
+    )
     return replace(scan, channels=tuple(channels))
 
 
-def staged(scan: Scan, device: str, real: DTypeLike) -> Scan:
-    """Uploaded on the calling thread's own stream, and so beside another thread's kernels."""
-    if cuda_index(scan.channels[0].sinogram) is not None:
-        return scan
-    with open_backend(device) as backend:
-        return replace(scan, channels=tuple(_uploaded(backend, channel, real) for channel in scan.channels))
+def loaded_in_turn(
+    device: str, threads: int | None, load: Callable[[Backend, Item], Loaded], items: Sequence[Item]
+) -> Iterator[Loaded]:
+    """For a GPU another thread loads each item, on a stream of its own, while the caller works on the one before."""
 
+    def on_device(item: Item) -> Loaded:
+        with open_backend(device, threads) as backend:
+            return load(backend, item)
 
-def one_ahead(load: Callable[[Item], Loaded], items: Iterable[Item]) -> Iterator[Loaded]:
-    """Like `map`, but another thread loads each item while the caller works on the one before it."""
+    if device == "cpu" or len(items) == 1:
+        yield from map(on_device, items)
+        return
     with ThreadPoolExecutor(1) as loader:
         coming = []
         for item in items:
-            coming.append(loader.submit(load, item))
+            coming.append(loader.submit(on_device, item))
             if len(coming) == 2:
                 yield coming.pop(0).result()
         if coming:

@@ -1,12 +1,12 @@
-"""A reconstruction is a list of stages: inspect, correct, plan and weigh the scan; start and solve each part; review.
+"""A reconstruction is a list of stages: examine, plan and weigh the scan; load, start and solve each part; review.
 
-Scans in memory, files and batches all go through these three functions.
+Scans in memory, files and batches all go through these four functions.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,20 +17,22 @@ from nkm_gpu.data.arguments import stack_grid
 from nkm_gpu.data.calibration_record import CalibrationRecord
 from nkm_gpu.data.finding import Finding, warnings_of
 from nkm_gpu.data.result import Result
-from nkm_gpu.data.scan import Scan
+from nkm_gpu.data.scan import Scan, altered
 from nkm_gpu.data.scan_source import ScanSource
 from nkm_gpu.data.settings import Settings
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.inspection.correct import Corrections, correct
-from nkm_gpu.inspection.inspect import inspect, inspect_corrected, review
+from nkm_gpu.inspection.correct import examine
+from nkm_gpu.inspection.corrections import Corrections
+from nkm_gpu.inspection.inspect import inspect_corrected, review
+from nkm_gpu.inspection.noise import Noise, noise_by_pixel_size
 from nkm_gpu.inspection.outline import Outline
-from nkm_gpu.inspection.scan_evidence import ScanEvidence
-from nkm_gpu.inspection.weights import Weights, weigh
+from nkm_gpu.physics.material import Material
 from nkm_gpu.physics.model import SpectralModel
+from nkm_gpu.projection.upright import is_rolled
 from nkm_gpu.reconstruction.by_rays import KeptRows
 from nkm_gpu.reconstruction.empty_space import without_air
 from nkm_gpu.reconstruction.epochs import Run
-from nkm_gpu.reconstruction.gather import gathered, joined_history
+from nkm_gpu.reconstruction.gather import gathered, joined_history, ray_findings
 from nkm_gpu.reconstruction.memory import Room
 from nkm_gpu.reconstruction.method import Method
 from nkm_gpu.reconstruction.plan import Part, Plan, make_plan
@@ -48,7 +50,7 @@ class Decisions:
     outline: Outline
     corrections: Corrections
     plan: Plan
-    weights: Weights
+    noise: dict[float, tuple[Noise, ...]]
     findings: tuple[Finding, ...]
     result_grid: Grid
     calibration: CalibrationRecord | None
@@ -56,53 +58,66 @@ class Decisions:
 
 
 def decide(
-    backend: Backend, measured: ScanEvidence, grid: Grid, settings: Settings, room: Room, part_size: int | None = None
+    backend: Backend,
+    source: ScanSource,
+    materials: Sequence[Material],
+    grid: Grid,
+    calibration: CalibrationRecord | None,
+    settings: Settings,
+    room: Room,
+    part_size: int | None = None,
 ) -> Decisions:
-    method, check_data, source = Method.of(settings), settings["check_data"], measured.source
-    measured.model.require_separable()
-
-    findings = inspect(measured) if check_data else []
-    corrections = correct(
-        backend, measured, check_data, apply=method.adapts, upright=method.wants_footprints, pads=not method.by_fbp
-    )
-    evidence = measured.of(corrections.applied_to(source))
+    method, check_data = Method.of(settings), settings["check_data"]
+    options = {"check_data": check_data, "adapts": method.adapts, "stay_matched": method.two_step}
+    corrections, evidence, findings = examine(backend, source, materials, grid, calibration, **options)
+    evidence.model.require_separable()
+    if method.wants_footprints and any(map(is_rolled, source.beams)):
+        corrections = replace(corrections, upright=True, pads=not method.by_fbp)
+        evidence = replace(evidence, source=corrections.applied_to(backend, source))
     findings += inspect_corrected(evidence) if check_data else []
     plan = make_plan(evidence, grid, settings, room, part_size)
-    weights = weigh(
-        backend, evidence, settings, plan.pixel_sizes, corrections.uncertainties, corrections.padding(source)
+    noise = noise_by_pixel_size(evidence, settings, plan.pixel_sizes, corrections.chain)
+
+    level = float(np.mean([each.level for each in noise[plan.grid.pixel_size]]))
+    return Decisions(
+        model=evidence.model,
+        outline=evidence.outline,
+        corrections=corrections,
+        plan=plan,
+        noise=noise,
+        findings=(*findings, *plan.findings),
+        result_grid=stack_grid(grid, source.slices, evidence.views.slice_spacing) if source.slices else grid,
+        calibration=evidence.views.calibration,
+        acquisition=records_of(evidence.views.channels, source.beams, evidence.model, level),
     )
 
-    findings += [*corrections.findings, *plan.findings, *weights.findings]
-    grid = stack_grid(grid, source.slices, evidence.views.slice_spacing) if source.slices else grid
-    level = float(np.mean([noise.level for noise in weights.noise[plan.grid.pixel_size]]))
-    acquisition = records_of(measured.views.channels, measured.beams, evidence.model, level)
-    return Decisions(
-        evidence.model,
-        evidence.outline,
-        corrections,
-        plan,
-        weights,
-        tuple(findings),
-        grid,
-        evidence.views.calibration,
-        acquisition,
+
+def load_part(backend: Backend, decided: Decisions, source: ScanSource, part: Part) -> Scan:
+    """Its rays of the scan as it is stored, corrected. Those of one part among several are put on the device."""
+    scan = decided.corrections.applied_to(backend, source).read_windows(part.windows)
+    if backend.name == "cpu" or (decided.plan.is_whole and not decided.corrections.chain):
+        return scan
+    real = decided.plan.settings["precision"]
+    return replace(
+        scan, channels=tuple(altered(own, sinogram=backend.upload(own.sinogram, real)) for own in scan.channels)
     )
 
 
 def solve_part(backend: Backend, decided: Decisions, part: Part, scan: Scan, run: Run, kept: KeptRows) -> PartSolution:
-    """`scan` is the part's windows of the corrected scan."""
-    problem = Problem(backend, scan, decided.model, decided.outline, decided.plan, part, decided.weights)
+    """`scan` is what `load_part` gave."""
+    problem = Problem(backend, scan, decided.model, decided.outline, decided.plan, part, decided.noise)
     outside, inside = solve_surroundings(problem)
     problem = without_air(problem)
     return solve(problem, start(problem, run.initial, inside), outside, run, kept)
 
 
 def conclude(
-    backend: Backend, decided: Decisions, corrected: ScanSource, solutions: Sequence[PartSolution], images: Array
+    backend: Backend, decided: Decisions, source: ScanSource, solutions: Sequence[PartSolution], images: Array
 ) -> Result:
-    plan = decided.plan
-    evidence = gathered(backend, corrected, decided.model, decided.outline, plan, decided.weights, solutions)
-    findings = tuple(review(evidence, decided.findings))
+    plan, corrected = decided.plan, decided.corrections.applied_to(backend, source)
+    noise = decided.noise[plan.grid.pixel_size]
+    evidence = gathered(backend, corrected, decided.model, decided.outline, plan, noise, solutions)
+    findings = tuple(review(evidence, [*decided.findings, *ray_findings(plan, solutions)]))
 
     exact_residual = np.max([solution.sample.residual for solution in solutions])
     return Result(

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from nkm_gpu.backends.arrays import Array, accept, cuda_index, on_its_device
 from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.data.arguments import plane_or_volume, require_finite
-from nkm_gpu.data.calibration import Calibration, as_calibration, calibrated_scan
+from nkm_gpu.data.calibration import Calibration, as_calibration
 from nkm_gpu.data.finding import report_to
 from nkm_gpu.data.options import spelled_out, with_defaults
 from nkm_gpu.data.result import Result
@@ -25,10 +25,9 @@ from nkm_gpu.errors import InputError, check_flag, warn_idle
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import covering_grid
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.inspection.scan_evidence import ScanEvidence
 from nkm_gpu.physics.material import MaterialLike, as_materials
-from nkm_gpu.pipeline.devices import off_other_gpus, on_a_device, one_ahead, staged
-from nkm_gpu.pipeline.reconstruct import Decisions, conclude, decide, solve_part
+from nkm_gpu.pipeline.devices import loaded_in_turn, off_other_gpus, on_a_device
+from nkm_gpu.pipeline.reconstruct import Decisions, conclude, decide, load_part, solve_part
 from nkm_gpu.reconstruction.by_rays import KeptRows
 from nkm_gpu.reconstruction.epochs import Callback, Run
 from nkm_gpu.reconstruction.memory import Room, require_indexable
@@ -89,7 +88,7 @@ class Reconstructor:
             warn_idle("callback", "FBP has no epochs")
         if callback is not None and not callable(callback):
             raise InputError(f"callback must be a function that takes a Progress, not {callback!r}.")
-        scan = calibrated_scan(self._calibration, scan) if self._calibration else as_scan(scan)
+        scan = as_scan(scan)
         if not _same_rays([channel.geometry for channel in scan.channels], self._beams):
             raise InputError(
                 "This scan's geometry is not the one that the Reconstructor was made for. Make another for it."
@@ -119,12 +118,11 @@ class Reconstructor:
         keeps = cuda_index(scan.channels[0].sinogram) is not None and backend.name != "cpu"
         source = InMemory(off_other_gpus(backend, scan, self._settings["precision"]))
         room = Room.of(backend, result_on="device" if keeps else "host")
-        decided = decide(backend, ScanEvidence(source, self._materials, self._grid), self._grid, self._settings, room)
+        decided = decide(backend, source, self._materials, self._grid, self._calibration, self._settings, room)
         report_to(log, decided.findings)
         log.info("Using the %s method on %s.", self._settings["method"], backend.name)
-        corrected = decided.corrections.applied_to(source)
-        solutions, images = self._solve(backend, decided, corrected, dataclasses.replace(run, keeps_on_device=keeps))
-        result = conclude(backend, decided, corrected, solutions, images)
+        solutions, images = self._solve(backend, decided, source, dataclasses.replace(run, keeps_on_device=keeps))
+        result = conclude(backend, decided, source, solutions, images)
         report_to(log, [finding for finding in result.findings if finding not in decided.findings])
         return result
 
@@ -134,17 +132,16 @@ class Reconstructor:
         plan, real = decided.plan, self._settings["precision"]
         if plan.is_whole:
             whole = solve_part(
-                backend, decided, plan.parts[0], source.read_windows(plan.parts[0].windows), run, self._kept
+                backend, decided, plan.parts[0], load_part(backend, decided, source, plan.parts[0]), run, self._kept
             )
             return [whole], whole.images
 
-        def load(part: Part) -> tuple[Part, Scan]:
-            scan = source.read_windows(part.windows)
-            return part, scan if backend.name == "cpu" else staged(scan, backend.name, real)
+        def load(loader: Backend, part: Part) -> tuple[Part, Scan]:
+            return part, load_part(loader, decided, source, part)
 
         shape, solutions = (plan.materials, plan.depth, *plan.grid.shape[-2:]), []
         images = (backend.zeros if run.keeps_on_device else np.zeros)(shape, real)
-        for part, scan in (map if backend.name == "cpu" else one_ahead)(load, plan.parts):
+        for part, scan in loaded_in_turn(backend.name, backend.threads, load, plan.parts):
             slices = slice(part.slices.start, part.slices.stop)
             solution = solve_part(
                 backend, decided, part, scan, run.of_slices(slices) if plan.stack else run, self._kept

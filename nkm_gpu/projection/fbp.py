@@ -5,12 +5,14 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from nkm_gpu.backends.arrays import Array
 from nkm_gpu.backends.kernels.common import MostMaterials
+from nkm_gpu.backends.kernels.measurement import BackprojectPoints
 from nkm_gpu.backends.kernels.projection import BackprojectFiltered, BeamKind
 from nkm_gpu.backends.protocol import Backend, copy_into, pieces, whole_vectors
 from nkm_gpu.errors import InputError
@@ -198,6 +200,36 @@ class Filtered:
             return self._by_footprints(beam, self._within_field(grid, within))
         return self._by_interpolation(grid)
 
+    def _geometry(self) -> dict[str, Any]:
+        """For the kernels that interpolate, with lengths in columns."""
+        beam, fan = self.beam, self.beam if isinstance(self.beam, FanBeam) else None
+        return {
+            "beam": BeamKind.PARALLEL if fan is None else BeamKind.CURVED if fan.curved else BeamKind.FLAT,
+            "padded": self.values.shape[-1],
+            "source_to_axis": fan.source_to_axis / beam.pitch if fan else 0.0,
+            "source_to_detector": fan.source_to_detector / beam.pitch if fan else 0.0,
+            "column_zero": 1 - beam.positions()[0] / beam.pitch,
+            "directions": self._backend.upload(
+                np.stack([np.cos(beam.angles), np.sin(beam.angles)], axis=1), self._real
+            ),
+        }
+
+    def at_points(self, points: NDArray[np.complex128]) -> Array:
+        """(points, rows) of the first image of a 2D beam, at x + iy in cm from its origin."""
+        backend, real, (_, views, rows, padded) = self._backend, self._real, self.values.shape
+        filtered = backend.zeros((views, padded, rows), real)
+        copy_into(backend, filtered, self.values[0].swapaxes(1, 2))
+        places = backend.upload(np.stack([points.real, points.imag], axis=1) / self.beam.pitch, real)
+        arrays: dict[str, Any] = {
+            "points": places,
+            "filtered": filtered,
+            "values": backend.zeros((points.size, rows), real),
+        }
+        backend.bind(
+            BackprojectPoints(views=1, rows=points.size, columns=rows, angles=views, **arrays, **self._geometry()), real
+        )()
+        return cast(Array, arrays["values"])
+
     def _within_field(self, grid: Grid, outer: FootprintSpace | None) -> FootprintSpace:
         count, (x, y, _) = 1 if self.beam.rows else self.values.shape[2], grid.coordinates()
         space = FootprintSpace(self._backend, self._real, grid, len(self.values), count)
@@ -247,19 +279,16 @@ class Filtered:
 
     def _by_interpolation(self, grid: Grid) -> Array:
         backend, real, beam = self._backend, self._real, self.beam
-        images, views, rows, padded = self.values.shape
+        images, views, rows, _ = self.values.shape
         x, y, z = (values / beam.pitch for values in grid.coordinates())
         depth, pitch = z.size if beam.rows else rows, whole_vectors(x.size)
-        fan = beam if isinstance(beam, FanBeam) else None
         row_pitch = beam.row_pitch if isinstance(beam, ConeBeam) else beam.pitch
         image = backend.zeros((images, depth, y.size, pitch), real)
         backprojection = BackprojectFiltered(
-            beam=BeamKind.PARALLEL if fan is None else BeamKind.CURVED if fan.curved else BeamKind.FLAT,
             cone=beam.rows is not None,
             images=images,
             views=views,
             rows=rows,
-            padded=padded,
             depth=depth,
             height=y.size,
             pitch=pitch,
@@ -269,14 +298,11 @@ class Filtered:
             pixel=grid.pixel_size / beam.pitch,
             thickness=grid.slice_thickness / beam.pitch,
             field_radius=self.field_radius / beam.pitch,
-            source_to_axis=fan.source_to_axis / beam.pitch if fan else 0.0,
-            source_to_detector=fan.source_to_detector / beam.pitch if fan else 0.0,
-            column_zero=1 - beam.positions()[0] / beam.pitch,
             row_zero=-_row_heights(beam, rows)[0] / row_pitch,
             row_scale=beam.pitch / row_pitch,
-            directions=backend.upload(np.stack([np.cos(beam.angles), np.sin(beam.angles)], axis=1), real),
             filtered=self.values,
             image=image,
+            **self._geometry(),
         )
         backend.bind(backprojection, real)()
         return image[..., : x.size]

@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nkm_gpu.backends.arrays import Array
+from nkm_gpu.backends.kernels.measurement import InterpolateCells
+from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.geometry.beams import Beam, ConeBeam
 from nkm_gpu.geometry.resampling import changed
 from nkm_gpu.values import Floats
@@ -43,6 +46,30 @@ class UprightDetector:
     def from_rolled(self, frames: NDArray[Any]) -> NDArray[Any]:
         """Beyond the rolled detector its edge is repeated."""
         return _applied(_bilinear(*self._places, self._rolled), frames, self.beam)
+
+    def rolled_rows(self, rows: slice) -> slice:
+        """Those that these upright rows are interpolated from."""
+        places = np.clip(self._places[0][rows], 0, self._rolled.rows - 1)
+        return slice(int(places.min()), min(int(places.max()) + 2, self._rolled.rows))
+
+    def rows_from_rolled(self, backend: Backend, frames: Array, rows: slice, *, pads: bool) -> Array:
+        """`from_rolled` on a device, from (views, `rolled_rows`, columns). With `pads` the added cells are masked."""
+        matrix = _bilinear(self._places[0][rows], self._places[1][rows], self._rolled)
+        real = np.result_type(frames.dtype, np.float32)
+        shares = np.where(self.is_measured[rows].reshape(-1, 1) | (not pads), matrix.data.reshape(-1, 4), np.nan)
+        views, height, width = len(frames), *self.is_measured[rows].shape
+        kernel = InterpolateCells(
+            views=views,
+            rows=height,
+            columns=width,
+            source_cells=frames[0].size,
+            cells=backend.upload(matrix.indices - self.rolled_rows(rows).start * self._rolled.columns, np.int32),
+            shares=backend.upload(shares, real),
+            source=backend.upload(frames, real),
+            target=backend.zeros((views, height, width), real),
+        )
+        backend.bind(kernel, real)()
+        return kernel.target
 
     def to_rolled(self, frames: NDArray[Any]) -> NDArray[Any]:
         return _applied(_bilinear(*_places(self._rolled, self.beam), self.beam), frames, self._rolled)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from nkm_gpu.backends.arrays import Array
-from nkm_gpu.inspection.weights import fits_counts
 from nkm_gpu.projection.images import TracedSpace
 from nkm_gpu.projection.rows import RowSet
 from nkm_gpu.projection.traced import by_ray
+from nkm_gpu.reconstruction.method import fits_counts
 from nkm_gpu.reconstruction.problem import Problem
 from nkm_gpu.reconstruction.solver_options import constraints, kaczmarz_options, regularized
 from nkm_gpu.reconstruction.start import Start

@@ -13,11 +13,12 @@ from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import axis_heights
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import some_views
-from nkm_gpu.inspection.weights import fits_counts
+from nkm_gpu.measurement.variance import METAL_ERROR
 from nkm_gpu.physics.model import whitening
 from nkm_gpu.projection.images import FootprintSpace
 from nkm_gpu.projection.views import SQUARED_CHORDS, ViewSet
-from nkm_gpu.reconstruction.metal import METAL_ERROR, metal_paths
+from nkm_gpu.reconstruction.metal import metal_paths
+from nkm_gpu.reconstruction.method import fits_counts
 from nkm_gpu.reconstruction.problem import Problem
 from nkm_gpu.reconstruction.solver_options import constraints, kaczmarz_options, regularized
 from nkm_gpu.reconstruction.start import Start
@@ -68,8 +69,10 @@ def _misfit(
             photons = views.pack_channels(
                 functools.partial(problem.photon_variances, of_one_view=of_one_view), channels
             )
-        # The error behind metal differs between the spectra.
-        least = np.transpose([problem.noise(k).terms[:, 1] for k in range(channels)]) if metal is None else None
+        least = np.transpose([problem.noise(k).terms.floor for k in range(channels)])
+        if metal is not None:
+            # The error behind metal differs between the spectra, so in its slices none is taken to be shared.
+            least[metal[0].reshape(len(least), -1).any(axis=1)] = 1e30
         misfit = SpectralViews(view_set, problem.model, data, variance, photons, outside, least_variance=least)
         return misfit, NONE_DECOMPOSED
     paths, statuses = decomposed(problem, fitted=problem.slices == 1)

@@ -15,9 +15,11 @@ from numpy.typing import NDArray
 
 from nkm_gpu.backends.arrays import Array, to_host
 from nkm_gpu.geometry.beams import Beam
-from nkm_gpu.geometry.field_of_view import row_spacing, views_of_a_voxel
+from nkm_gpu.geometry.field_of_view import row_spacing
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import binned, some_views, with_cells
+from nkm_gpu.inspection.air import SHADOW_DEVIATIONS
+from nkm_gpu.inspection.sampling import sampled_views
 from nkm_gpu.projection.images import FootprintSpace
 from nkm_gpu.projection.views import ViewSet, footprint_obstacle
 from nkm_gpu.reconstruction.domain import Matter, Region
@@ -30,8 +32,6 @@ from nkm_gpu.solvers.priors.joint_huber import ContrastHuber, JointHuber
 PLANE_BLOCK, VOLUME_BLOCK = 4, 2
 # Across fewer blocks than this, the margin takes most of the air.
 FEWEST_BLOCKS = 32
-# In standard deviations. Chance passes it once in two million tries.
-SIGNIFICANT = 5.0
 # A block takes a mean of the cells that it falls on. This is its variance, over a cell's, if they are equally wide.
 SHARED_VARIANCE = 2 / 3
 # A block is carved out if this share of the rays through it read nothing, in about so many of its views.
@@ -74,8 +74,8 @@ def _in_bins(values: Array, rows: int, columns: int) -> Array:
 
 def _air_variances(problem: Problem, channel: int) -> Array:
     """(views or 1, slices, cells): the photons' noise, but no less than what the solver would take for significant."""
-    share = 1 if problem.plan.settings["noise"] is not None else SIGNIFICANT**-2
-    least = problem.backend.upload(share * problem.noise(channel).terms[:, 1:2], problem.real)
+    share = 1 if problem.plan.settings["noise"] is not None else SHADOW_DEVIATIONS**-2
+    least = problem.backend.upload(share * problem.noise(channel).terms.floor[:, None], problem.real)
     return problem.photon_variances(channel, of_one_view=not problem.photons_vary_by_view) + least
 
 
@@ -127,10 +127,11 @@ def _carved(space: FootprintSpace, scores: list[_Scores]) -> NDArray[np.bool_]:
     """The blocks that may hold matter. Those that no ray crosses may."""
     beams, pairs = [], []
     for beam, values in scores:
-        views = slice(None, None, max(1, int(views_of_a_voxel(beam) / CARVING_VIEWS)))
-        is_measured = values[views] == values[views]
+        views = sampled_views(beam, at_a_height=CARVING_VIEWS)
+        sample = values[space.backend.upload(views, np.int64)]
+        is_measured = sample == sample
         # A speck darkens only one of the cells that its block falls on.
-        is_dark = _widened(_widened(values[views] > SIGNIFICANT, [2]), [1] if beam.rows else [])
+        is_dark = _widened(_widened(sample > SHADOW_DEVIATIONS, [2]), [1] if beam.rows else [])
         beams.append(some_views(beam, views))
         pairs.append((is_measured & ~is_dark, is_measured))
     clear, measured = _sums_over_views(space, beams, pairs)
@@ -149,7 +150,7 @@ def _faint(space: FootprintSpace, scores: list[_Scores], marked: NDArray[np.bool
         passes = (view_set.of_channel(paths, index)[0] < GRAZING * space.grid.pixel_size) & (values == values)
         pairs.append((np.where(passes, values, 0), passes))
     total, count = _sums_over_views(space, beams, pairs)
-    return np.asarray(np.abs(total) > SIGNIFICANT * np.sqrt(SHARED_VARIANCE * np.maximum(count, 1)))
+    return np.asarray(np.abs(total) > SHADOW_DEVIATIONS * np.sqrt(SHARED_VARIANCE * np.maximum(count, 1)))
 
 
 def _may_be_left_out(problem: Problem) -> bool:

@@ -125,7 +125,7 @@ def _extended(paths: NDArray[np.floating], beam: CircularBeam, outline: Outline)
         more = max(0, min(more, int((1.2 - np.abs(beam.fan_angles()).max()) * beam.source_to_detector / beam.pitch)))
     before, after = (more * (end in outer_edges(beam)) for end in (0, -1))
     wider = with_cells(beam, None, np.arange(-before, beam.columns + after, dtype=float))
-    chords = outline.ellipse.chords(*plane_rays(wider, slice(None), np.arange(wider.columns, dtype=float)))
+    chords = outline.ellipse.chords(*plane_rays(wider, np.arange(wider.columns, dtype=float)))
     nearest = np.clip(np.arange(wider.columns), before, before + beam.columns - 1)
     # Where the ellipse ends within the field, what the edge reads dies away over a few columns.
     fading = np.exp(-np.abs(np.arange(wider.columns) - nearest) / max(2, 0.02 * beam.columns))
@@ -200,7 +200,7 @@ def filled_readings(problem: Problem, channel: int) -> Array:
     if all_finite(readings):
         return readings
     lines = to_host(readings)
-    if (zeros := lines > 1e20).any():
+    if (zeros := lines == np.inf).any():
         lines[zeros] = np.log(2 / to_host(problem.photon_variances(channel)).reshape(lines.shape)[zeros])
     with contextlib.suppress(InputError):
         inpainted(lines[None], across_rows=bool(beam.rows))

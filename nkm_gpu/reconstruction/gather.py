@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from nkm_gpu.backends.arrays import to_host
 from nkm_gpu.backends.kernels.per_ray import Status
 from nkm_gpu.backends.protocol import Backend
+from nkm_gpu.data.finding import Finding
 from nkm_gpu.data.scan import as_frames
 from nkm_gpu.data.scan_source import ScanSource
 from nkm_gpu.errors import InputError
+from nkm_gpu.inspection.noise import Noise, weighed_channel
 from nkm_gpu.inspection.outline import Outline
 from nkm_gpu.inspection.result_evidence import ResultEvidence
-from nkm_gpu.inspection.weights import Weights, fits_counts, weighed_channel
 from nkm_gpu.physics.few_bins import with_few_bins
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.physics.quantities import combined
+from nkm_gpu.reconstruction.method import fits_counts
 from nkm_gpu.reconstruction.plan import Plan
 from nkm_gpu.reconstruction.review_sample import places, reviewed_windows
 from nkm_gpu.reconstruction.solve import OVERFLOW, PartSolution
@@ -43,7 +45,7 @@ def joined_history(solutions: Sequence[PartSolution]) -> tuple[Epoch, ...]:
 def _unbiased(readings: Floats, photon_variances: Floats, predicted: Floats) -> tuple[Floats, Floats]:
     """Readings and residuals. The logarithm of a few counts is biased, and their share of the prediction is not."""
     with np.errstate(over="ignore", invalid="ignore"):
-        are_few = (photon_variances * np.exp(predicted) > 1 / FEW_COUNTS) | (readings > 1e20)
+        are_few = (photon_variances * np.exp(predicted) > 1 / FEW_COUNTS) | (readings == np.inf)
         in_counts = np.maximum(1 - np.exp(predicted - readings), np.minimum(readings - predicted, -LARGEST_RATIO))
         readings = np.where(are_few, predicted + in_counts, readings)
     return readings, np.where(np.isnan(readings), 0, readings - predicted)
@@ -56,18 +58,28 @@ def _distance_left(plan: Plan, solution: PartSolution) -> float:
     return solution.history[-1].change / (plan.settings["tolerance"] or TOLERANCE)
 
 
+def ray_findings(plan: Plan, solutions: Sequence[PartSolution]) -> Iterator[Finding]:
+    masked, starved = sum(each.sample.tally for each in solutions) + np.array([plan.uncounted_rays, 0])
+    if masked > 0:
+        cause = f"{masked:,} rays are NaN, infinite or from dead cells, and were masked."
+        yield Finding(code="masked-rays", cause=cause, size=masked, unit="rays")
+    if starved and plan.method.has_prior:
+        cause = f"{starved:,} rays are starved of photons, and were down-weighted."
+        yield Finding(code="starved-rays", cause=cause, size=starved, unit="rays")
+
+
 def gathered(
     backend: Backend,
     source: ScanSource,
     model: SpectralModel,
     outline: Outline,
     plan: Plan,
-    weights: Weights,
+    noise: Sequence[Noise],
     solutions: Sequence[PartSolution],
 ) -> ResultEvidence:
     reviewed, samples = source.read_windows(reviewed_windows(plan)), [each.sample for each in solutions]
     channels = reviewed.channels
-    noise, real = weights.noise[plan.grid.pixel_size], plan.settings["precision"]
+    real = plan.settings["precision"]
     readings: list[Floats] = []
     residuals: list[Floats] = []
     thicknesses, attenuation = [], model.usual_jacobian.mean(axis=0)
@@ -79,7 +91,7 @@ def gathered(
         shape, own = as_frames(channel.sinogram).shape, min(index, len(samples[0].paths) - 1)
         paths = np.zeros((plan.materials, *shape), real)
         for part, sample in zip(plan.parts, samples, strict=True):
-            views, rows = places(plan, part, index)[1]
+            _, views, rows = places(plan, part, index)
             paths[:, views, rows] += sample.paths[own][:, : views.stop - views.start]
         thicknesses.append(combined(paths, attenuation / attenuation[model.background]))
         predicted = RayModel(backend, predicting.channel(index), real).values(

@@ -13,11 +13,11 @@ from numpy.typing import DTypeLike
 from nkm_gpu.backends.cuda_memory import UPLOAD_BYTES
 from nkm_gpu.backends.memory import free_host_bytes, require_memory
 from nkm_gpu.backends.protocol import Backend
-from nkm_gpu.data.scan import SAMPLED_ROWS, view_sample
 from nkm_gpu.data.settings import Settings
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.inspection.sampling import SAMPLED_ROWS, SAMPLED_VIEWS
 from nkm_gpu.projection.images import layout_of
 from nkm_gpu.projection.view_passes import MOST_VIEWS
 from nkm_gpu.reconstruction.method import Method
@@ -42,6 +42,9 @@ class Room(NamedTuple):
     device: float | None
     result_on: str = "host"
     copies_data: bool = False
+    """Whether each part's rays are read into host memory."""
+    corrected_copies: int = 0
+    """Arrays as large as those rays that corrections leave on the device: readings, and scatter with its variance."""
 
     @classmethod
     def of(cls, backend: Backend, most: float = math.inf, *, result_on: str) -> Room:
@@ -161,7 +164,7 @@ class Workload:
 
     def _on_host(self, slices: int) -> float:
         """Peak bytes there beside the scan, when a GPU does the work: the result, samples, and any planning."""
-        sampled = 4 * sum(len(range(views)[view_sample(views)]) * math.prod(cells) for views, *cells in self.shapes)
+        sampled = 4 * sum(min(views, SAMPLED_VIEWS) * math.prod(cells) for views, *cells in self.shapes)
         planes = (
             4 * self.materials * math.prod(self.grid.shape[-2:]) * (SAMPLED_ROWS if len(self.grid.shape) == 3 else 1)
         )
@@ -182,12 +185,10 @@ class Workload:
             # Their images stay, and so do their line integrals along every ray.
             coarse = replace(self, grid=surroundings)
             arrays = max(coarse.arrays(slices), arrays + self.materials * data + 2 * slices * self.size * coarse.images)
-        host = self._on_host(slices) + room.copies_data * data
-        return (
-            Peak(max(arrays + room.copies_data * data, host), 0)
-            if room.device is None
-            else Peak(host, arrays + 2 * is_part * data)
-        )
+        if room.device is None:
+            return Peak(max(arrays, self._on_host(slices)) + max(room.copies_data, room.corrected_copies) * data, 0)
+        on_device = (1 + is_part) * max(is_part, room.corrected_copies) * data
+        return Peak(self._on_host(slices) + room.copies_data * data, arrays + on_device)
 
 
 def require_indexable(beams: Sequence[Beam], grid: Grid, materials: int, settings: Settings) -> None:

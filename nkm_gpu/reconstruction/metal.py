@@ -28,8 +28,6 @@ OF_PEAK = 0.3
 SOLUTION = 0.4, 1.6
 # In pixels: three times the start's blur.
 SPREAD = 4
-# The error of a reading, as a share of what the metal alone attenuates.
-METAL_ERROR = 0.1
 # A ray is in the metal's trace if the metal attenuates it by more than this.
 FAINTEST_TRACE = 0.02
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from nkm_gpu.data.arguments import require_few_materials
+from nkm_gpu.data.scan_source import share_rays
 from nkm_gpu.data.settings import Settings, idle_options, resolved
 from nkm_gpu.errors import warn_idle
 from nkm_gpu.geometry.beams import Beam
@@ -47,10 +48,15 @@ class Method(NamedTuple):
         return self.wants_footprints and (self.by_fbp or self.has_prior)
 
 
+def fits_counts(settings: Settings) -> bool:
+    """Two steps decompose the logarithms, and a stated `noise` is theirs."""
+    return settings["method"] == "one-step" and bool(settings["regularization"]) and settings["noise"] is None
+
+
 def checked_settings(options: Settings, beams: Sequence[Beam], grid: Grid, materials: int) -> Settings:
     """Resolved for these beams. Refuses what they cannot do, and warns of options that would do nothing."""
     require_few_materials(materials)
-    settings = resolved(options, all(beams[0].same_rays(beam) for beam in beams[1:]), materials)
+    settings = resolved(options, share_rays(beams), materials)
     for name, reason in idle_options(settings):
         warn_idle(name, reason)
     rays = sum(math.prod(beam.shape) for beam in beams)

@@ -5,18 +5,21 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nkm_gpu.backends.cuda_launches import QUAD
 from nkm_gpu.backends.protocol import pieces
 from nkm_gpu.data.finding import Finding
 from nkm_gpu.data.scan import PART_SLICES
-from nkm_gpu.data.scan_source import InMemory, Window
+from nkm_gpu.data.scan_source import Window, share_rays
 from nkm_gpu.data.settings import Settings
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import turns_about_z
 from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.inspection.corrections import CorrectedScan
 from nkm_gpu.inspection.scan_evidence import ScanEvidence
 from nkm_gpu.projection.line_integrals import footprint_obstacles
 from nkm_gpu.reconstruction.domain import Domain
@@ -56,6 +59,10 @@ class Plan:
     holds_object: bool
     """Whether the grid that was asked for does."""
     findings: tuple[Finding, ...]
+    reviewed: tuple[NDArray[np.intp], ...]
+    """The views of each channel that the review looks at."""
+    uncounted_rays: int
+    """What must be added to the parts' masked rays to give the scan's."""
 
     @property
     def method(self) -> Method:
@@ -110,7 +117,7 @@ def _part(plan: Plan, slabs: Slabs | None, slices: range, room: Room) -> Part:
         count = 1 if len(slices) == 1 else -(-len(slices) // QUAD) * QUAD if room.device is not None else PART_SLICES
     shapes = [
         (
-            len(range(beam.views)[views]),
+            np.arange(beam.views)[views].size,
             len(range(beam.rows or 1)[rows if beam.rows and rows else slice(None)]),
             beam.columns,
         )
@@ -183,7 +190,8 @@ def make_plan(evidence: ScanEvidence, grid: Grid, settings: Settings, room: Room
         projector, domain = "exact", as_asked if domain.surroundings else domain
         cause = f"Footprints cannot take this geometry, since {obstacle}. Single lines were traced, which is slower."
         findings += [] if method.by_fbp else [Finding(code="traced", cause=cause, size=1, unit="geometry")]
-    is_joint = projector == "footprint" and method.has_prior and all(map(beams[0].same_rays, beams[1:]))
+    corrected = evidence.source if isinstance(evidence.source, CorrectedScan) else None
+    is_joint = projector == "footprint" and method.has_prior and share_rays(beams)
     plan = Plan(
         settings=settings,
         device=room.name,
@@ -196,6 +204,9 @@ def make_plan(evidence: ScanEvidence, grid: Grid, settings: Settings, room: Room
         distinct_beams=1 if method.two_step or is_joint else len(beams),
         holds_object=holds_object,
         findings=tuple(findings),
+        reviewed=tuple(evidence.views_within(index, cast(slice, own.views)) for index, own in enumerate(windows)),
+        uncounted_rays=corrected.uncounted_rays(windows) if corrected else 0,
     )
-    copies_data = room.copies_data or not isinstance(evidence.source, InMemory)
-    return _with_parts(plan, slabs, room._replace(copies_data=copies_data), part_size)
+    if corrected:
+        room = room._replace(corrected_copies=1 + 2 * any(corrected.corrections.chain.scatter))
+    return _with_parts(plan, slabs, room, part_size)

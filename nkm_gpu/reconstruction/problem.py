@@ -2,26 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nkm_gpu.backends.arrays import Array
+from nkm_gpu.backends.arrays import Array, to_host
 from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.data.scan import Scan
-from nkm_gpu.data.scan_source import channel_views
+from nkm_gpu.data.scan_source import Window, channel_part
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import ray_heights
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.inspection.noise import Noise
+from nkm_gpu.inspection.noise import Noise, weighed_channel
 from nkm_gpu.inspection.outline import Outline
-from nkm_gpu.inspection.weights import Weights, fits_counts, weighed_channel
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.projection.images import FootprintSpace, ImageSpace, TracedSpace
 from nkm_gpu.reconstruction.domain import Domain, Matter, Region
+from nkm_gpu.reconstruction.method import fits_counts
 from nkm_gpu.reconstruction.plan import Part, Plan
 
 
@@ -35,7 +35,8 @@ class Problem:
     outline: Outline
     plan: Plan
     part: Part
-    weights: Weights
+    noises: Mapping[float, Sequence[Noise]]
+    """By pixel size and channel."""
     matter: Matter | None = None
 
     @property
@@ -86,23 +87,28 @@ class Problem:
         return replace(self, part=coarse) if domain.surroundings else None
 
     def noise(self, channel: int) -> Noise:
-        noise = self.weights.noise[self.part.domain.solved.base.pixel_size][channel]
+        noise = self.noises[self.part.domain.solved.base.pixel_size][channel]
         return noise.of_slices(self.part.slices) if self.plan.stack else noise
 
-    def _weighed(self, index: int, name: str, views: slice | None = None) -> Array:
-        channel = self.scan.channels[index] if views is None else channel_views(self.scan.channels[index], views)
+    def _weighed(self, index: int, name: str, views: slice = slice(None)) -> Array:
+        channel = channel_part(self.scan.channels[index], Window(views))
         counts = fits_counts(self.plan.settings)
         return getattr(weighed_channel(self.backend, self.real, channel, self.noise(index), counts, name), name)
 
     def readings(self, channel: int) -> Array:
-        """(views, slices, cells), with NaN for masked rays. Where counts are fitted, zero counts read over 1e29."""
+        """(views, slices, cells), with NaN for masked rays. Where counts are fitted, zero counts are infinite."""
         return self._weighed(channel, "readings")
 
     def variances(self, channel: int) -> Array:
         return self._weighed(channel, "variances")
 
     def photon_variances(self, channel: int, *, of_one_view: bool = False) -> Array:
-        return self._weighed(channel, "photon_variances", slice(1) if of_one_view else None)
+        return self._weighed(channel, "photon_variances", slice(1 if of_one_view else None))
+
+    def tally(self) -> NDArray[np.int64]:
+        """How many of this part's own rays are masked, and how many are starved of photons."""
+        lines = (to_host(self._weighed(index, "tally"))[self.own_rays(beam)] for index, beam in enumerate(self.beams))
+        return np.asarray(sum(each.sum(axis=0, dtype=np.int64) for each in lines))
 
     @property
     def photons_vary_by_view(self) -> bool:

@@ -14,11 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nkm_gpu.backends.arrays import Array, to_host
-from nkm_gpu.data.scan import SAMPLED_ROWS, view_sample
 from nkm_gpu.data.scan_source import Window
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import axis_heights, detector_height, is_helical
 from nkm_gpu.geometry.resampling import some_views
+from nkm_gpu.inspection.sampling import SAMPLED_ROWS
 from nkm_gpu.projection.images import FootprintSpace, TracedSpace
 from nkm_gpu.projection.rows import RowSet
 from nkm_gpu.projection.traced import project_rays
@@ -43,25 +43,24 @@ class PartSample:
     planes: NDArray[Any]
     statuses: Statuses
     metal_rays: int
+    tally: NDArray[np.int64]
+    """Of all its own rays: the masked and the starved."""
     residual: float
     """Over every ray, where single rays were stepped on; otherwise NaN."""
 
 
 def reviewed_windows(plan: Plan) -> list[Window]:
-    ranges = [range(beam.views)[window.views] for beam, window in zip(plan.beams, plan.whole.windows, strict=True)]
-    return [
-        Window(slice(views.start, views.stop, view_sample(len(views)).step), window.rows)
-        for views, window in zip(ranges, plan.whole.windows, strict=True)
-    ]
+    return [Window(views, window.rows) for views, window in zip(plan.reviewed, plan.whole.windows, strict=True)]
 
 
-def places(plan: Plan, part: Part, channel: int) -> tuple[slice, Window]:
+def places(plan: Plan, part: Part, channel: int) -> tuple[NDArray[np.intp], slice, slice]:
     """Which of a part's views are reviewed, and where they and its rows lie among all that are."""
-    (reviewed, all_rows), (views, rows) = reviewed_windows(plan)[channel], part.windows[channel]
-    first, end = (-((reviewed.start - at) // reviewed.step) for at in views.indices(plan.beams[channel].views)[:2])
-    own = slice(reviewed.start + first * reviewed.step - (views.start or 0), None, reviewed.step)
+    all_rows, (views, rows) = plan.whole.windows[channel].rows, part.windows[channel]
+    own = np.arange(plan.beams[channel].views)[views]
+    first, end = np.searchsorted(plan.reviewed[channel], [own[0], own[-1] + 1])
     lowest = all_rows.start if all_rows else 0
-    return own, Window(slice(first, end), slice(rows.start - lowest, rows.stop - lowest) if rows else slice(None))
+    among_rows = slice(rows.start - lowest, rows.stop - lowest) if rows else slice(None)
+    return plan.reviewed[channel][first:end] - own[0], slice(first, end), among_rows
 
 
 def _well_seen(plan: Plan) -> range:
@@ -99,7 +98,9 @@ def _footprint_paths(problem: Problem, beams: Sequence[Beam], images: Array, sur
     return [to_host(view_set.unpack(packed, index)) for index in range(len(beams))]
 
 
-def _traced_paths(problem: Problem, rows: RowSet, images: Array, views: Sequence[slice]) -> tuple[list[Any], float]:
+def _traced_paths(
+    problem: Problem, rows: RowSet, images: Array, views: Sequence[NDArray[np.intp]]
+) -> tuple[list[Any], float]:
     """And the relative residual over all rays that meet the grid, in the worst slice."""
     space = TracedSpace(problem.backend, problem.real, rows.grid, len(images), problem.slices)
     all_paths, ends = project_rays(space, rows, images), list(itertools.pairwise(rows.channel_starts))
@@ -112,11 +113,11 @@ def _traced_paths(problem: Problem, rows: RowSet, images: Array, views: Sequence
         predicted = RayModel(problem.backend, problem.model.channel(channel), problem.real)
         readings = to_host(problem.readings(channel))
         residuals = readings - to_host(predicted.values(paths.reshape(len(images), -1).copy())).reshape(readings.shape)
-        readings[readings > 1e20] = np.nan
+        readings[readings == np.inf] = np.nan
         residuals[np.isnan(readings) | rows.misses(index).reshape(beam.views, 1, -1)] = 0
         misfit += np.einsum("vsc,vsc->s", residuals, residuals, dtype=float)
         size += np.square(np.fmax(readings, 0, out=readings)).sum(axis=(0, 2), dtype=float)
-        some = to_host(paths[:, views[index]])
+        some = to_host(paths[:, problem.backend.upload(views[index], np.int64)])
         sampled.append(some.reshape(*some.shape[:2], -1, beam.columns).copy())
     return sampled[: len(ends)], float(np.sqrt(misfit / np.maximum(size, 1e-12)).max())
 
@@ -126,9 +127,9 @@ def sample_of_part(
 ) -> PartSample:
     """`images` are of the part's whole domain."""
     plan, residual, misses, metal_rays = problem.plan, np.nan, [], 0
-    views = [places(plan, problem.part, index)[0] for index in range(plan.distinct_beams)]
+    reviewed = [places(plan, problem.part, index)[0] for index in range(plan.distinct_beams)]
     # A thin slab of a long helix may hold none of the reviewed views. One then stands in, and is not handed on.
-    views = [own if own.start < beam.views else slice(1) for own, beam in zip(views, problem.beams, strict=False)]
+    views = [own if own.size else np.arange(1) for own in reviewed]
     beams = list(map(some_views, problem.beams, views))
     if plan.projector == "footprint":
         paths = _footprint_paths(problem, beams, images, surroundings)
@@ -136,7 +137,7 @@ def sample_of_part(
         rows = kept.of(problem)
         paths, residual = _traced_paths(problem, rows, images, views)
         misses = [] if plan.method.adapts else [rows.misses(index)[own] for index, own in enumerate(views)]
-    own_rays = [problem.own_rays(beam)[..., None] & bool(own.step) for beam, own in zip(beams, views, strict=True)]
+    own_rays = [problem.own_rays(beam)[..., None] & bool(own.size) for beam, own in zip(beams, reviewed, strict=True)]
     if not plan.method.by_fbp:
         paths = [each * own for each, own in zip(paths, own_rays, strict=True)]
     if metal is not None:
@@ -144,5 +145,11 @@ def sample_of_part(
         traces = [to_host(each) > FAINTEST_TRACE for each in metal_paths(space, beams, metal)]
         metal_rays = sum(int(np.count_nonzero(trace & own)) for trace, own in zip(traces, own_rays, strict=True))
     return PartSample(
-        paths, misses, _planes(problem, images), statuses, metal_rays, np.nan if plan.method.adapts else residual
+        paths,
+        misses,
+        _planes(problem, images),
+        statuses,
+        metal_rays,
+        problem.tally(),
+        np.nan if plan.method.adapts else residual,
     )

@@ -53,7 +53,8 @@ def regularized(problem: Problem, misfit: Misfit, start: Start, coverage: Floats
     """`coverage` is each channel's sum of squared path lengths through a typical pixel."""
     space, settings, model = start.space, problem.plan.settings, problem.model
     jacobians = problem.jacobians(space)
-    weights = coverage / space.pad(np.transpose([problem.noise(index).variance for index in range(model.channels)]))
+    noise = [problem.noise(index) for index in range(model.channels)]
+    weights = coverage / space.pad(np.transpose([each.variance / each.measured for each in noise]))
     information = np.einsum("sp,spi,spj->sij", weights, jacobians, jacobians)
     prior = PRIORS[name] if isinstance(name := settings["prior"], str) else denoiser_prior(name)
     spacing = max(beam.ray_spacing for beam in problem.beams)

@@ -19,10 +19,11 @@ from nkm_gpu.backends.arrays import Array, to_host
 from nkm_gpu.data.finding import SEVERITIES
 from nkm_gpu.data.result import Result
 from nkm_gpu.data.scan import Scan
-from nkm_gpu.data.scan_source import channel_rows, channel_views
+from nkm_gpu.data.scan_source import Window, channel_part
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import binned
-from nkm_gpu.inspection.scan_evidence import sample_of
+from nkm_gpu.inspection.air import Air
+from nkm_gpu.inspection.sampling import sampled_views
 from nkm_gpu.physics.material import Material
 from nkm_gpu.physics.model import WORST_CONDITION, SpectralModel
 from nkm_gpu.physics.quantities import EMPTY, EXPONENT, electron_moments, has_attenuation, monochromatic
@@ -133,9 +134,8 @@ def _residuals(scan: Scan, result: Result, shown: Array, grid: Grid) -> str:
         images, grid = shown[:, shown.shape[1] // 2], grid.with_slices(None)
     panels = []
     for index, channel in enumerate(scan.channels):
-        channel = channel_views(channel, slice(None, None, math.ceil(channel.geometry.views / MOST_VIEWS)))
-        if channel.sinogram.ndim == 3:
-            channel = channel_rows(channel, slice(row := channel.sinogram.shape[1] // 2, row + 1))
+        row = slice(middle := channel.sinogram.shape[1] // 2, middle + 1) if channel.sinogram.ndim == 3 else None
+        channel = channel_part(channel, Window(slice(None, None, math.ceil(channel.geometry.views / MOST_VIEWS)), row))
         beam = channel.geometry
         projector = "exact" if footprint_obstacles([beam], grid) or is_rolled(beam) else "footprint"
         predicted = simulate(
@@ -187,7 +187,9 @@ def _spectra(result: Result, scan: Scan | None) -> str:
         return remark
     model = SpectralModel.of([channel.spectrum for channel in scan.channels], result.materials)
     if model.condition() <= WORST_CONDITION:
-        deepest = np.mean([np.percentile(sample_of(channel), 99) for channel in scan.channels])
+        deepest = np.mean(
+            [Air.of(channel.sinogram[sampled_views(channel.geometry)]).deepest for channel in scan.channels]
+        )
         remark += f"<p>{_text(statement(sensitivity(model, min(float(deepest), 20))))}</p>"
     figure = figures.new_figure(7, 2.6)
     axes = figure.subplots()

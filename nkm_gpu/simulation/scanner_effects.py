@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nkm_gpu.data.calibration import scatter_blur
-from nkm_gpu.data.scan import Channel, as_frames, host_floats
+from nkm_gpu.backends.arrays import to_host
+from nkm_gpu.data.scan import Channel, as_frames
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.resampling import with_cells
-from nkm_gpu.measurement.pile_up import piled_up
-from nkm_gpu.physics.spectrum import Spectrum
+from nkm_gpu.inspection.calibrated import DetectorLayout
+from nkm_gpu.measurement.chain import Chain
+from nkm_gpu.measurement.gains import Gains
+from nkm_gpu.measurement.pile_up import DeadTime, PileUp
 
 MOST_PHOTONS = 1e18
 # The standard deviation of simulated scatter's spread, as a share of the detector's width.
@@ -36,14 +38,35 @@ def sampling_beams(beam: Beam, axis_error: float, cell_samples: int) -> list[Bea
     ]
 
 
-def with_scatter(channel: Channel, amplitude: float) -> NDArray[Any]:
-    beam, primary = channel.geometry, as_frames(np.exp(-host_floats(channel.sinogram)))
-    blur = scatter_blur(channel, np.array([SCATTER_WIDTH * beam.columns * beam.cell_size[1]]), np.empty(0))
-    return -np.log(primary + blur.scatter(primary, np.array([amplitude]))).reshape(channel.sinogram.shape)
-
-
-def with_gains(sinogram: NDArray[Any], spread: float, random: np.random.Generator) -> NDArray[Any]:
-    return sinogram - random.normal(0, spread, sinogram.shape[1:])
+def with_effects(
+    channels: Sequence[Channel],
+    random: np.random.Generator,
+    *,
+    scatter: float = 0,
+    pile_up: float = 0,
+    gain_spread: float = 0,
+) -> list[NDArray[Any]]:
+    """The ideal channels' sinograms after these effects, which are those of `simulate`."""
+    layouts, photons = (
+        list(map(DetectorLayout.of, channels)),
+        [np.mean(1 if c.photons is None else c.photons) for c in channels],
+    )
+    chain = Chain(
+        scatter=tuple(
+            each.scatter(
+                np.array([SCATTER_WIDTH * each.shape[1] * each.cell_size[1]]), np.array([scatter]), np.empty(0)
+            )
+            for each in (layouts if scatter else ())
+        ),
+        pile_up=DeadTime(PileUp.unfitted([c.spectrum for c in channels], np.array(photons)), pile_up)
+        if pile_up
+        else None,
+        gains=tuple(Gains(-random.normal(0, gain_spread, each.shape)) for each in (layouts if gain_spread else ())),
+    )
+    recorded = chain.forward([np.exp(-as_frames(to_host(c.sinogram)), dtype=np.float64) for c in channels])
+    return [
+        -np.log(np.maximum(own, 1e-300)).reshape(c.sinogram.shape) for own, c in zip(recorded, channels, strict=True)
+    ]
 
 
 def with_noise(sinogram: NDArray[Any], photons: NDArray[Any], random: np.random.Generator) -> NDArray[Any]:
@@ -58,10 +81,3 @@ def with_noise(sinogram: NDArray[Any], photons: NDArray[Any], random: np.random.
     if empty := np.count_nonzero(counts == 0):
         log.warning("%d simulated rays counted nothing, and are stored as half a count.", empty)
     return np.log(air / np.maximum(counts, 0.5))
-
-
-def with_pile_up(
-    sinograms: Sequence[NDArray[Any]], spectra: Sequence[Spectrum], doses: Sequence[Any], loss: float
-) -> list[NDArray[Any]]:
-    shares = np.array([1.0 if dose is None else np.mean(dose) for dose in doses])
-    return list(-np.log(piled_up(np.exp(-np.array(sinograms, float)), spectra, shares / shares.sum(), loss)))

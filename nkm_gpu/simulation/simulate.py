@@ -26,7 +26,7 @@ from nkm_gpu.physics.spectrum import Spectrum, as_spectra
 from nkm_gpu.projection.line_integrals import PROJECTORS, LineIntegrals, footprint_obstacles
 from nkm_gpu.reconstruction.memory import Workload
 from nkm_gpu.reconstruction.method import Method
-from nkm_gpu.simulation.scanner_effects import sampling_beams, with_gains, with_noise, with_pile_up, with_scatter
+from nkm_gpu.simulation.scanner_effects import sampling_beams, with_effects, with_noise
 from nkm_gpu.solvers.per_ray.ray_model import RayModel
 
 
@@ -124,7 +124,7 @@ def simulate(
     with open_backend(device, check_threads(threads), near=images) as backend:
         integrals_of = functools.lru_cache(1)(lambda beam: LineIntegrals(beam, plane, projector, real, backend.threads))
         stays_on_gpu = cuda_index(images) is not None and backend.name != "cpu"
-        for index, (spectrum, beam, dose) in enumerate(zip(spectra, beams, doses, strict=True)):
+        for index, (spectrum, beam) in enumerate(zip(spectra, beams, strict=True)):
             check_columns(spectrum, beam.columns)
             rays = RayModel(backend, model.channel(index), real)
             samples = (
@@ -133,15 +133,12 @@ def simulate(
             )
             sinogram = next(samples) if cell_samples == 1 else _mean_intensity(map(backend.download, samples))
             sinogram = sinogram.reshape((beam.views, slices, beam.columns) if slices else beam.shape)
-            if scatter:
-                sinogram = with_scatter(Channel(sinogram, spectrum, beam, dose), scatter)
             sinograms.append(sinogram)
-        if pile_up:
-            sinograms = with_pile_up([backend.download(each) for each in sinograms], spectra, doses, pile_up)
+        if scatter or pile_up or gain_spread:
+            ideal = list(map(Channel, sinograms, spectra, beams, doses))
+            sinograms = with_effects(ideal, random, scatter=scatter, pile_up=pile_up, gain_spread=gain_spread)
         for spectrum, beam, dose in zip(spectra, beams, doses, strict=True):
             sinogram = sinograms.pop(0)
-            if gain_spread:
-                sinogram = with_gains(backend.download(sinogram), gain_spread, random)
             if dose is not None:
                 sinogram = with_noise(backend.download(sinogram), check_photons(dose, sinogram.shape), random)
             sinogram = backend.upload(sinogram, real) if stays_on_gpu else np.asarray(backend.download(sinogram), real)

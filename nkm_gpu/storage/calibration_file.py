@@ -12,8 +12,10 @@ import numpy as np
 from nkm_gpu.data.calibration import Calibration
 from nkm_gpu.data.calibration_record import CalibrationRecord, ChannelFit
 from nkm_gpu.errors import InputError, number
+from nkm_gpu.measurement.cubic import SmoothCorrection
+from nkm_gpu.measurement.elements import ElementCorrection
 from nkm_gpu.measurement.pile_up import PileUp
-from nkm_gpu.measurement.readout import ElementCorrection, Readout, SmoothCorrection
+from nkm_gpu.measurement.readout import Readout
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.storage import hdf5
 from nkm_gpu.storage.atomic import PathLike

@@ -191,15 +191,21 @@ def has(group: Any, name: str) -> bool:
     return group.get(name, getlink=True) is not None
 
 
-def load(dataset: Any, index: tuple[slice, ...] = ()) -> NDArray[Any]:
-    sizes = [len(range(size)[part]) for size, part in zip(dataset.shape, index, strict=False)] + list(
-        dataset.shape[len(index) :]
-    )
-    needed = 2 * math.prod(sizes) * dataset.dtype.itemsize
+def load(dataset: Any, index: tuple[Any, ...] = ()) -> NDArray[Any]:
+    """`index` holds slices. Its first entry may instead list numbers, in ascending order."""
+    listed = index[0] if index and isinstance(index[0], np.ndarray) else None
+    sizes = [
+        part.size if isinstance(part, np.ndarray) else len(range(size)[part])
+        for size, part in zip(dataset.shape, index, strict=False)
+    ]
+    needed = 2 * math.prod([*sizes, *dataset.shape[len(index) :]]) * dataset.dtype.itemsize
     require_memory(
         f"{dataset.name}, of shape {dataset.shape},", needed, "Take fewer rows; nkm-gpu reconstruct streams stacks."
     )
-    return np.asarray(dataset[index])
+    if listed is None:
+        return np.asarray(dataset[index])
+    # HDF5 takes quadratic time over a long list.
+    return np.concatenate([dataset[part, *index[1:]] for part in np.array_split(listed, -(-listed.size // 64))])
 
 
 class Lazy:

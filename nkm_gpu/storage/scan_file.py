@@ -12,8 +12,8 @@ import numpy as np
 
 from nkm_gpu import units
 from nkm_gpu.backends.arrays import to_host
-from nkm_gpu.data.scan import Channel, Scan, check_photon_shape, check_shape, sampled_rows, stack_size
-from nkm_gpu.data.scan_source import Window, view_blocks
+from nkm_gpu.data.scan import Channel, Scan, altered, check_photon_shape, check_photons, check_shape, stack_size
+from nkm_gpu.data.scan_source import Window, everything, view_blocks
 from nkm_gpu.errors import InputError, one_of
 from nkm_gpu.geometry.beams import Beam, ConeBeam, FanBeam, ParallelBeam, VectorBeam, stated_radians
 from nkm_gpu.geometry.resampling import some_rows, some_views
@@ -157,20 +157,28 @@ class _StoredChannel:
             per_ray("removed_scatter"),
         )
 
-    def read(self, rows: slice | None, views: slice = slice(None)) -> Channel:
+    def read(self, window: Window) -> Channel:
+        views, rows = window
+
         def part(dataset: Any) -> Any:
-            index = [slice(None)] * dataset.ndim
+            if dataset is None:
+                return None
+            index: list[Any] = [slice(None)] * dataset.ndim
             if dataset.ndim == self.sinogram.ndim and dataset.shape[0] > 1:
                 index[0] = views
             if rows and dataset.ndim > 1 and dataset.shape[-2] > 1:
                 index[-2] = rows
-            return hdf5.load(dataset, tuple(index) if rows or views != slice(None) else ())
+            return hdf5.load(dataset, tuple(index))
 
-        photons = None if self.photons is None else part(self.photons)
-        scatter = None if self.removed_scatter is None else part(self.removed_scatter)
-        beam = self.beam if views == slice(None) else some_views(self.beam, views)
+        beam = self.beam if np.arange(self.beam.views)[views].size == self.beam.views else some_views(self.beam, views)
         beam = beam if rows is None else some_rows(beam, rows)
-        return Channel(part(self.sinogram), self.spectrum, beam, photons, name=self.name, removed_scatter=scatter)
+        channel = Channel(
+            part(self.sinogram), self.spectrum, beam, name=self.name, removed_scatter=part(self.removed_scatter)
+        )
+        if self.photons is None:
+            return channel
+        is_part = channel.sinogram.shape != self.sinogram.shape
+        return altered(channel, photons=check_photons(part(self.photons), channel.sinogram.shape, is_part=is_part)[()])
 
 
 class StoredScan:
@@ -188,28 +196,14 @@ class StoredScan:
             self.slices = stack_size([channel.sinogram.shape for channel in self._channels], self.beams)
         self.files = linked_files(path)
 
-    def read(self, rows: slice | None = None) -> Scan:
-        """All of it, or some slices of a stack."""
-        with hdf5.reading(self.path):
-            return Scan(
-                [channel.read(rows) for channel in self._channels],
-                slice_spacing=self.slice_spacing,
-                calibration=self.calibration,
-            )
+    def read(self) -> Scan:
+        return self.read_windows(everything(self))
 
     def read_windows(self, windows: Sequence[Window]) -> Scan:
         """Some views and rows of each channel."""
         with hdf5.reading(self.path):
-            channels = [
-                channel.read(rows, views) for channel, (views, rows) in zip(self._channels, windows, strict=True)
-            ]
+            channels = list(map(_StoredChannel.read, self._channels, windows))
             return Scan(channels, slice_spacing=self.slice_spacing, calibration=self.calibration)
-
-    def sample(self) -> Scan:
-        """A few rows from across a stack or a large volume's detector; anything else whole."""
-        if self.slices or len(view_blocks(self)) == 1 or not self.beams[0].rows:
-            return self.read(sampled_rows(self.slices) if self.slices else None)
-        return self.read_windows([Window(slice(None), sampled_rows(beam.rows or 1)) for beam in self.beams])
 
     def digest(self) -> str:
         return digest([digest(self.read_windows(block)) for block in view_blocks(self)])

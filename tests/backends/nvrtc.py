@@ -37,6 +37,7 @@ def stand_in(kind, materials, columns=1, across=0):
         model=types.SimpleNamespace(materials=materials, channels=materials, columns=columns, bins=100),
         sweep=types.SimpleNamespace(layout=layout, serial=False, widest_wave=1),
         pitch=1,
+        columns=1,
         most_views=1,
         together=1,
         couplings=1,

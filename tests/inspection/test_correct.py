@@ -6,8 +6,8 @@ from benchmarks import flaws
 from nkm_gpu.backends.cpu import CpuBackend
 from nkm_gpu.data import scan_source
 from nkm_gpu.data.scan_source import InMemory, Window, everything
-from nkm_gpu.inspection.correct import correct
-from tests.reconstruction.plans import evidence_of
+from nkm_gpu.inspection.correct import examine
+from tests.helpers import materials
 from tests.shapes import BODY, hu_errors, light_tubes, rod, scan_of, told
 
 
@@ -34,15 +34,15 @@ def test_corrections_are_the_same_in_any_window_and_however_the_scan_is_read(mon
     gains, drift = random.normal(0, 0.015, (12, 64)), np.linspace(0, 0.08, 90)[:, None, None]
     scan = told(clean, sinogram=[channel.sinogram + gains + drift for channel in clean.channels])
     scan.channels[0].sinogram[:, 3, 30] = 0
-    corrections = correct(CpuBackend(), evidence_of(scan), True, apply=True)
-    assert {finding.code for finding in corrections.findings} == {"rings", "flux-drift"}
+    corrections, _, findings = examine(CpuBackend(), InMemory(scan), materials(), None)
+    assert {finding.code for finding in findings} == {"rings", "flux-drift"}
 
-    source = corrections.applied_to(InMemory(scan))
+    source = corrections.applied_to(CpuBackend(), InMemory(scan))
     whole, window = source.read_windows(everything(source)).channels[0].sinogram, Window(slice(5, 60, 7), slice(2, 9))
     assert np.array_equal(source.read_windows([window] * 2).channels[0].sinogram, whole[window], equal_nan=True)
     assert np.argwhere(np.isnan(whole[0])).tolist() == [[3, 30]]
     assert np.nanstd(whole - clean.channels[0].sinogram) < 0.5 * (gains + drift).std()
 
     monkeypatch.setattr(scan_source, "BLOCK_RAYS", 5000)
-    in_blocks = correct(CpuBackend(), evidence_of(scan), True, apply=True)
-    assert np.allclose(in_blocks.errors[1].by_cell, corrections.errors[1].by_cell, atol=1e-4)
+    in_blocks = examine(CpuBackend(), InMemory(scan), materials(), None).corrections
+    assert np.allclose(in_blocks.chain.gains[1].by_cell, corrections.chain.gains[1].by_cell, atol=1e-4)

@@ -2,8 +2,8 @@ from nkm_gpu.backends.cpu import CpuBackend
 from nkm_gpu.data.options import with_defaults
 from nkm_gpu.data.scan_source import InMemory
 from nkm_gpu.data.settings import Settings
-from nkm_gpu.inspection.scan_evidence import ScanEvidence
-from nkm_gpu.pipeline.reconstruct import decide
+from nkm_gpu.inspection.validity import screen
+from nkm_gpu.pipeline.reconstruct import decide, load_part
 from nkm_gpu.reconstruction.memory import Room
 from nkm_gpu.reconstruction.method import checked_settings
 from nkm_gpu.reconstruction.plan import make_plan
@@ -14,7 +14,7 @@ PLENTY = Room("cpu", 1e12, None)
 
 
 def evidence_of(scan, *names):
-    return ScanEvidence(InMemory(scan), materials(*names))
+    return screen(CpuBackend(), InMemory(scan), materials(*names), check_data=False).evidence
 
 
 def settings_for(scan, grid, **options):
@@ -26,8 +26,8 @@ def plan_of(scan, grid, room=PLENTY, **options):
 
 
 def problem_of(scan, grid, **options):
-    backend, evidence = CpuBackend(), evidence_of(scan)
-    decided = decide(backend, evidence, grid, settings_for(scan, grid, **options), PLENTY)
+    backend, source = CpuBackend(), InMemory(scan)
+    decided = decide(backend, source, materials(), grid, None, settings_for(scan, grid, **options), PLENTY)
     (part,) = decided.plan.parts
-    rays = decided.corrections.applied_to(evidence.source).read_windows(part.windows)
-    return Problem(backend, rays, decided.model, decided.outline, decided.plan, part, decided.weights)
+    rays = load_part(backend, decided, source, part)
+    return Problem(backend, rays, decided.model, decided.outline, decided.plan, part, decided.noise)

@@ -171,37 +171,3 @@ class Reduce(Kernel):
     @property
     def cost(self) -> float:
         return 8 * Size.CHUNK * self.slices
-
-
-class Weigh(Kernel):
-    """Masks the unusable rays of one channel with NaN, and gives the others a variance. Items are CHUNKs of rays.
-
-    A row's variance is noise[0] exp(g) / photons + noise[1] + noise[2] (slope along the columns)^2. Zero photons mask
-    a ray, and removed scatter leaves its noise behind. `tally` counts the masked and the starved rays.
-
-    For a fit of the `counts`, the first term is left out, and its factor of exp(g) is the `photon_variance`. An
-    infinite reading among few photons is then a count of zero, and is kept.
-    """
-
-    count: Long
-    counts: bool
-    photon_period: Long
-    columns: int
-    rows: int
-    cone_rows: int
-    photons: Array = reads("photon_period")
-    noise: Array = reads("rows", 3)
-    sinogram: Array = reads("count")
-    removed_scatter: Array | None = reads("count")
-    data: Array | None = writes("count")
-    variance: Array | None = writes("count")
-    photon_variance: Array | None = writes("count")
-    tally: Array = writes("items", 2, element="int")
-
-    @property
-    def items(self) -> int:
-        return -(-self.count // Size.CHUNK)
-
-    @property
-    def cost(self) -> float:
-        return 60 * Size.CHUNK

@@ -9,7 +9,17 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from nkm_gpu.backends.kernels import KERNELS, common, footprint, per_ray, prior, projection, refit, row_action
+from nkm_gpu.backends.kernels import (
+    KERNELS,
+    common,
+    footprint,
+    measurement,
+    per_ray,
+    prior,
+    projection,
+    refit,
+    row_action,
+)
 from nkm_gpu.backends.kernels.base import Field, Pointer, fields_of
 
 # Each room, and the rooms whose types it uses.
@@ -21,6 +31,7 @@ ROOMS: dict[ModuleType, list[ModuleType]] = {
     prior: [common],
     footprint: [common],
     refit: [common],
+    measurement: [projection],
 }
 
 

@@ -23,6 +23,7 @@ from nkm_gpu.backends.kernels.footprint import (
 )
 from nkm_gpu.backends.protocol import Launch
 from nkm_gpu.geometry.field_of_view import views_of_a_voxel
+from nkm_gpu.measurement.variance import EDGE_CORRELATION
 from nkm_gpu.physics.few_bins import with_few_bins
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.projection.view_passes import ViewPasses
@@ -40,9 +41,6 @@ CURVATURE_VIEWS, DESCENT_VIEWS = 34, 89
 # Soft photons give rays through air a million times the usual curvature, and in a slice's running sums their rounding
 # would swamp the object's. Rays through matter are not this many times as sensitive as a typical one.
 STEEPEST = 10.0
-# Channels on the same ray see the same pixels, and so nearly the same error at an edge. On a dense vial this
-# left two thirds of the false water; more gained little, and the cells' own averaging is not shared.
-EDGE_CORRELATION = 0.8
 
 
 class ViewMisfit(ABC):
