@@ -17,6 +17,10 @@ template <int D, class Real> void over_fields(const RelaxFields<Real>& a, int th
     each_item<Simd<Real>, 1>(a, threads, 1 + CELLS_PER_TASK / a.size);
 }
 
+template <int D, class Real> void over_slices(const SeparateSteps<Real>& a, int threads) {
+    each_item<Simd<Real>, 1>(a, threads, 1);
+}
+
 bool run_measurement(NKM_REAL, const Request& request) {
     NKM_PLAIN_KERNEL(Screen, over_cells);
     NKM_PLAIN_KERNEL(SubtractOffsets, over_cells);
@@ -31,6 +35,7 @@ bool run_measurement(NKM_REAL, const Request& request) {
     NKM_PLAIN_KERNEL(Weigh, over_cells);
     NKM_PLAIN_KERNEL(BackprojectPoints, over_cells);
     NKM_PLAIN_KERNEL(RelaxFields, over_fields);
+    NKM_PLAIN_KERNEL(SeparateSteps, over_slices);
     return false;
 }
 

@@ -226,4 +226,25 @@ template <class Real> struct BackprojectPoints {
     Real* values;  // (items, columns)
 };
 
+// Parts each slice's slopes into a few steps and the rest, as inspection/rings.py states it. Items are slices.
+//
+// The slopes are `circles` in each sector, and step k adds `shape` to those within `reach` of circle k. `steps` start
+// as a guess. `system` is working space, whose last row is left holding the multipliers.
+template <class Real> struct SeparateSteps {
+    long long first;
+    long long last;
+    int slices;
+    int size;
+    int circles;
+    int reach;
+    int rounds;
+    Real step_variance;
+    const Real* shape;  // (taps)
+    const Real* covariance;  // (size, size)
+    const Real* noise;  // (slices, size)
+    const Real* slopes;  // (slices, size)
+    Real* steps;  // (slices, circles)
+    Real* system;  // (slices, system_rows, size)
+};
+
 }  // namespace nkm

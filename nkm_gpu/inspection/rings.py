@@ -13,9 +13,9 @@ from typing import cast
 import numpy as np
 from numpy.typing import NDArray
 
-from nkm_gpu.backends.arrays import Array, all_finite
+from nkm_gpu.backends.arrays import Array
+from nkm_gpu.backends.kernels.measurement import SeparateSteps
 from nkm_gpu.backends.protocol import Backend, copy_into, pieces
-from nkm_gpu.data.scan import host_floats
 from nkm_gpu.geometry.beams import Beam, CircularBeam, ConeBeam, FanBeam
 from nkm_gpu.geometry.resampling import changed
 from nkm_gpu.inspection.regression import MAD_TO_SIGMA
@@ -27,7 +27,7 @@ from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.projection.fbp import Filtered, angular_coverage, fbp_obstacle, view_weights
 from nkm_gpu.values import Floats
 
-SPOKES, ROWS_AT_ONCE = 64, 32
+SPOKES, ROWS_AT_ONCE = 64, 64
 # Standard deviations in ray spacings: of the images' blur, and of a step's slope as they then show it.
 BLUR, STEP_WIDTH = 0.7, 0.75
 # A median's error, as shares of the slopes' spread on its circle and of the slope that the gains typically make.
@@ -92,12 +92,6 @@ class RingFit:
         self._covariance = spread**2 * self._response @ self._response.T
         self._typical = np.sqrt(np.diag(self._covariance))
         self._seen_part = np.linalg.pinv(self._response, rcond=3e-5) @ self._response
-        places = np.arange(self._circles - 1)
-        steps = np.exp(-0.5 * ((places[:, None] - places) / STEP_WIDTH) ** 2)
-        # A true ring has the same steps in each sector.
-        self._step_shapes = np.tile(
-            np.where(steps > 1e-6, steps, 0) / steps.sum(axis=0).max(), (self._sectors.count, 1)
-        )
 
     def _slopes(self, backend: Backend, linear: Array) -> tuple[Floats, Floats]:
         """For each row of (1, views, rows, columns): the slopes' median and spread in each sector and circle."""
@@ -109,36 +103,45 @@ class RingFit:
         spread = MAD_TO_SIGMA * _median(np.abs(slopes - median[..., None]))
         return median.reshape(len(slopes), -1), spread.reshape(len(slopes), -1)
 
-    def _multipliers(self, uncorrected: Floats, slope: Floats, slope_spread: Floats) -> Floats:
-        """C^-1 (the slopes less the true steps), with C the covariance of what the errors and the noise make.
-
-        Each round gives a step the variance of its last size, so all but the clear ones soon vanish and are dropped.
+    def _multipliers(self, backend: Backend, uncorrected: Floats, slopes: Floats, spreads: Floats) -> Floats:
+        """(C + N + S V S')^-1 `uncorrected` for each row. C is the covariance of the slopes that the errors make, N that
+        of their medians' noise, and S the steps' shapes. Each round gives a step a variance V in proportion to its last
+        square, so all but the clear ones vanish. A true ring has the same steps in each sector.
         """
-        from scipy.linalg import blas, lapack
-
-        noise = (OF_SPREAD * slope_spread) ** 2 + (OF_TYPICAL * np.median(self._typical)) ** 2
-        root = lapack.dpotrf(self._covariance + np.diag(noise), lower=True)[0]
-        shapes, slopes = blas.dtrsm(1.0, root, self._step_shapes, lower=True), blas.dtrsv(root, uncorrected, lower=True)
-        curvature, pulls = shapes.T @ shapes, shapes.T @ slopes
-        steps = (np.abs(slope) + 2 * self._typical).reshape(self._sectors.count, -1).mean(axis=0)
-        kept = np.arange(steps.size)
-        for _ in range(ROUNDS):
-            stays = STEP_VARIANCE * steps**2 * curvature.diagonal() > 1e-3
-            if not stays.all():
-                kept, steps, curvature = kept[stays], steps[stays], curvature[stays][:, stays]
-            if kept.size:
-                steps = lapack.dposv(curvature + np.diag(1 / (STEP_VARIANCE * steps**2)), pulls[kept])[1]
-        return np.asarray(blas.dtrsv(root, slopes - shapes[:, kept] @ steps, lower=True, trans=1))
+        (rows, size), reach = slopes.shape, math.ceil(4 * STEP_WIDTH)
+        shape = np.exp(-0.5 * (np.arange(-reach, reach + 1) / STEP_WIDTH) ** 2)
+        tables = {
+            "shape": shape / shape.sum(),
+            "covariance": self._covariance,
+            "noise": (OF_SPREAD * spreads) ** 2 + (OF_TYPICAL * np.median(self._typical)) ** 2,
+            "slopes": uncorrected,
+            "steps": (np.abs(slopes) + 2 * self._typical).reshape(rows, self._sectors.count, -1).mean(axis=1),
+        }
+        kernel = SeparateSteps(
+            slices=rows,
+            size=size,
+            circles=self._circles - 1,
+            reach=reach,
+            rounds=ROUNDS,
+            step_variance=STEP_VARIANCE,
+            system=backend.zeros((rows, size + 1, size), np.float64),
+            **{name: backend.upload(values, np.float64) for name, values in tables.items()},
+        )
+        backend.bind(kernel, np.float64)()
+        return backend.download(kernel.system[:, size])
 
     def refined(self, backend: Backend, frames: Array, model: SpectralModel, errors: Floats) -> Floats:
         """From the first estimate, (rows, columns), for these uncorrected frames. `model` is this channel's alone."""
         refined = errors.copy()
         for first, end in pieces(0, len(errors), ROWS_AT_ONCE):
-            own, readings = errors[first:end], frames[:, first:end]
-            readings = readings if all_finite(readings) else filled(host_floats(readings) - own) + own
-            slope, spread = self._slopes(backend, _without_hardening(backend, readings, own, model))
-            multipliers = np.array(list(map(self._multipliers, slope + own @ self._response.T, slope, spread)))
-            refined[first:end] = own - own @ self._seen_part.T + self._spread**2 * multipliers @ self._response
+            own = errors[first:end]
+            slopes, spreads = self._slopes(backend, _without_hardening(backend, frames[:, first:end], own, model))
+            # Not by BLAS, whose idle threads would spin beside the kernels'.
+            multipliers = self._multipliers(
+                backend, slopes + np.einsum("rc,sc->rs", own, self._response), slopes, spreads
+            )
+            unseen = own - np.einsum("rc,kc->rk", own, self._seen_part)
+            refined[first:end] = unseen + self._spread**2 * np.einsum("rs,sc->rc", multipliers, self._response)
         return refined
 
 
@@ -154,7 +157,10 @@ def _without_hardening(backend: Backend, frames: Array, errors: Floats, model: S
     copy_into(backend, linear[0], frames if backend.name == "cpu" else backend.upload(frames, np.float32))
     signal = Signal(backend, linear, range(1), Place(np.arange(len(frames))))
     Gains(errors).correct(signal)
-    knots = np.linspace(0, 1, 17) ** 1.5 * (np.clip(float(linear.max()), 0.1, 40) + 0.1) - 0.1
+    if not math.isfinite(deepest := float(linear.max())):
+        linear[0] = backend.upload(filled(backend.download(linear[0])), np.float32)
+        deepest = float(linear.max())
+    knots = np.linspace(0, 1, 17) ** 1.5 * (np.clip(deepest, 0.1, 40) + 0.1) - 0.1
     hardening = knots - model.background_paths(0, knots) * model.usual_jacobian[0, model.background]
     subtract_broken_line(signal, knots, hardening, np.ones(len(errors)))
     return linear

@@ -226,3 +226,40 @@ class BackprojectPoints(LineKernel):
     @property
     def cost(self) -> float:
         return self.angles * (30 + self.columns)
+
+
+class SeparateSteps(Kernel):
+    """Parts each slice's slopes into a few steps and the rest, as inspection/rings.py states it. Items are slices.
+
+    The slopes are `circles` in each sector, and step k adds `shape` to those within `reach` of circle k. `steps` start
+    as a guess. `system` is working space, whose last row is left holding the multipliers.
+    """
+
+    slices: int
+    size: int
+    circles: int
+    reach: int
+    rounds: int
+    step_variance: float
+    shape: Array = reads("taps")
+    covariance: Array = reads("size", "size")
+    noise: Array = reads("slices", "size")
+    slopes: Array = reads("slices", "size")
+    steps: Array = writes("slices", "circles")
+    system: Array = writes("slices", "system_rows", "size")
+
+    @property
+    def taps(self) -> int:
+        return 2 * self.reach + 1
+
+    @property
+    def system_rows(self) -> int:
+        return self.size + 1
+
+    @property
+    def items(self) -> int:
+        return self.slices
+
+    @property
+    def cost(self) -> float:
+        return self.rounds * self.size**3 / 3
