@@ -104,9 +104,11 @@ class RingFit:
         return median.reshape(len(slopes), -1), spread.reshape(len(slopes), -1)
 
     def _multipliers(self, backend: Backend, uncorrected: Floats, slopes: Floats, spreads: Floats) -> Floats:
-        """(C + N + S V S')^-1 `uncorrected` for each row. C is the covariance of the slopes that the errors make, N that
-        of their medians' noise, and S the steps' shapes. Each round gives a step a variance V in proportion to its last
-        square, so all but the clear ones vanish. A true ring has the same steps in each sector.
+        """(C + N + S V S')^-1 `uncorrected` for each row.
+
+        C is the covariance of the slopes that the errors make, N that of their medians' noise, and S the steps' shapes,
+        which are the same in each sector. Each round gives a step a variance V in proportion to its last square, so
+        all but the clear ones vanish.
         """
         (rows, size), reach = slopes.shape, math.ceil(4 * STEP_WIDTH)
         shape = np.exp(-0.5 * (np.arange(-reach, reach + 1) / STEP_WIDTH) ** 2)

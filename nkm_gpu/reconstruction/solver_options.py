@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from nkm_gpu.backends.arrays import Array
 from nkm_gpu.geometry.field_of_view import share_of_directions, views_of_a_voxel
-from nkm_gpu.projection.images import ImageSpace
+from nkm_gpu.geometry.resampling import binned, some_views
+from nkm_gpu.projection.images import FootprintSpace, ImageSpace
+from nkm_gpu.projection.views import ViewSet
 from nkm_gpu.reconstruction.metal import least_metal
 from nkm_gpu.reconstruction.problem import Problem
 from nkm_gpu.reconstruction.start import Start
+from nkm_gpu.solvers.block.view_misfit import DESCENT_VIEWS
 from nkm_gpu.solvers.misfit import Misfit
 from nkm_gpu.solvers.optimality import Watched, completeness, leeway, oversampling
 from nkm_gpu.solvers.priors import PRIORS
@@ -49,6 +54,29 @@ def _watched(problem: Problem, space: ImageSpace) -> Watched:
     return Watched(first, end, model.usual_jacobian.mean(axis=0), lightest, least_metal(model))
 
 
+def _seen_shares(problem: Problem, space: ImageSpace) -> Array | None:
+    """A packed image of the share of each pixel's directions in which enough spectra measured; None without masks.
+
+    A few neighbouring views count as one direction, since a ray that is masked in only some of them hides none.
+    """
+    channels, beams, least = range(problem.model.channels), problem.distinct_beams, None
+    if not isinstance(space, FootprintSpace) or all(problem.noise(index).measured.min() == 1 for index in channels):
+        return None
+    for index, beam in enumerate(beams):
+        run, own = min(beam.views, max(3, int(views_of_a_voxel(beam) / DESCENT_VIEWS))), channels[index :: len(beams)]
+        views = slice(run // 2, beam.views // run * run, run)
+        view_set = ViewSet(space, [some_views(beam, views)])
+        spectra = sum(binned(~np.isnan(problem.readings(channel)), run, 0) > 0 for channel in own)
+        rays, sums = view_set.zeros(space.materials), []
+        for fewest in (min(len(own), space.materials), 0):
+            cells = view_set.of_channel(rays, 0)
+            cells[...] = np.reshape(spectra >= fewest, cells.shape[1:])
+            sums.append(view_set.backproject(rays) + 1e-20)
+        sums[0] /= sums[1]
+        least = sums[0] if least is None else np.minimum(least, sums[0], out=least)
+    return least
+
+
 def regularized(problem: Problem, misfit: Misfit, start: Start, coverage: Floats, limits: Constraints) -> Regularized:
     """`coverage` is each channel's sum of squared path lengths through a typical pixel."""
     space, settings, model = start.space, problem.plan.settings, problem.model
@@ -61,6 +89,7 @@ def regularized(problem: Problem, misfit: Misfit, start: Start, coverage: Floats
     width = 2 * problem.outline.radius / max(space.grid.pixel_size, spacing)
     is_postprocessed = settings["postprocess"] and getattr(prior, "is_postprocessed", False)
     spread = spacing if share_of_directions(problem.plan.beams) > LEAST_DIRECTIONS else None
+    seen = functools.partial(_seen_shares, problem, space)
     options = PriorOptions(
         prior=prior,
         background=model.background,
@@ -73,7 +102,7 @@ def regularized(problem: Problem, misfit: Misfit, start: Start, coverage: Floats
         scale=float(settings["regularization"]),
         tolerance=settings["tolerance"],
         seed=settings["seed"],
-        postprocessing=Postprocessing(misfit, model, information, limits, spread) if is_postprocessed else None,
+        postprocessing=Postprocessing(misfit, model, information, limits, spread, seen) if is_postprocessed else None,
     )
     return Regularized(misfit, start.image, information, options, limits, cold=start.is_cold)
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -106,9 +107,16 @@ def _blur(space: ImageSpace, axis: int, width: float, spacing: int, source: Arra
 
 
 class Refit:
-    """It works in whitened units, turned so that only the first mixture, the guide, sees the background material."""
+    """It works in whitened units, turned so that only the first mixture, the guide, sees the background material.
 
-    def __init__(self, misfit: Misfit, model: SpectralModel, information: Floats, ray_spacing: float) -> None:
+    A step divides by a pixel's curvature, as if that were the same in all directions. Where masks hide some directions
+    it would overshoot in the others, by the inverse of their share. So it is multiplied by that share, `seen`.
+    """
+
+    def __init__(
+        self, misfit: Misfit, model: SpectralModel, information: Floats, ray_spacing: float, seen: Array | None
+    ) -> None:
+        self._seen = seen
         space = self._space = misfit.space
         self._misfit, self._model, self._rays_in_pixels = misfit, model, max(1.0, ray_spacing / space.grid.pixel_size)
         self._whiten = background_first(whitening(information)[0], model.background)
@@ -155,6 +163,8 @@ class Refit:
             _blur(space, space.plane_axes[0], *RAMP_BLURS[index], self._fields, self._step)
             _blur(space, space.plane_axes[1], *RAMP_BLURS[index], self._step, self._fields)
         mix(space, weights.sum() * identity, descent, self._fields, kept=1.0)
+        if self._seen is not None:
+            self._fields *= self._seen
         # A window that skips pixels would pass the finest detail on, as a checkerboard.
         for axis, stride in enumerate(_window_strides(space, self._rays_in_pixels)):
             if stride > 1:
@@ -211,13 +221,14 @@ class Postprocessing:
     information: Floats
     constraints: Constraints
     ray_spacing: float | None
+    seen: Callable[[], Array | None]
 
     def __call__(self, image: Array, summed_duals: Array, to_descent: Floats) -> Array:
         """In place. `to_descent` maps the summed duals, which are overwritten, to the misfit's steepest descent."""
         space, model = self.misfit.space, self.model
         correct_overshoots(space, image, model.usual_jacobian.mean(axis=0), model.background)
         if space.materials > 1 and self.misfit.can_probe and self.ray_spacing is not None:
-            refit = Refit(self.misfit, model, self.information, self.ray_spacing)
+            refit = Refit(self.misfit, model, self.information, self.ray_spacing, self.seen())
             refit(image, summed_duals, to_descent)
         self.constraints.clip(space, image)
         return image
