@@ -26,7 +26,7 @@ FURTHEST = 2.5
 def outer_edges(beam: Beam) -> list[int]:
     """The detector's ends that border the field of view. A shifted detector's inner end lies within the object."""
     reaches = np.abs(beam.axis_distances()).mean(axis=0)
-    return [end for end, reach in zip((0, -1), reaches, strict=True) if reach > 0.8 * reaches.max()]
+    return [end for end, reach in zip((0, -1), reaches, strict=True) if reach >= 0.8 * reaches.max()]
 
 
 def plane_rays(beam: Beam, places: Floats) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:
