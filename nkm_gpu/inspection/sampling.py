@@ -43,12 +43,14 @@ def spread_over(
 
 
 def sampled_views(beam: Beam, shares: Floats | None = None, at_a_height: int = VIEWS_AT_A_HEIGHT) -> NDArray[np.intp]:
-    """Views from all directions and heights."""
+    """Views from all directions and heights. A long helix is cut into stretches, each of which is sampled alone."""
     source, center = beam.frames()[:, :2].swapaxes(0, 1)
-    rays = center * beam.divergent - source
+    rays, heights = center * beam.divergent - source, center[:, 2].round(6)
     directions = np.arctan2(rays[:, 1], rays[:, 0]).round(6)
-    count = max(SAMPLED_VIEWS, math.ceil(at_a_height * beam.views / views_of_a_voxel(beam)))
-    return spread_over(np.argsort(directions, kind="stable"), count, center[:, 2].round(6), shares)
+    count = min(math.ceil(at_a_height * beam.views / views_of_a_voxel(beam) / SAMPLED_VIEWS - 0.01), beam.views)
+    stretches = np.array_split(np.argsort(heights, kind="stable"), count)
+    orders = (views[np.argsort(directions[views], kind="stable")] for views in stretches)
+    return np.sort(np.concatenate([spread_over(order, SAMPLED_VIEWS, heights, shares) for order in orders]))
 
 
 def sampled_rows(rows: int, shares: Floats | None = None, count: int = SAMPLED_ROWS) -> slice:
