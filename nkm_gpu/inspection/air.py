@@ -44,10 +44,14 @@ class Air(NamedTuple):
         return cls(level, deepest, level + FAINTEST_SHADOW * deepest + SHADOW_DEVIATIONS * noise + 1e-4)
 
     def rays(self, frames: Floats) -> NDArray[np.bool_]:
-        """Those that read as air, and whose neighbours along the line do too."""
+        """Those that read nothing within their noise, as their neighbours do. Even foam must not pass for air here."""
         from scipy.ndimage import maximum_filter1d
 
-        return np.isfinite(frames) & ~maximum_filter1d(frames > self.threshold, 3)
+        faint = np.where(frames <= self.threshold, frames, np.nan)
+        # Over two cells, since blur hides the noise between neighbours.
+        bends = (faint[..., 4:] - 2 * faint[..., 2:-2] + faint[..., :-4]).ravel()
+        noise = robust_spread(bends[~np.isnan(bends)]) / math.sqrt(6) if not np.isnan(bends).all() else 0.0
+        return ~np.isnan(faint) & ~maximum_filter1d(frames > min(self.threshold, SHADOW_DEVIATIONS * noise), 3)
 
 
 def end_readings(frames: Floats) -> Floats:

@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.data.scan import Channel, as_frames, repeating_photons
 from nkm_gpu.data.settings import Settings
-from nkm_gpu.inspection.regression import photon_noise
+from nkm_gpu.inspection.blur import blurred_photon_noise
 from nkm_gpu.inspection.sampling import filled, sampled_rows
 from nkm_gpu.inspection.scan_evidence import ScanEvidence
 from nkm_gpu.measurement.chain import Chain
@@ -87,7 +87,7 @@ def _slice_noise(
     if stated is not None:
         photon_factor, floor, edge_factor = 0.0, stated**2, 0.0
     else:
-        photon_factor = 1.0 if air is not None else photon_noise(lines, level) * hidden_by_blur(frames)
+        photon_factor = 1.0 if air is not None else blurred_photon_noise(frames, lines, level)
         # The level is about the attenuation along the object's diameter, which is this many pixels.
         width = max(1.0, in_object.mean() * lines.shape[-1] / pixel_columns)
         floor, edge_factor = (GRID_ERROR * max(level, 0.01) / width) ** 2, (allowances.edge_error * pixel_columns) ** 2
@@ -123,10 +123,6 @@ def noise_by_pixel_size(
         )
         for pixel_size in dict.fromkeys(pixel_sizes)
     }
-
-
-def hidden_by_blur(frames: Floats) -> float:
-    return 1.0
 
 
 def weighed_channel(
