@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from nkm_gpu.backends.memory import require_memory
 from nkm_gpu.importers.projections.sinogram import ArraySource, SinogramReader
 from nkm_gpu.importers.sources import open_recording
+from nkm_gpu.measurement.validity import Validity, validity_of
 from nkm_gpu.storage.atomic import PathLike
 from nkm_gpu.values import Floats
 
@@ -96,6 +97,10 @@ def read_projections(
         )
         sinogram = new_sinogram(reader.shape)
         reader.read_into(sinogram.__setitem__)
+    # Released programs look for dead elements as infinity, which still masks an element that never reads anything.
+    is_dead = np.isnan(sinogram[0]) & np.isnan(sinogram[-1])
+    is_dead[is_dead] = (validity_of(sinogram[:, is_dead]) == Validity.DEAD).all(axis=0)
+    sinogram[:, is_dead] = np.inf
     pitch = recording.beam.cell_size[1] if recording.beam else recording.pixel[1]
     return Projections(
         sinogram[:, 0] if sinogram.shape[1] == 1 else sinogram, reader.angles, pitch and pitch * reader.bin

@@ -34,7 +34,7 @@ from nkm_gpu.physics.detector import Detector
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.pipeline.apply import less_scatter
 from nkm_gpu.storage.atomic import PathLike, check_destination
-from nkm_gpu.storage.scan_file import write_description
+from nkm_gpu.storage.scan_file import write_description, write_validity
 from nkm_gpu.storage.writing import writing
 
 log = logging.getLogger(__name__)
@@ -218,6 +218,7 @@ def import_file(
         channels = import_channels(sources, spectra, options, allocate)
         for index, channel in enumerate(channels):
             write_description(file[f"channels/{index}"], channel.preview, channel.beam)
+            write_validity(file[f"channels/{index}"], channel.sinogram)
             if channel.photons is not None:
                 file[f"channels/{index}/photons"] = channel.photons
         if channels[0].slice_spacing:

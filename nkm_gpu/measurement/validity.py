@@ -34,7 +34,9 @@ class Validity(enum.IntEnum):
 
 
 # What a ray reads for each validity but the first: float32's quiet NaN with the number in its next bits, or infinity.
-MARKS = np.array([0, *(0x7FC00000 | code << 19 for code in (1, 2, 3)), 0x7F800000], np.uint32).view(np.float32)
+MARKED_READINGS = np.array([0, *(0x7FC00000 | code << 19 for code in (1, 2, 3)), 0x7F800000], np.uint32).view(
+    np.float32
+)
 
 
 def as_floats(values: Array) -> Array:
@@ -52,13 +54,19 @@ def validity_of(values: NDArray[Any]) -> NDArray[np.uint8]:
         single = np.asarray(values, np.float32)
     codes = np.where(single >= NO_READING, np.uint8(Validity.ZERO_COUNT), np.uint8(Validity.MASKED))
     for reason in (Validity.DEAD, Validity.SATURATED):
-        codes[single.view(np.uint32) << 1 >> 20 == MARKS.view(np.uint32)[reason] >> 19] = reason
+        codes[single.view(np.uint32) << 1 >> 20 == MARKED_READINGS.view(np.uint32)[reason] >> 19] = reason
     return codes * ~is_reading(single)
 
 
 def marked(values: NDArray[Any], codes: Any) -> NDArray[Any]:
     """The values, with the marks of these validities in place of all that are not measured."""
-    return np.where(np.equal(codes, Validity.MEASURED), as_floats(values), MARKS[codes])
+    return np.where(np.equal(codes, Validity.MEASURED), as_floats(values), MARKED_READINGS[codes])
+
+
+def without_dead_zeros(codes: NDArray[np.uint8], live_elements: NDArray[np.bool_]) -> NDArray[np.uint8]:
+    """`Screening`'s rule for infinity, on the validities of some (views, rows, columns)."""
+    is_live = live_elements & (codes == Validity.MEASURED).any(axis=-1, keepdims=True)
+    return np.where((codes == Validity.ZERO_COUNT) & ~is_live, np.uint8(Validity.DEAD), codes)
 
 
 def screened_counts(counts: NDArray[Any]) -> NDArray[Any]:
@@ -67,14 +75,16 @@ def screened_counts(counts: NDArray[Any]) -> NDArray[Any]:
     Hybrid pixel detectors write -1 between their modules and -2 for a bad pixel, which are the two largest numbers of
     an unsigned 32-bit type. Those flags are often kept when files are converted to floats.
     """
-    values, is_masked = as_floats(np.ma.getdata(counts)), np.ma.getmask(counts)
-    is_flag = (values == -1) | (values == -2) | (values == 2**32 - 1) | (values == 2**32 - 2) | is_masked
-    codes = is_flag * np.uint8(Validity.MASKED)
-    if counts.dtype.kind in "iu":
-        limits, numbers = np.iinfo(counts.dtype), np.ma.getdata(counts)
-        codes[(numbers == limits.max) & ~is_flag] = Validity.SATURATED
-        codes[(numbers == limits.min) & (limits.min < 0)] = Validity.MASKED
-    return marked(values, codes) if codes.any() else values
+    values, limits = as_floats(counts), np.iinfo(counts.dtype) if counts.dtype.kind in "iu" else None
+    if counts.size and counts.min() >= 0 and counts.max() < min(limits.max if limits else math.inf, 2**32 - 2):
+        return values
+    is_flag = np.isin(values, np.array([2**32 - 2, 2**32 - 1], values.dtype))
+    is_flag |= counts == limits.min if limits and limits.min else False
+    # Where an offset was subtracted, noise goes below zero too, and not only by these steps.
+    if np.isin(values[(values < 0) & ~is_flag], (-1, -2)).all():
+        is_flag |= values < 0
+    is_full = counts == limits.max if limits else False
+    return marked(values, np.where(is_flag, Validity.MASKED, is_full * Validity.SATURATED))
 
 
 @dataclass(frozen=True)

@@ -21,8 +21,8 @@ from nkm_gpu.errors import InputError, whole
 from nkm_gpu.storage import links
 from nkm_gpu.storage.atomic import PathLike, existing_file
 
-# The newest version of each format. Every earlier one is read as it is, since versions have only added entries.
-FORMAT_VERSIONS = {"scan": 3, "result": 3, "decomposition": 3, "calibration": 2, "checkpoint": 1}
+# The newest version of each format. Every earlier one is still read, with the meaning that it had.
+FORMAT_VERSIONS = {"scan": 4, "result": 3, "decomposition": 3, "calibration": 2, "checkpoint": 1}
 DEEPEST_LINKS = 8
 # h5py turns the library's errors into any of these.
 H5_ERRORS = (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError)
@@ -78,7 +78,8 @@ def json_attribute(node: Any, name: str, kind: type) -> Any:
     return value
 
 
-def require_format(file: Any, kind: str) -> None:
+def require_format(file: Any, kind: str) -> int:
+    """Returns its version."""
     found = text(file.attrs.get("format", ""))
     if found != f"nkm-gpu {kind}":
         remedy = f"It is a {found!r} file." if found else "Bring other layouts in with nkm-gpu import."
@@ -88,6 +89,7 @@ def require_format(file: Any, kind: str) -> None:
             f"its format version is {version}, newer than this release reads ({FORMAT_VERSIONS[kind]}). Upgrade "
             f"nkm-gpu."
         )
+    return version
 
 
 def member(group: Any, name: str, kind: str = "Dataset") -> Any:

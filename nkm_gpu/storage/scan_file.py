@@ -5,18 +5,22 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import logging
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nkm_gpu import units
-from nkm_gpu.backends.arrays import to_host
+from nkm_gpu.backends.arrays import all_finite, to_host
+from nkm_gpu.backends.protocol import pieces
 from nkm_gpu.data.scan import Channel, Scan, altered, check_photon_shape, check_photons, check_shape, stack_size
-from nkm_gpu.data.scan_source import Window, everything, view_blocks
+from nkm_gpu.data.scan_source import BLOCK_RAYS, Window, everything, view_blocks
 from nkm_gpu.errors import InputError, one_of
 from nkm_gpu.geometry.beams import Beam, ConeBeam, FanBeam, ParallelBeam, VectorBeam, stated_radians
 from nkm_gpu.geometry.resampling import some_rows, some_views
+from nkm_gpu.measurement.validity import NO_READING, Validity, is_reading, marked, validity_of, without_dead_zeros
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.storage import hdf5
 from nkm_gpu.storage.atomic import PathLike
@@ -53,6 +57,20 @@ def write_description(group: Any, channel: Channel, beam: Beam) -> None:
             geometry.attrs[name] = value
 
 
+def write_validity(group: Any, sinogram: Any) -> None:
+    """If any ray has no logarithm. `sinogram` is an array or a dataset, and is read a few views at a time."""
+    runs = [slice(*run) for run in pieces(0, len(sinogram), BLOCK_RAYS / 4 / math.prod(sinogram.shape[1:]))]
+    live, is_complete = np.zeros(sinogram.shape[1:], bool), True
+    for views in runs:
+        reads = is_reading(sinogram[views])
+        live, is_complete = live | reads.any(axis=0), is_complete and bool(reads.all())
+    if not is_complete:
+        chunks = (1, *sinogram.shape[1:]) if sinogram.ndim == 3 else True
+        validity = group.create_dataset("validity", sinogram.shape, np.uint8, chunks=chunks, compression="gzip")
+        for views in runs:
+            validity[views] = without_dead_zeros(validity_of(sinogram[views]), live)
+
+
 def write_scan(scan: Scan, path: PathLike, overwrite: bool) -> None:
     with writing(path, "scan", overwrite) as file:
         write_record(file, scan.calibration)
@@ -66,7 +84,8 @@ def write_scan(scan: Scan, path: PathLike, overwrite: bool) -> None:
                 "photons": channel.photons,
                 "removed_scatter": channel.removed_scatter,
             }
-            group.update({name: array for name, array in arrays.items() if array is not None})
+            group.update({name: to_host(array) for name, array in arrays.items() if array is not None})
+            write_validity(group, arrays["sinogram"])
             allow_interrupt()
 
 
@@ -134,9 +153,11 @@ class _StoredChannel:
     sinogram: Any
     photons: Any
     removed_scatter: Any
+    validity: Any
+    version: int
 
     @classmethod
-    def of(cls, group: Any) -> _StoredChannel:
+    def of(cls, group: Any, version: int) -> _StoredChannel:
         sinogram = hdf5.numeric(group, "sinogram")
         beam = _read_beam(hdf5.member(group, "geometry", "Group"), sinogram.shape)
         check_shape(sinogram.shape, beam)
@@ -155,7 +176,20 @@ class _StoredChannel:
             sinogram,
             per_ray("photons"),
             per_ray("removed_scatter"),
+            per_ray("validity"),
+            version,
         )
+
+    def _marked(self, sinogram: NDArray[Any], codes: NDArray[Any] | None) -> NDArray[Any]:
+        if codes is not None:
+            if not np.isin(codes, list(Validity)).all():
+                known = ", ".join(f"{code.value} ({code.name.lower().replace('_', ' ')})" for code in Validity)
+                raise InputError(f"{self.validity.name} may hold only {known}.")
+            return marked(sinogram, codes.astype(np.uint8))
+        if self.version < 3 and not all_finite(sinogram, NO_READING):
+            # Until then infinity marked a dead element, and a count of zero was masked alike.
+            return marked(sinogram, (sinogram >= np.float32(NO_READING)) * Validity.DEAD)
+        return sinogram
 
     def read(self, window: Window) -> Channel:
         views, rows = window
@@ -172,9 +206,8 @@ class _StoredChannel:
 
         beam = self.beam if np.arange(self.beam.views)[views].size == self.beam.views else some_views(self.beam, views)
         beam = beam if rows is None else some_rows(beam, rows)
-        channel = Channel(
-            part(self.sinogram), self.spectrum, beam, name=self.name, removed_scatter=part(self.removed_scatter)
-        )
+        sinogram, scatter = self._marked(part(self.sinogram), part(self.validity)), part(self.removed_scatter)
+        channel = Channel(sinogram, self.spectrum, beam, name=self.name, removed_scatter=scatter)
         if self.photons is None:
             return channel
         is_part = channel.sinogram.shape != self.sinogram.shape
@@ -187,9 +220,9 @@ class StoredScan:
     def __init__(self, path: PathLike, file: Any) -> None:
         self.path = path
         with hdf5.reading(path):
-            hdf5.require_format(file, "scan")
+            version = hdf5.require_format(file, "scan")
             self._channels = [
-                _StoredChannel.of(group) for group in hdf5.numbered(hdf5.member(file, "channels", "Group"))
+                _StoredChannel.of(group, version) for group in hdf5.numbered(hdf5.member(file, "channels", "Group"))
             ]
             self.calibration, self.slice_spacing = read_record(file), file.attrs.get("slice_spacing")
             self.beams = [channel.beam for channel in self._channels]

@@ -106,7 +106,7 @@ def test_degrees_and_electronvolts(tmp_path):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda file: file.attrs.update(format_version=4), "newer than this release"),
+        (lambda file: file.attrs.update(format_version=5), "newer than this release"),
         (lambda file: file.attrs.update(format="nkm-gpu result"), "not an nkm-gpu scan"),
         (lambda file: file["channels/0/geometry"].attrs.pop("pitch"), "lacks the attribute 'pitch'"),
         (replace("channels/0"), "no /channels/0"),

@@ -17,6 +17,7 @@ from nkm_gpu.errors import InputError, real_array
 from nkm_gpu.importers.arrays import open_array
 from nkm_gpu.importers.projections.recording import Frames, Recording
 from nkm_gpu.importers.stored import FrameSequence, Stored
+from nkm_gpu.measurement.validity import screened_counts
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.values import Floats
 
@@ -91,19 +92,13 @@ class Counters:
         return tuple(size for place, size in enumerate(array.shape) if place != axis)
 
     def summed(self, counters: range, index: tuple[slice, ...]) -> NDArray[Any]:
-        """NaN where one of them is full."""
+        """Marked where one of them is flagged or full."""
         array, axis = self.parts[0]
         if axis is None:
-            return np.sum([without_full_counts(np.asarray(self.parts[k][0][index])) for k in counters], axis=0)
+            return np.sum([screened_counts(np.asarray(self.parts[k][0][index])) for k in counters], axis=0)
         index = (*index, *[slice(None)] * (len(self.shape) - len(index)))
         stored = array[*index[:axis], slice(counters.start, counters.stop), *index[axis:]]
-        return np.asarray(without_full_counts(np.asarray(stored)).sum(axis=axis))
-
-
-def without_full_counts(counts: NDArray[Any]) -> NDArray[Any]:
-    """As floats, with NaN for the largest number that the type holds."""
-    values = counts.astype(np.result_type(counts.dtype, np.float32))
-    return np.where(counts == np.iinfo(counts.dtype).max, np.nan, values) if counts.dtype.kind in "iu" else values
+        return np.asarray(screened_counts(np.asarray(stored)).sum(axis=axis))
 
 
 @dataclass(frozen=True)
@@ -118,6 +113,11 @@ class CountsOfBin:
     @property
     def dtype(self) -> np.dtype[Any]:
         return np.dtype(np.float64)
+
+    def raw_counters(self) -> list[CountsOfBin]:
+        """Those that are added or subtracted to make this bin."""
+        used = (self.group.start, self.group.stop) if self.are_thresholds else self.group
+        return [replace(self, group=range(k, k + 1), are_thresholds=False) for k in used if k < self.counters.count]
 
     def __getitem__(self, index: tuple[slice, ...]) -> NDArray[Any]:
         first, end = self.group.start, self.group.stop

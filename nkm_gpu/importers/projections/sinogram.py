@@ -9,6 +9,7 @@ import math
 import numbers
 import os
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, TypedDict
 
 import numpy as np
@@ -20,10 +21,22 @@ from nkm_gpu.geometry.resampling import binned
 from nkm_gpu.importers.arrays import open_array
 from nkm_gpu.importers.files import decoding
 from nkm_gpu.importers.projections.angles import given_angles, in_radians
-from nkm_gpu.importers.projections.bins import CountsOfBin, without_full_counts
+from nkm_gpu.importers.projections.bins import CountsOfBin
+from nkm_gpu.importers.projections.dead_elements import dead_counters, silent_elements
 from nkm_gpu.importers.projections.recording import ORDER, Frames, Recording
 from nkm_gpu.importers.stored import FrameSequence, Stored
+from nkm_gpu.inspection.air import end_readings
+from nkm_gpu.inspection.sampling import filled, spread_over
 from nkm_gpu.inspection.values import IMPOSSIBLE, wrong_values
+from nkm_gpu.measurement.validity import (
+    MARKED_READINGS,
+    Validity,
+    as_floats,
+    is_reading,
+    marked,
+    screened_counts,
+    validity_of,
+)
 from nkm_gpu.storage.atomic import PathLike
 from nkm_gpu.storage.writing import allow_interrupt
 from nkm_gpu.values import Floats
@@ -34,6 +47,12 @@ KINDS = ("auto", "counts", "transmission", "log", "negative-log")
 SAMPLED_FRAMES = 16
 # Of a flat field. Fewer full counters are single hot elements, which are masked.
 MOST_SATURATED = 0.2
+UNUSABLE = {
+    Validity.MASKED: "are NaN, masked or flagged by the detector, and are left out",
+    Validity.DEAD: "are from dead elements, and are masked",
+    Validity.SATURATED: "are saturated, at the largest number of their type, and are masked",
+    Validity.ZERO_COUNT: "read nothing. Among dark rays they are counts of zero, and elsewhere they are masked",
+}
 
 # A source, an array or a number.
 ArraySource = ArrayLike | PathLike | None
@@ -92,9 +111,16 @@ def _require_plain_pages(data: Stored, angles: ArraySource) -> None:
         )
 
 
+def _some_frames(frames: Frames, rows: slice) -> NDArray[Any]:
+    numbers = np.arange(frames.shape[0]) if frames.numbers is None else frames.numbers
+    return replace(frames, numbers=numbers[spread_over(np.arange(numbers.size), SAMPLED_FRAMES)]).read(
+        slice(None), rows
+    )
+
+
 def _changes_by_view(flats: Frames, rows: slice) -> bool:
     """Whether the means of a few parts of the frames change by more than their elements' noise explains."""
-    frames = flats.read(slice(None, None, max(1, flats.shape[0] // SAMPLED_FRAMES)), rows).astype(np.float64)
+    frames = _some_frames(flats, rows).astype(np.float64)
     changes = np.nan_to_num(frames - frames.mean(axis=0)).reshape(len(frames), -1)
     parts = np.array_split(changes, max(1, min(4, changes.shape[1] // 8)), axis=1)
     return any(
@@ -104,8 +130,8 @@ def _changes_by_view(flats: Frames, rows: slice) -> bool:
 
 
 def _kind_of(data: NDArray[Any]) -> str:
-    sample = np.nan_to_num(data.astype(np.float64), posinf=0, neginf=0)
-    air, (low, high) = np.median(sample[..., [0, -1]]), np.percentile(sample, [2, 98])
+    sample = filled(np.where(is_reading(data), data, np.nan).astype(np.float64))
+    air, (low, high) = np.median(end_readings(sample)), np.percentile(sample, [2, 98])
     if data.dtype.kind != "f" or high > IMPOSSIBLE:
         return "counts"
     if abs(air - 1) < 0.1 and low >= -0.01 and high < 1.25:
@@ -143,7 +169,6 @@ class SinogramReader:
             check_flag("check_data", check_data),
         )
         one_of("kind", kind, KINDS)
-        self._saturated = 0
         if rows is not None and not (
             isinstance(rows, slice)
             and all(end is None or isinstance(end, numbers.Integral) for end in (rows.start, rows.stop, rows.step))
@@ -195,10 +220,10 @@ class SinogramReader:
         frames = self._data.shape[0]
         require_memory(
             "A sample of the views",
-            40 * min(frames, 2 * SAMPLED_FRAMES) * math.prod(self._data.shape[1:]),
+            40 * min(frames, SAMPLED_FRAMES) * math.prod(self._data.shape[1:]),
             "Bin the detector first.",
         )
-        return self._data.read(slice(None, None, max(1, frames // SAMPLED_FRAMES)), self._rows)
+        return _some_frames(self._data, self._rows)
 
     def _kept_cells(self) -> tuple[Floats, Floats]:
         """The places of the sinogram's rows and columns on the whole detector, in cells, after any flips."""
@@ -233,17 +258,12 @@ class SinogramReader:
         return in_radians(values, unit or own_unit)
 
     def _mean(self, field: Frames | Stored, rows: slice) -> Floats:
-        frames = _like(field, self._data)
-        return (
-            np.sum(
-                [
-                    without_full_counts(block).sum(axis=0, dtype=np.float64)
-                    for _, block in frames.blocks(rows if frames.shape[1] > 1 else slice(None))
-                ],
-                axis=0,
-            )
-            / frames.shape[0]
-        )
+        """Over the frames in which an element is not masked. One that is saturated in any stays so."""
+        frames, total, count = _like(field, self._data), np.zeros(()), np.zeros(())
+        for _, block in frames.blocks(rows if frames.shape[1] > 1 else slice(None)):
+            is_used = validity_of(block := screened_counts(block)) != Validity.MASKED
+            total, count = total + block.sum(axis=0, dtype=np.float64, where=is_used), count + is_used.sum(axis=0)
+        return np.where(count > 0, total / np.maximum(count, 1), np.nan)
 
     def _flats_by_view(self, rows: slice) -> Frames | None:
         """Flats that hardly change are averaged, which leaves less noise."""
@@ -271,26 +291,42 @@ class SinogramReader:
         """Flats taken at several times are interpolated between them, and those of each view are used with it."""
         dark = 0.0 if self._darks is None else self._mean(self._darks, rows)
         places, air = [place for place, _ in self._flats], [self._mean(field, rows) - dark for _, field in self._flats]
-        if (share := max(np.isnan(each).mean() for each in air)) > MOST_SATURATED:
+        if (share := max(np.mean(validity_of(each) == Validity.SATURATED) for each in air)) > MOST_SATURATED:
             raise InputError(
                 f"{share:.0%} of its flat field is saturated: those counters hold the largest number that they can. "
-                "Take "
-                "the flats at a lower exposure, and scale them."
+                "Take the flats at a lower exposure, and scale them."
             )
+        is_dead = dead_counters(self._data, rows) | dead_counters(_like(self._flats[0][1], self._data), rows)
+        is_dead = is_dead | (
+            self.bin > 1 and silent_elements(self._data, rows, lambda own: screened_counts(own) - dark)
+        )
         by_view = self._flats_by_view(rows)
         for views, counts in self._data.blocks(rows):
-            counts = without_full_counts(counts)
-            self._saturated += int(np.isnan(counts).sum()) * (self._data.array.dtype.kind != "f")
-            if by_view:
-                flats = without_full_counts(by_view.read(views, rows)) - dark
-                yield views, np.where(flats > 0, (counts - dark) / flats, np.nan)
-                continue
-            transmission = np.empty(counts.shape, np.float32)
+            signal, transmission = screened_counts(counts), np.empty(counts.shape, np.float32)
+            flats = screened_counts(by_view.read(views, rows)) - dark if by_view else None
             for index, view in enumerate(range(views.start, views.stop)):
                 before, share = divmod(float(np.interp(view, places, range(len(air)))), 1)
                 flat = air[int(before)] * (1 - share) + air[min(int(before) + 1, len(air) - 1)] * share
-                transmission[index] = np.where(flat > 0, (counts[index] - dark) / flat, np.nan)
+                flat = flat if flats is None else flats[index]
+                # Division hands on the mark of whichever is not a number.
+                transmission[index] = (signal[index] - dark) / np.where(
+                    (flat <= 0) | is_dead, MARKED_READINGS[Validity.DEAD], flat
+                )
             yield views, transmission
+
+    def _shares(self, rows: slice) -> Iterator[tuple[slice, NDArray[Any]]]:
+        """Transmissions, which can be binned, from values that are not counts."""
+
+        def shares(values: NDArray[Any]) -> NDArray[Any]:
+            return (
+                values
+                if self.kind == "transmission"
+                else np.exp(values * (-1.0 if self.kind == "log" else 1.0), dtype=np.float64)
+            )
+
+        is_dead = self.bin > 1 and silent_elements(self._data, rows, shares)
+        for views, values in self._data.blocks(rows):
+            yield views, marked(shares(values), is_dead * Validity.DEAD)
 
     def arranged(self, frames: NDArray[Any]) -> NDArray[Any]:
         """Stored frames of the kept rows, flipped and binned. A bin is the mean of its cells that are not NaN."""
@@ -300,7 +336,8 @@ class SinogramReader:
         total, count = (
             binned(binned(array, self._row_bin, 1), self.bin, 2) for array in (np.nan_to_num(frames), ~np.isnan(frames))
         )
-        return total / count
+        firsts = frames[:, :: self._row_bin, :: self.bin][:, : count.shape[1], : count.shape[2]]
+        return np.where(count > 0, total / np.maximum(count, 1e-9), firsts)
 
     def like_the_data(
         self, name: str, value: ArraySource, held: contextlib.ExitStack
@@ -317,55 +354,40 @@ class SinogramReader:
         return lambda views: self.arranged(frames.read(views if frames.shape[0] > 1 else slice(None), self._rows))
 
     def _logarithms(self) -> Iterator[tuple[slice, NDArray[Any]]]:
+        """Larger cells would have averaged intensities, so logarithms are binned as those."""
         from scipy.ndimage import shift
 
-        shifts = self.recording.shifts
+        shifts, stay_logarithms = self.recording.shifts, "log" in self.kind and self.bin == 1
         rows = self._rows if shifts is None else slice(None)
-        for views, values in self._transmissions(rows) if self.kind == "counts" else self._data.blocks(rows):
-            values = values.astype(np.float32)
+        read = self._data.blocks if stay_logarithms else self._transmissions if self.kind == "counts" else self._shares
+        for views, values in read(rows):
             if shifts is not None:
-                values = np.array(
-                    [
-                        shift(frame, by, order=1, mode="nearest")[self._rows]
-                        for frame, by in zip(values, shifts[views], strict=True)
-                    ]
-                )
-            if self.kind in ("counts", "transmission"):
-                yield views, -np.log(self.arranged(values))
+                moved = zip(as_floats(values), shifts[views], strict=True)
+                values = np.array([shift(frame, by, order=1, mode="nearest")[self._rows] for frame, by in moved])
+            values = as_floats(self.arranged(values))
+            if stay_logarithms:
+                yield views, values if self.kind == "log" else -values
             else:
-                values = values if self.kind == "log" else -values
-                # Larger cells would have averaged intensities.
-                yield (
-                    views,
-                    self.arranged(values)
-                    if self.bin == 1
-                    else -np.log(self.arranged(np.exp(-values.astype(np.float64)))),
-                )
+                yield views, np.where(np.isnan(values), values, -np.log(np.maximum(values, 0)))
 
     def read_into(self, store: Callable[[slice, NDArray[np.float32]], object]) -> None:
-        """Calls store(views, values) until all are read. Unusable values are stored as infinity."""
-        unusable, samples, stride = 0, [], max(1, math.prod(self.shape) // 100_003)
+        """Calls store(views, values) until all are read. Each value carries its validity."""
+        tally, samples, stride = np.zeros(len(Validity), int), [], max(1, math.prod(self.shape) // 100_003)
         with decoding(self.source), np.errstate(all="ignore"):
             for views, values in self._logarithms():
-                usable = np.isfinite(values)
-                unusable += values.size - int(np.count_nonzero(usable))
+                usable = is_reading(values := values.astype(np.float32, copy=False))
+                if not usable.all():
+                    values = marked(values, codes := validity_of(values))
+                    tally += np.bincount(codes[~usable], minlength=tally.size)
                 samples.append(values[usable][::stride].copy())
-                store(views, np.where(usable, values, np.inf).astype(np.float32))
+                store(views, values)
                 allow_interrupt()
-            if unusable == math.prod(self.shape):
+            if tally.sum() == math.prod(self.shape):
                 raise InputError(
                     f"none of its values is usable as {self.kind}. Check kind (--kind), and that flats and darks are "
                     f"not swapped."
                 )
             if self._check_data and (problem := wrong_values(np.concatenate(samples))):
                 raise InputError(f"as a sinogram, {problem} Or set kind (--kind) to one of {', '.join(KINDS[1:])}.")
-        if self._saturated:
-            log.warning(
-                "%s: %d counts are saturated, at the largest number of their type.", self.source, self._saturated
-            )
-        if unusable:
-            log.warning(
-                "%d values are zero counts, dead or full elements, or NaN. They are stored as infinity, which masks "
-                "them, except for zero counts among dark rays.",
-                unusable,
-            )
+        for reason in np.flatnonzero(tally).tolist():
+            log.warning("%s: %d values %s.", self.source, tally[reason], UNUSABLE[Validity(reason)])
