@@ -98,3 +98,9 @@ def without_overshoots(images, shares, background, axes, largest=0.1, fading=0.2
         target[..., :-1] += moved
         target[..., 1:] -= moved
     return images
+
+
+def non_paralysable(readings, shares, loss):
+    """What a counter's bins, (bins, ...), read if it loses this share of the pulses in air and sums none."""
+    rate = np.average(np.exp(-readings), axis=0, weights=shares)
+    return readings + np.log(1 - loss + loss * rate)

@@ -5,14 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nkm_gpu.calibration.fit import Fit
 from nkm_gpu.data.calibration_record import ChannelFit
 from nkm_gpu.errors import InputError, check_flag, real_array
-from nkm_gpu.measurement.pile_up import PileUp, lower_ends
+from nkm_gpu.measurement.pile_up import PileUp
+from nkm_gpu.physics.detector import Detector
 from nkm_gpu.physics.material import as_materials
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.physics.spectrum import Spectrum
@@ -80,19 +81,31 @@ def require_plausible(fit: Fit, channel: int, relative_misfit: float) -> None:
         )
 
 
-def counter_model(spectra: Sequence[Spectrum], photons: Sequence[Any], matched: bool, wanted: object) -> PileUp | None:
+class Counter(NamedTuple):
+    """A model of pile-up to fit, and whether it is wanted for sure or only if rays that were left out show it."""
+
+    unfitted: PileUp
+    is_stated: bool
+
+
+def counter_model(
+    spectra: Sequence[Spectrum],
+    detectors: Sequence[Detector | None],
+    photons: Sequence[Any],
+    matched: bool,
+    wanted: object,
+) -> Counter | None:
     """`wanted` is the user's pile_up. The bins' `photons` may be None."""
-    given = [real_array("photons", each) for each in photons if each is not None]
+    given, first = [real_array("photons", each) for each in photons if each is not None], detectors[0]
     if not all(each.size and 0 < np.nanmean(each) < 1e30 for each in given):
         raise InputError("photons must be the bins' counts in air, above zero.")
-    if wanted is not None and check_flag("pile_up", wanted) and not matched:
+    integrates = any(each and each.integrating for each in detectors)
+    if wanted is not None and check_flag("pile_up", wanted) and (integrates or not matched):
         raise InputError("pile_up needs the bins of one counter, which share their rays. Leave it out.")
-    if not (matched and _look_like_bins(spectra) if wanted is None else wanted):
+    if not (matched and len(spectra) > 1 and not integrates if wanted is None else wanted):
         return None
+    # A counter's scans at several voltages are more channels than it has bins.
+    are_bins = first is not None and len(spectra) <= len(first.response) and all(each == first for each in detectors)
     shares = [np.nanmean(each) for each in given] if len(given) == len(spectra) else [1.0] * len(spectra)
-    return PileUp.unfitted(spectra, np.array(shares, float))
-
-
-def _look_like_bins(spectra: Sequence[Spectrum]) -> bool:
-    ends = lower_ends(spectra)
-    return bool(ends.max() > max(0.66 * spectra[int(ends.argmax())].mean_energy, 1.4 * ends.min()))
+    unfitted = PileUp.unfitted(spectra, np.array(shares, float), first.thresholds if first and are_bins else None)
+    return Counter(unfitted, bool(wanted) or are_bins)

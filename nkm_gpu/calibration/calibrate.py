@@ -184,7 +184,8 @@ def calibrate(
         Places in any object where the material is known: (material, x, y, radius) in cm, or
         (material, x, y, z, radius) in 3D. Mark the matter that most of the object is made of too.
     pile_up
-        Whether to fit a photon counter's lost and summed pulses. By default, if the spectra look like its bins.
+        Whether to fit a photon counter's lost and summed pulses. By default they are if the channels' `detector` is a
+        counter, and where they state none, only if rays that were left out of the fit show them.
     progress, threads
         Whether to show a progress bar, and how many threads to use.
 
@@ -210,8 +211,10 @@ def calibrate(
     if as_scan(scan).calibration is not None:
         raise InputError("This scan has been calibrated already. Start from the raw scan.")
     marks, threads = [] if regions is None else _marks(regions, scan), check_threads(threads)
-    spectra, photons = zip(*((channel.spectrum, channel.photons) for channel in scan.channels), strict=True)
-    counter = counter_model(spectra, photons, scan.matched, pile_up)
+    spectra, detectors, photons = zip(
+        *((own.spectrum, own.detector, own.photons) for own in scan.channels), strict=True
+    )
+    counter = counter_model(spectra, detectors, photons, scan.matched, pile_up)
     slices, owners = _stack_slices(scan, marks)
     channels = [downsampled(channel, slices) for channel in scan.channels]
     inspect_scan(Scan(channels))

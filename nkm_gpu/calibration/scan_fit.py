@@ -6,13 +6,15 @@ where the object's edges and unknown parts must change.
 
 from __future__ import annotations
 
+import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from nkm_gpu.calibration.assessment import Counter
 from nkm_gpu.calibration.fit import ChannelModel, Fit, KnownRays, fitted_pile_up, undone, with_rates
 from nkm_gpu.calibration.imaging import Imager
 from nkm_gpu.calibration.objects import ObjectEstimate, ScannedObject
@@ -29,6 +31,8 @@ from nkm_gpu.measurement.variance import Variance
 from nkm_gpu.physics.material import Material
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.values import Floats
+
+log = logging.getLogger(__name__)
 
 ROUNDS = 6
 READOUT_SPREAD = Readout(air_level=0.03, floor=0.0005, gamma=0.002, saturation=0.005)
@@ -149,9 +153,51 @@ class ScanFit(NamedTuple):
     pile_up: PileUp | None
 
 
-def fit_scan(
-    channels: Sequence[ChannelWork], scanned: ScannedObject, near: Neighbourhood, counter: PileUp | None, progress: bool
+def _fit_lines(
+    channels: Sequence[ChannelWork], known: Sequence[KnownRays], counter: PileUp | None, last: Fit | None
 ) -> ScanFit:
+    """To every second line, going on from the `last` fit."""
+    models = [
+        ChannelModel(channel.family, READOUT_SPREAD, SCATTER_SPREAD, rays.some(slice(0, None, 2)))
+        for channel, rays in zip(channels, known, strict=True)
+    ]
+    for _ in range(1 if last else 2):
+        weighted = [
+            model.with_rays(
+                _weighted(model.rays, model.predicted(last.parameters(index)) - model.rays.readings if last else None)
+            )
+            for index, model in enumerate(models)
+        ]
+        last = Fit(weighted, last.unknowns if last else None)
+        last.solve()
+    assert last is not None
+    held_out = [model.with_rays(rays.some(slice(1, None, 2))) for model, rays in zip(models, known, strict=True)]
+    return ScanFit(last, held_out, fitted_pile_up(last, counter))
+
+
+def _shows_pile_up(channels: Sequence[ChannelWork], known: Sequence[KnownRays], counter: PileUp) -> bool:
+    """Whether it explains the lines that were left out better, and has every bin lose pulses, as a dead time does.
+
+    The pixels' errors at the object's edge are also explained a little better, but only by gaining pulses.
+    """
+
+    def misfit(fit: Fit, held_out: Sequence[ChannelModel]) -> float:
+        residuals = [each.predicted(fit.parameters(k)) - each.rays.readings for k, each in enumerate(held_out)]
+        return float(
+            np.minimum(np.square(np.divide(residuals, [each.rays.deviations for each in held_out])), OUTLIER**2).mean()
+        )
+
+    fit, held_out, fitted = _fit_lines(channels, with_rates(known, counter), counter, None)
+    assert fitted is not None
+    return bool(fitted.losses.min() > 0) and misfit(fit, held_out) < misfit(
+        *_fit_lines(channels, known, None, None)[:2]
+    )
+
+
+def _in_rounds(
+    channels: Sequence[ChannelWork], scanned: ScannedObject, near: Neighbourhood, counter: PileUp | None, progress: bool
+) -> tuple[ScanFit, Callable[[float], list[KnownRays]]]:
+    """The fit, and a function that gives the last round's rays with a share of the slope as their error at edges."""
     from tqdm import trange
 
     materials, known_densities = scanned.materials, np.array([material.density for material in scanned.known])
@@ -159,47 +205,46 @@ def fit_scan(
     def attenuations() -> Floats:
         return np.array([channel.attenuation(materials) for channel in channels]).T
 
-    attenuation = attenuations()
-    images = scanned.first_images([c.imager for c in channels], [c.measured for c in channels], attenuation)
-    fit = None
-    for round_number in trange(ROUNDS, desc="calibrate", unit="round", disable=None if progress else True):
-        estimate = scanned.estimate(images, attenuation)
-        models, held_out = [], []
+    def known_rays(edge_error: float) -> list[KnownRays]:
         levels = known_densities[:, None] * attenuation[: known_densities.size]
-        # The edges are not yet in place in the first round, so pile-up is fitted from the second.
-        edge_error = PILE_UP_EDGE_ERROR if counter and round_number else EDGE_ERROR
-        known = [
+        return [
             each.known_rays(estimate, materials, own, edge_error) for each, own in zip(channels, levels.T, strict=True)
         ]
-        known = with_rates(known, counter)
+
+    attenuation, fitted = attenuations(), None
+    images = scanned.first_images([c.imager for c in channels], [c.measured for c in channels], attenuation)
+    for round_number in trange(ROUNDS, desc="calibrate", unit="round", disable=None if progress else True):
+        estimate = scanned.estimate(images, attenuation)
+        # The edges are not yet in place in the first round, so pile-up is fitted from the second.
+        known = with_rates(known_rays(PILE_UP_EDGE_ERROR if counter and round_number else EDGE_ERROR), counter)
         known = known if round_number else [replace(rays, summed_in_air=None) for rays in known]
-        for channel, rays in zip(channels, known, strict=True):
-            model = ChannelModel(channel.family, READOUT_SPREAD, SCATTER_SPREAD, rays.some(slice(0, None, 2)))
-            models.append(model)
-            held_out.append(model.with_rays(rays.some(slice(1, None, 2))))
-        for _ in range(2 if fit is None else 1):
-            residuals = [
-                None if fit is None else model.predicted(fit.parameters(p)) - model.rays.readings
-                for p, model in enumerate(models)
-            ]
-            fit = Fit(
-                [model.with_rays(_weighted(model.rays, part)) for model, part in zip(models, residuals, strict=True)],
-                fit and fit.unknowns,
-            )
-            fit.solve()
-        assert fit is not None
-        counter = fitted_pile_up(fit, counter)
+        fitted = _fit_lines(channels, known, counter, fitted and fitted.fit)
         for index, channel in enumerate(channels):
-            channel.adopt(models[index], fit.parameters(index))
+            channel.adopt(fitted.held_out[index], fitted.fit.parameters(index))
         scatter = [each.scatter if each.scatter.amplitudes.any() else None for each in channels]
-        corrected = undone(
-            [each.whole.sinogram for each in channels], [each.readout for each in channels], counter, scatter
-        )
+        corrected = undone([c.whole.sinogram for c in channels], [c.readout for c in channels], fitted.pile_up, scatter)
         for channel, own in zip(channels, corrected, strict=True):
             channel.corrected = np.where(np.isfinite(own), own, channel.whole.sinogram)
         if round_number + 1 < ROUNDS:
             attenuation = attenuations()
             errors = np.array([channel.image_error(materials, attenuation[:, p]) for p, channel in enumerate(channels)])
             images = np.tensordot(attenuation.T, estimate.densities, 1) + near.smoothed(errors, 0.6)
-    assert fit is not None
-    return ScanFit(fit, held_out, counter)
+    assert fitted is not None
+    return fitted, known_rays
+
+
+def fit_scan(
+    channels: Sequence[ChannelWork],
+    scanned: ScannedObject,
+    near: Neighbourhood,
+    counter: Counter | None,
+    progress: bool,
+) -> ScanFit:
+    if counter is None or not counter.is_stated:
+        fitted, known_rays = _in_rounds(channels, scanned, near, None, progress)
+        if counter is None or not _shows_pile_up(channels, known_rays(PILE_UP_EDGE_ERROR), counter.unfitted):
+            return fitted
+        log.info("The scan does not state its detector, but shows a counter's pile-up. That is fitted too.")
+        for channel in channels:
+            channel.spectrum, channel.corrected = channel.whole.spectrum, channel.whole.sinogram
+    return _in_rounds(channels, scanned, near, counter.unfitted, progress)[0]

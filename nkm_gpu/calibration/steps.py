@@ -7,13 +7,20 @@ import logging
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nkm_gpu.backends.arrays import accept, to_host
-from nkm_gpu.calibration.assessment import counter_model, judge, require_plausible, require_thick_enough, uncertainty
+from nkm_gpu.calibration.assessment import (
+    Counter,
+    counter_model,
+    judge,
+    require_plausible,
+    require_thick_enough,
+    uncertainty,
+)
 from nkm_gpu.calibration.elements import element_correction, obliquities, working_elements
 from nkm_gpu.calibration.fit import ChannelModel, Fit, KnownRays, explained_failures, fitted_pile_up, undone, with_rates
 from nkm_gpu.calibration.spectrum_family import SpectrumFamily
@@ -44,8 +51,8 @@ MOST_RAYS = 20_000
 # The readings' relative precision is never taken to be better than this.
 BEST_PRECISION = 1e-4
 RIDGES = (1e-9, 1e-6, 1e-4, 1e-2, 1.0)
-# The cubic is taken if it leaves less than this share of the errors in the paths, on steps that it has not seen.
-WORTH_A_CUBIC = 0.9
+# The cubic, or pile-up that nobody stated, must leave less than this share of the errors on steps that it has not seen.
+WORTH_A_MODEL = 0.9
 # No filter or voltage changes how fast readings grow by more than these factors. Base-10 logarithms give 0.43.
 LIKELY_SLOPES = (0.52, 2.2)
 
@@ -116,7 +123,7 @@ def _smooth_correction(
     def path_error(left: Floats) -> float:
         return float(np.linalg.norm(np.einsum("rdp,pr->dr", to_paths, left)))
 
-    best, best_residuals, least = None, held_out, WORTH_A_CUBIC * path_error(held_out)
+    best, best_residuals, least = None, held_out, WORTH_A_MODEL * path_error(held_out)
     for ridge in RIDGES:
         inverse = np.linalg.solve(terms.T @ terms + ridge * len(terms) * np.eye(terms.shape[1]), terms.T)
         coefficients, leverage = inverse @ residuals.T, (terms * inverse.T).sum(axis=1)
@@ -155,7 +162,8 @@ def calibrate_steps(
         For each element's readings of flat slabs: the beam, whose outer rays cross them at a slant. Without it, all
         elements are taken to see the same paths.
     pile_up, photons
-        Whether to fit a photon counter's lost and summed pulses; by default, if the spectra look like its bins. And the
+        Whether to fit a photon counter's lost and summed pulses. By default they are if the spectra came from a
+        counter's `Detector.spectra`, and for others only if steps that were left out of the fit show them. And the
         bins' counts in air, if they are known.
 
     Returns
@@ -196,7 +204,9 @@ def calibrate_steps(
         not by_element or as_beam(geometry).shape[1:] != given.shape[2 + (given.ndim > len(geometry.shape) + 1) :]
     ):
         raise InputError("geometry goes with readings for each element, and must have their rows and columns.")
-    counter = counter_model(spectra, per_channel("photons", photons, len(spectra)), True, pile_up)
+    counter = counter_model(
+        spectra, [each._detector for each in spectra], per_channel("photons", photons, len(spectra)), True, pile_up
+    )
     with explained_failures():
         if by_element:
             calibration = _by_element(given, lengths, spectra, basis, counter, geometry)
@@ -212,7 +222,7 @@ def _by_element(
     lengths: Floats,
     spectra: Sequence[Spectrum],
     basis: tuple[Material, ...],
-    counter: PileUp | None,
+    counter: Counter | None,
     beam: Beam | None,
 ) -> Calibration:
     """The physical model is that of the mean element."""
@@ -231,77 +241,98 @@ def _by_element(
     return replace(calibration, elements=elements)
 
 
+def _known_steps(
+    logarithms: Floats, lengths: Floats, spectra: Sequence[Spectrum], basis: tuple[Material, ...]
+) -> tuple[list[KnownRays], list[float]]:
+    """Each channel's rays in a random order, less the rough air level that is returned beside them."""
+    columns = max(len(np.atleast_2d(spectrum.weights)) for spectrum in spectra)
+    order = np.random.default_rng(0).permutation(lengths[0].size // columns)[: max(MOST_RAYS // columns, 24)]
+    by_column, known, air_levels = lengths.reshape(len(basis), -1, columns)[:, order].T, [], []
+    for spectrum, values in zip(spectra, logarithms.reshape(len(spectra), -1, columns)[:, order], strict=True):
+        nominal = SpectralModel.of([spectrum], basis).bin_shares(by_column)[0][..., 0]
+        air_levels.append(float((values.T - nominal).flat[nominal.argmin()]))
+        shifted = values.T - air_levels[-1]
+        # Photon noise grows with the reading; errors in the thicknesses and the like do not.
+        deviations = 0.01 * np.sqrt(Variance(1.0, 1.0).at(shifted - np.percentile(shifted, 75)))
+        absent: dict[str, Any] = dict.fromkeys(
+            ("scatter_fields", "path_errors", "rates"), np.zeros((*nominal.shape, 0))
+        )
+        known.append(KnownRays(readings=shifted, deviations=deviations, materials=basis, paths=by_column, **absent))
+    return known, air_levels
+
+
+class _StepFit(NamedTuple):
+    fit: Fit
+    pile_up: PileUp | None
+    held_out: Floats
+    """(channels, columns, steps): each step's residual in a fit that left it out."""
+
+    @classmethod
+    def of(
+        cls, known: Sequence[KnownRays], spectra: Sequence[Spectrum], counter: PileUp | None, spread: Readout
+    ) -> _StepFit:
+        pairs = zip(spectra, with_rates(known, counter), strict=True)
+        fit = _fitted([ChannelModel(SpectrumFamily(spectrum), spread, 0.0, rays) for spectrum, rays in pairs])
+        held_out = np.zeros((len(known), *known[0].readings.shape))
+        for fold in range(FOLDS):
+            left_out = np.arange(held_out.shape[-1]) % FOLDS == fold
+            partial = Fit([model.with_rays(model.rays.some(~left_out)) for model in fit.models], fit.unknowns)
+            partial.solve()
+            for channel, model in enumerate(fit.models):
+                residuals = model.rays.readings - model.predicted(partial.parameters(channel))
+                held_out[channel][:, left_out] = residuals[:, left_out]
+        return cls(fit, fitted_pile_up(fit, counter), held_out)
+
+
+def _best_fit(known: Sequence[KnownRays], spectra: Sequence[Spectrum], counter: Counter | None) -> _StepFit:
+    if counter and counter.is_stated:
+        return _StepFit.of(known, spectra, counter.unfitted, COUNTER_SPREAD)
+    plain = _StepFit.of(known, spectra, None, READOUT_SPREAD)
+    if counter is None:
+        return plain
+    counted = _StepFit.of(known, spectra, counter.unfitted, COUNTER_SPREAD)
+    without, with_it = (
+        np.linalg.norm(each.held_out / [rays.deviations for rays in known]) for each in (plain, counted)
+    )
+    return counted if with_it < WORTH_A_MODEL * without else plain
+
+
 def _of_one_element(
-    given: Floats, lengths: Floats, spectra: Sequence[Spectrum], basis: tuple[Material, ...], counter: PileUp | None
+    given: Floats, lengths: Floats, spectra: Sequence[Spectrum], basis: tuple[Material, ...], counter: Counter | None
 ) -> Calibration:
     logarithms, takes_intensities = _as_logarithms(given, lengths)
     nominal_model, all_paths = SpectralModel.of(spectra, basis), lengths.reshape(len(basis), -1).T[:MOST_RAYS]
     predicted = nominal_model.bin_shares(all_paths)[0].T
     require_thick_enough(float(np.ptp(predicted, axis=1).min()))
     _require_likely_slopes(logarithms.reshape(len(spectra), -1)[:, :MOST_RAYS], predicted)
-    columns = max(len(np.atleast_2d(spectrum.weights)) for spectrum in spectra)
-    order = np.random.default_rng(0).permutation(lengths[0].size // columns)[: max(MOST_RAYS // columns, 24)]
-    by_column = lengths.reshape(len(basis), -1, columns)[:, order].T
-    known, air_levels = [], []
-    for spectrum, values in zip(spectra, logarithms.reshape(len(spectra), -1, columns)[:, order], strict=True):
-        nominal = SpectralModel.of([spectrum], basis).bin_shares(by_column)[0][..., 0]
-        air_levels.append(float((values.T - nominal).flat[nominal.argmin()]))
-        shifted, nothing = values.T - air_levels[-1], np.zeros((*nominal.shape, 0))
-        # Photon noise grows with the reading; errors in the thicknesses and the like do not.
-        deviations = 0.01 * np.sqrt(Variance(1.0, 1.0).at(shifted - np.percentile(shifted, 75)))
-        rays = KnownRays(
-            readings=shifted,
-            deviations=deviations,
-            materials=basis,
-            paths=by_column,
-            scatter_fields=nothing,
-            path_errors=nothing,
-            rates=nothing,
-        )
-        known.append(rays)
-    spread = READOUT_SPREAD if counter is None else COUNTER_SPREAD
-    models = [
-        ChannelModel(SpectrumFamily(spectrum), spread, 0.0, rays)
-        for spectrum, rays in zip(spectra, with_rates(known, counter), strict=True)
-    ]
-    fit = _fitted(models)
-    counter = fitted_pile_up(fit, counter)
+    known, air_levels = _known_steps(logarithms, lengths, spectra, basis)
+    fit, pile_up, held_out = _best_fit(known, spectra, counter)
 
-    held_out = np.zeros((len(spectra), columns, order.size))
-    for fold in range(FOLDS):
-        left_out = np.arange(order.size) % FOLDS == fold
-        partial = Fit([model.with_rays(model.rays.some(~left_out)) for model in fit.models], fit.unknowns)
-        partial.solve()
-        for channel, model in enumerate(models):
-            held_out[channel][:, left_out] = (model.rays.readings - model.predicted(partial.parameters(channel)))[
-                :, left_out
-            ]
-
-    readouts = [Readout(*map(float, fit.parameters(channel)[model.readout])) for channel, model in enumerate(models)]
-    linear = undone([model.rays.readings.reshape(1, 1, -1) for model in models], readouts, counter)
+    readouts = [Readout(*map(float, fit.parameters(k)[model.readout])) for k, model in enumerate(fit.models)]
+    linear = undone([rays.readings.reshape(1, 1, -1) for rays in known], readouts, pile_up)
     measured = np.minimum(np.reshape(linear, (len(spectra), -1)), 70)
-    predicted = -np.log([model.primary(fit.parameters(p)).ravel() for p, model in enumerate(models)])
-    to_paths = np.linalg.pinv(nominal_model.jacobian(by_column.reshape(-1, len(basis)))).astype(np.float64)
+    predicted = -np.log([model.primary(fit.parameters(k)).ravel() for k, model in enumerate(fit.models)])
+    to_paths = np.linalg.pinv(nominal_model.jacobian(known[0].paths.reshape(-1, len(basis)))).astype(np.float64)
     correction, after = _smooth_correction(measured, measured - predicted, held_out.reshape(len(spectra), -1), to_paths)
 
     fits = []
-    for channel, (model, readout) in enumerate(zip(models, readouts, strict=True)):
+    for channel, (model, readout) in enumerate(zip(fit.models, readouts, strict=True)):
         deepest = float(predicted[channel].max())
         require_plausible(fit, channel, float(np.sqrt(np.mean(after[channel] ** 2))) / deepest)
         before = model.rays.readings - model.predicted(np.zeros(len(model.fitted)))
+        absent: dict[str, Any] = dict.fromkeys(
+            ("scatter_widths", "scatter_amplitudes", "detector", "hardening"), np.empty(0)
+        )
         fits.append(
             ChannelFit(
                 nominal=spectra[channel],
                 spectrum=model.family.spectrum(fit.parameters(channel)[model.spectral]),
                 readout=replace(readout, air_level=readout.air_level + air_levels[channel]),
-                scatter_widths=np.empty(0),
-                scatter_amplitudes=np.empty(0),
                 scatter_share=0.0,
-                detector=np.empty(0),
-                hardening=np.empty(0),
                 deepest_reading=deepest,
                 uncertainty=uncertainty(fit, channel, deepest),
                 held_out=np.array([model.rays.readings.ravel(), before.ravel(), after[channel]]),
+                **absent,
             )
         )
     return Calibration(
@@ -311,5 +342,5 @@ def _of_one_element(
         takes_intensities=takes_intensities,
         correction=correction,
         warnings=tuple(judge(fits, "steps")),
-        pile_up=counter,
+        pile_up=pile_up,
     )

@@ -72,7 +72,8 @@ def calibrate(
         typer.Option(help="A scan file whose outer rays cross the slabs at a slant, and whose spectra serve."),
     ] = None,
     pile_up: Annotated[
-        bool | None, typer.Option(help="Fit a photon counter's pile-up. Default: if the spectra look like its bins.")
+        bool | None,
+        typer.Option(help="Fit a photon counter's pile-up. Default: if one is stated, or the data show it."),
     ] = None,
     threads: Annotated[int | None, typer.Option(help="Default: all cores.")] = None,
     plot: Annotated[Path | None, typer.Option(help="A picture of the spectra and residuals, such as fit.png.")] = None,

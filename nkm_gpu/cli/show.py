@@ -80,7 +80,8 @@ def show(
             + (f", {stored.slices} slices" if stored.slices else "")
         )
         for index, channel in enumerate(scan.channels):
-            say(f"channel {index} {channel.name!r}: {channel.spectrum}, {stored.beams[index]}")
+            detector = f", {channel.detector}" if channel.detector else ""
+            say(f"channel {index} {channel.name!r}: {channel.spectrum}, {stored.beams[index]}{detector}")
         panels = figures.sinogram_panels(scan)
     if output:
         figures.save_panels(output, [panels], overwrite, square=kind == "result")

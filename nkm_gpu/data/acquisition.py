@@ -29,6 +29,8 @@ class ChannelRecord:
     energies: Sequence[float]
     weights: Sequence[float]
     """Each energy's share of the signal behind a typical part of the object."""
+    detector: str = ""
+    """Its kind, if the scan stated it."""
 
     def is_of(self, beam: Beam) -> bool:
         return tuple(self.shape) == beam.shape and np.allclose(
@@ -54,6 +56,7 @@ def records_of(
             shares_rays=index > 0 and beam.same_rays(beams[index - 1]),
             energies=model.energies[kept].tolist(),
             weights=shares[kept].tolist(),
+            detector=channel.detector.kind if channel.detector else "",
         )
         records.append(record)
     return tuple(records)

@@ -16,6 +16,7 @@ from nkm_gpu.data.calibration_record import CalibrationRecord
 from nkm_gpu.errors import InputError, number
 from nkm_gpu.geometry.beams import Beam, as_beam
 from nkm_gpu.measurement.validity import as_floats
+from nkm_gpu.physics.detector import Detector
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.values import Floats
 
@@ -83,6 +84,9 @@ class Channel:
         The count in air for each ray, as anything that broadcasts to the sinogram. Estimated from the noise if absent.
     removed_scatter
         Scatter that has been subtracted from I/I0, in the same form. Its noise remains, and the weights allow for it.
+    detector
+        The `Detector` that recorded it. The spectrum must hold its response already; this tells a calibration whether
+        there can be pile-up. `import_scan` and `simulate` fill it in, if they are given one or its `spectra`.
 
     Examples
     --------
@@ -98,6 +102,7 @@ class Channel:
     _: KW_ONLY
     name: str = ""
     removed_scatter: NDArray[Any] | None = None
+    detector: Detector | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "sinogram", accept("The sinogram", self.sinogram))
@@ -107,6 +112,8 @@ class Channel:
             object.__setattr__(self, "photons", check_photons(self.photons, self.sinogram.shape)[()])
         if self.removed_scatter is not None:
             object.__setattr__(self, "removed_scatter", check_scatter(self.removed_scatter, self.sinogram.shape))
+        if not isinstance(self.detector, Detector | None):
+            raise InputError(f"A channel's detector must be a Detector, not {type(self.detector).__name__}.")
         if not isinstance(self.name, str) or "\0" in self.name:
             raise InputError(f"A channel's name must be text, not {self.name!r}.")
 

@@ -50,8 +50,10 @@ def _highest_energy(record: ChannelRecord) -> float:
     return float(np.max(np.where(np.greater(record.weights, 1e-6), record.energies, 0)))
 
 
-def _look_like_bins(records: tuple[ChannelRecord, ...]) -> bool:
-    """A counter's last bin begins above two thirds of its mean energy, and a tube behind 1 mm of copper below that."""
+def _are_bins(records: tuple[ChannelRecord, ...]) -> bool:
+    """Unless the scan said, by their spectra: a counter's last bin begins above two thirds of its mean energy."""
+    if all(record.detector for record in records):
+        return all(record.detector == "photon-counting" for record in records)
     spectra = [Spectrum(record.energies, record.weights) for record in records]
     ends = lower_ends(spectra)
     return bool(ends.max() > max(0.66 * spectra[int(ends.argmax())].mean_energy, 1.4 * ends.min()))
@@ -60,7 +62,7 @@ def _look_like_bins(records: tuple[ChannelRecord, ...]) -> bool:
 def _acquisition(pydicom: Any, records: tuple[ChannelRecord, ...], slice_thickness: float) -> Any:
     """A scan holds detected spectra and no tube settings, so each channel gets its own source and detector."""
     sequences: dict[str, list[Any]] = {}
-    are_bins = _look_like_bins(records)
+    are_bins = _are_bins(records)
 
     def add(name: str, **attributes: object) -> None:
         sequences.setdefault(name, []).append(_item(pydicom, **attributes))

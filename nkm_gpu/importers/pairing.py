@@ -137,7 +137,9 @@ def _split(
         if len(spectra) == data.count:
             is_summed = flats is not None and len(groups) < data.count
             shares = _air_shares(flats, are_thresholds) if flats and is_summed else np.ones(data.count)
-            spectra = [bins.summed_spectra(spectra, shares, group) for group in groups]
+            spectra = [
+                bins.summed_spectra(spectra, shares, own)._recorded_by(spectra[own[0]]._detector) for own in groups
+            ]
         elif len(spectra) != len(groups):
             raise InputError(
                 f"it has {data.count} bins, and there are {len(spectra)} spectra. Give one tube and a detector with "

@@ -174,6 +174,7 @@ def import_channels(
                 some_rows(beam, rows),
                 photon_rows(photons, rows) if sinogram.ndim == 3 else photons,
                 name=name,
+                detector=options.get("detector") or spectrum._detector,
             )
             channels.append(Imported(preview, beam, spacing, sinogram, photons, removed))
     stack_size([channel.sinogram.shape for channel in channels], [channel.beam for channel in channels])

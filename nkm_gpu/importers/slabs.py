@@ -34,7 +34,7 @@ def read_slabs(
     if like is not None:
         with open_scan(like) as stored:
             geometry, channels = stored.beams[0], stored.read_windows([Window(slice(1))] * len(stored.beams)).channels
-        spectra = spectra or [channel.spectrum for channel in channels]
+        spectra = spectra or [channel.spectrum._recorded_by(channel.detector) for channel in channels]
     if not spectra:
         raise InputError(
             "Give --spectrum, or a scan of this detector with --like: the spectra that the fit starts from."

@@ -98,6 +98,10 @@ def require_suited(calibration: CalibrationRecord, sample: Scan, is_matched: boo
                 f"The calibration is for each of {cells[0]} x {cells[1]} detector elements, and these data have "
                 f"{own[0]} x {own[1]}. Import the slabs and the scan with the same rows and binning."
             )
+        if calibration.pile_up and channel.detector and channel.detector.integrating:
+            raise InputError(
+                f"The calibration has a counter's pile-up, and this scan's detector integrates. {RECALIBRATE}"
+            )
         if fit.heel is not None and not isinstance(channel.geometry, ConeBeam):
             raise InputError("The calibration has a heel effect along the rows, which needs a ConeBeam. Give one.")
     if calibration.pile_up and not is_matched:

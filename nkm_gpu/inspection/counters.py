@@ -33,7 +33,8 @@ def threshold_counters(evidence: ScanEvidence) -> Iterable[Finding]:
     weights, beams = evidence.model.mean_weights, evidence.beams
     for pair in itertools.pairwise(range(len(beams))):
         lower, upper = sorted(pair, key=lambda index: weights[index] @ evidence.model.energies)
-        if not beams[lower].same_rays(beams[upper]):
+        detector = evidence.views.channels[lower].detector
+        if not beams[lower].same_rays(beams[upper]) or (detector and detector.integrating):
             continue
         one, other = _noise_in_air(evidence.lines[lower], evidence.lines[upper])
         # Without noise, air reads all alike.

@@ -32,7 +32,7 @@ def lower_ends(spectra: Sequence[Spectrum]) -> Floats:
     return np.array([np.interp(BELOW_THRESHOLD, own, each.energies) for own, each in zip(below, spectra, strict=True)])
 
 
-def summed_heights(spectra: Sequence[Spectrum]) -> Floats:
+def summed_heights(spectra: Sequence[Spectrum], thresholds: Floats | None) -> Floats:
     """(bins, bins, bins): the chance that a pulse of the second and one of the third are together counted in the first.
 
     A bin's pulses are taken to be evenly spread from its threshold to the next.
@@ -40,6 +40,10 @@ def summed_heights(spectra: Sequence[Spectrum]) -> Floats:
     from scipy.special import ndtr
 
     lower = lower_ends(spectra)
+    if thresholds is not None:
+        # Channels may be some of the bins, or sums of them. Blur puts a bin's lower end a little under its threshold.
+        stated = thresholds[np.abs(thresholds - lower[:, None]).argmin(axis=1)]
+        lower = stated if np.unique(stated).size == lower.size else lower
     upper = np.array([min(lower[lower > end], default=np.inf) for end in lower])
     widths = np.where(np.isfinite(upper), upper - lower, lower / 2)
     means, variances = lower + widths / 2, widths**2 / 12
@@ -61,8 +65,10 @@ class PileUp(Value):
     gains: Floats
 
     @classmethod
-    def unfitted(cls, spectra: Sequence[Spectrum], shares: Floats) -> PileUp:
-        return cls(shares / shares.sum(), summed_heights(spectra), np.zeros(len(spectra)), np.zeros(len(spectra)))
+    def unfitted(cls, spectra: Sequence[Spectrum], shares: Floats, thresholds: Floats | None = None) -> PileUp:
+        return cls(
+            shares / shares.sum(), summed_heights(spectra, thresholds), np.zeros(len(spectra)), np.zeros(len(spectra))
+        )
 
     def rates(self, transmissions: Floats) -> tuple[Floats, Floats]:
         """For (bins, ...): the total rate, and each bin's rate of summed pulses over its own share of air."""

@@ -1,4 +1,4 @@
-"""Detector response: from the spectrum that arrives to the spectra that are recorded."""
+"""Detector response: from the spectrum that arrives to those recorded, with a counter's blur, K-escape and sharing."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from nkm_gpu.physics.material import Material, MaterialLike, as_material
 from nkm_gpu.physics.spectrum import NEGLIGIBLE_WEIGHT, Spectrum
 from nkm_gpu.values import Floats, Value
 
+KINDS = "photon-counting", "energy-integrating"
 FWHM_PER_SIGMA = 2.3548200450309493
 
 
@@ -32,21 +33,43 @@ class Detector(Value):
     """A response matrix: the mean counts in each channel for a photon of each energy (keV).
 
     `response` is (channels, energies), and is interpolated linearly. An `integrating` detector weighs each recorded
-    photon by its energy; any other counts it.
+    photon by its energy; any other counts it. A counter's `thresholds`, in keV, are where its channels begin.
     """
 
     energies: NDArray[np.float64]
     response: NDArray[np.float64]
     integrating: bool
+    thresholds: NDArray[np.float64] | None = None
 
-    def __init__(self, energies: ArrayLike, response: ArrayLike, *, integrating: bool = False) -> None:
+    def __init__(
+        self,
+        energies: ArrayLike,
+        response: ArrayLike,
+        *,
+        integrating: bool = False,
+        thresholds: ArrayLike | None = None,
+    ) -> None:
         energies = frozen_array("A detector's energies", energies, 1)
         response = np.atleast_2d(frozen_array("A detector's response", response, 1, 2))
         if response.shape[1] != energies.size:
             raise InputError(f"A detector's response must be (channels, {energies.size}), not {response.shape}.")
         if (np.diff(energies) < 0).any() or (response < 0).any():
             raise InputError("A detector's energies must ascend, and its response must not be negative.")
-        self._set(energies=energies, response=response, integrating=check_flag("integrating", integrating))
+        levels = None if thresholds is None else frozen_array("thresholds", thresholds, 1)
+        if levels is not None and (integrating or levels.size != len(response) or (np.diff(levels) <= 0).any()):
+            raise InputError("thresholds are for a counter: one for each of its channels, strictly ascending.")
+        self._set(
+            energies=energies, response=response, integrating=check_flag("integrating", integrating), thresholds=levels
+        )
+
+    def __repr__(self) -> str:
+        levels = "" if self.thresholds is None else f", thresholds {', '.join(f'{at:g}' for at in self.thresholds)} keV"
+        return f"Detector({self.kind}{levels})"
+
+    @property
+    def kind(self) -> str:
+        """Either "energy-integrating" or "photon-counting"."""
+        return KINDS[self.integrating]
 
     @classmethod
     def energy_integrating(cls) -> Detector:
@@ -110,7 +133,7 @@ class Detector(Value):
         over = absorbed * counts_over(
             levels, energies, number("resolution", resolution, least=0), charge_sharing, escapes
         )
-        return cls(energies, np.maximum(over - np.vstack([over[1:], np.zeros(energies.size)]), 0))
+        return cls(energies, np.maximum(over - np.vstack([over[1:], np.zeros(energies.size)]), 0), thresholds=levels)
 
     def _recorded(self, source: Spectrum) -> list[NDArray[np.float64]]:
         if not isinstance(source, Spectrum):
@@ -132,7 +155,7 @@ class Detector(Value):
                 raise InputError(
                     f"Channel {channel} of the detector records nothing of this source. Lower its threshold."
                 )
-        return tuple(Spectrum(source.energies, weights * gain) for weights in recorded)
+        return tuple(Spectrum(source.energies, weights * gain)._recorded_by(self) for weights in recorded)
 
     def efficiency(self, source: Spectrum) -> NDArray[np.float64]:
         """The share of the source's photons that each channel records in air."""

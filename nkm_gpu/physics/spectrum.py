@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import json
 import math
@@ -11,6 +12,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -32,6 +34,8 @@ class Spectrum(Value):
 
     energies: NDArray[np.float64]
     weights: NDArray[np.float64]
+    # The Detector that made it, if one did. It is no part of its value, and lets a simulation or a fit state it.
+    _detector: ClassVar[Any] = None
 
     def __init__(self, energies: ArrayLike, weights: ArrayLike) -> None:
         energies = frozen_array("A spectrum's energies", energies, 1)
@@ -140,6 +144,11 @@ class Spectrum(Value):
         from nkm_gpu.importers.tables.spectra import read_spectrum
 
         return read_spectrum(path, energies, energy_unit, column, values, bins, decimal, encoding)
+
+    def _recorded_by(self, detector: Any) -> Spectrum:
+        recorded = copy.copy(self)
+        recorded._set(_detector=detector)
+        return recorded
 
     def _of_columns(self, columns: slice | NDArray[np.intp]) -> Spectrum:
         return Spectrum(self.energies, self.weights[columns]) if len(np.atleast_2d(self.weights)) > 1 else self

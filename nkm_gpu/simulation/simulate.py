@@ -142,7 +142,7 @@ def simulate(
             if dose is not None:
                 sinogram = with_noise(backend.download(sinogram), check_photons(dose, sinogram.shape), random)
             sinogram = backend.upload(sinogram, real) if stays_on_gpu else np.asarray(backend.download(sinogram), real)
-            channels.append(Channel(sinogram, spectrum, beam, dose))
+            channels.append(Channel(sinogram, spectrum, beam, dose, detector=spectrum._detector))
     return Scan(channels, slice_spacing=grid.slice_thickness if slices and len(grid.shape) == 3 else None)
 
 

@@ -42,7 +42,7 @@ def _write(group: Any, record: CalibrationRecord) -> None:
         if fit.heel is not None:
             channel["heel"] = fit.heel
         for name in SPECTRA:
-            channel.create_group(name).update(vars(getattr(fit, name)))
+            channel.create_group(name).update(dataclasses.asdict(getattr(fit, name)))
     for name in PARTS:
         if part := getattr(record, name):
             _write_part(group.create_group(name), part)

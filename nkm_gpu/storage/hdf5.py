@@ -22,7 +22,7 @@ from nkm_gpu.storage import links
 from nkm_gpu.storage.atomic import PathLike, existing_file
 
 # The newest version of each format. Every earlier one is still read, with the meaning that it had.
-FORMAT_VERSIONS = {"scan": 4, "result": 3, "decomposition": 3, "calibration": 2, "checkpoint": 1}
+FORMAT_VERSIONS = {"scan": 4, "result": 4, "decomposition": 3, "calibration": 2, "checkpoint": 1}
 DEEPEST_LINKS = 8
 # h5py turns the library's errors into any of these.
 H5_ERRORS = (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError)

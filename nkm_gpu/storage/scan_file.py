@@ -21,6 +21,7 @@ from nkm_gpu.errors import InputError, one_of
 from nkm_gpu.geometry.beams import Beam, ConeBeam, FanBeam, ParallelBeam, VectorBeam, stated_radians
 from nkm_gpu.geometry.resampling import some_rows, some_views
 from nkm_gpu.measurement.validity import NO_READING, Validity, is_reading, marked, validity_of, without_dead_zeros
+from nkm_gpu.physics.detector import KINDS, Detector
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.storage import hdf5
 from nkm_gpu.storage.atomic import PathLike
@@ -41,11 +42,39 @@ BEAM_ATTRIBUTES = {
 BEAMS = {"parallel": ParallelBeam, "fan": FanBeam, "cone": ConeBeam, "vector": VectorBeam}
 
 
+def _write_detector(channel: Any, detector: Detector) -> None:
+    """A counter's response is large, so its bins link to one copy."""
+    for other in channel.parent.values():
+        if "detector" in other and _read_detector(other) == detector:
+            channel["detector"] = other["detector"]
+            return
+    group = channel.create_group("detector")
+    group.attrs["kind"] = detector.kind
+    group.create_dataset("energies", data=detector.energies, compression="gzip", shuffle=True).attrs["units"] = "keV"
+    group.create_dataset("response", data=detector.response, compression="gzip", shuffle=True)
+    if detector.thresholds is not None:
+        group.create_dataset("thresholds", data=detector.thresholds).attrs["units"] = "keV"
+
+
+def _read_detector(channel: Any) -> Detector | None:
+    if not hdf5.has(channel, "detector"):
+        return None
+    group = hdf5.member(channel, "detector", "Group")
+    return Detector(
+        _in_units(group, "energies", "energy", "keV"),
+        hdf5.load(hdf5.numeric(group, "response")),
+        integrating=one_of("The detector's kind", hdf5.text(hdf5.attribute(group, "kind")), KINDS) == KINDS[True],
+        thresholds=_in_units(group, "thresholds", "energy", "keV") if hdf5.has(group, "thresholds") else None,
+    )
+
+
 def write_description(group: Any, channel: Channel, beam: Beam) -> None:
     """All of a channel but its arrays of rays."""
     group.attrs["name"] = hdf5.text(channel.name)
     group["spectrum"] = channel.spectrum.weights
     group.create_dataset("energies", data=channel.spectrum.energies).attrs["units"] = "keV"
+    if channel.detector:
+        _write_detector(group, channel.detector)
     geometry = group.create_group("geometry")
     geometry.attrs["type"] = next(name for name, kind in BEAMS.items() if type(beam) is kind)
     for name, value in vars(beam).items():
@@ -154,6 +183,7 @@ class _StoredChannel:
     photons: Any
     removed_scatter: Any
     validity: Any
+    detector: Detector | None
     version: int
 
     @classmethod
@@ -177,6 +207,7 @@ class _StoredChannel:
             per_ray("photons"),
             per_ray("removed_scatter"),
             per_ray("validity"),
+            _read_detector(group),
             version,
         )
 
@@ -207,7 +238,9 @@ class _StoredChannel:
         beam = self.beam if np.arange(self.beam.views)[views].size == self.beam.views else some_views(self.beam, views)
         beam = beam if rows is None else some_rows(beam, rows)
         sinogram, scatter = self._marked(part(self.sinogram), part(self.validity)), part(self.removed_scatter)
-        channel = Channel(sinogram, self.spectrum, beam, name=self.name, removed_scatter=scatter)
+        channel = Channel(
+            sinogram, self.spectrum, beam, name=self.name, removed_scatter=scatter, detector=self.detector
+        )
         if self.photons is None:
             return channel
         is_part = channel.sinogram.shape != self.sinogram.shape

@@ -10,6 +10,7 @@ import tifffile
 
 import nkm_gpu as nkm
 from nkm_gpu.geometry.beams import VectorBeam
+from nkm_gpu.measurement.validity import Validity, validity_of
 from tests.helpers import NAMES, ROOT, SAMPLES, bell_spectra, small_scan
 
 
@@ -211,3 +212,9 @@ def test_files_of_version_3_open():
     calibration = nkm.Calibration.load(SAMPLES / "calibration-v2.h5")
     assert calibration.channels[0].heel.tolist() == [[-1, 1], [0.5, -0.5]]
     assert calibration.pile_up.losses.tolist() == [0.1, 0.2] and calibration.elements.amounts.shape == (1, 3, 6)
+
+
+def test_files_of_version_4_open():
+    channel, result = nkm.Scan.load(SAMPLES / "scan-v4.h5").channels[0], nkm.Result.load(SAMPLES / "result-v4.h5")
+    assert validity_of(channel.sinogram[1, 1, :5]).tolist() == list(Validity)
+    assert channel.detector.thresholds.tolist() == [20, 60] and result.acquisition[0].detector == "photon-counting"
