@@ -104,3 +104,14 @@ def non_paralysable(readings, shares, loss):
     """What a counter's bins, (bins, ...), read if it loses this share of the pulses in air and sums none."""
     rate = np.average(np.exp(-readings), axis=0, weights=shares)
     return readings + np.log(1 - loss + loss * rate)
+
+
+def with_scatter(transmissions, cell_size, width, amplitude):
+    """For (views, rows, columns), summed over every pair of cells."""
+    rows, columns = (
+        pitch
+        * np.exp(-0.5 * (pitch * np.subtract.outer(*[np.arange(count)] * 2) / width) ** 2)
+        / (width * np.sqrt(2 * np.pi))
+        for pitch, count in zip(cell_size, transmissions.shape[1:], strict=True)
+    )
+    return transmissions + amplitude * rows @ (-transmissions * np.log(transmissions)) @ columns

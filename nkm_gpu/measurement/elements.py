@@ -29,7 +29,7 @@ class ElementCorrection(Value):
     def forward(self, true: Floats) -> Floats:
         def step(measured: Floats) -> Floats:
             terms = np.array(list(self.span.terms(measured, 2)))
-            return -np.log(true) + np.einsum("kpt,krc,tpvrc->pvrc", self.patterns, self.amounts, terms, optimize=True)
+            return -np.log(true) + np.einsum("kpt,krc,tvrc->pvrc", self.patterns, self.amounts, terms, optimize=True)
 
         return np.exp(-fixed_point(step, -np.log(true)))
 
