@@ -29,6 +29,7 @@ from nkm_gpu.inspection.opposing_rays import (
 )
 from nkm_gpu.inspection.regression import pooled
 from nkm_gpu.inspection.sampling import downsampled, sampled_rows
+from nkm_gpu.inspection.validity import as_taken
 from nkm_gpu.projection.fbp import angular_coverage
 from nkm_gpu.values import digest
 
@@ -128,9 +129,9 @@ def _aligned_beam(beam: CircularBeam, estimate: PoseEstimate, always: bool) -> t
     return beam, changes
 
 
-def _on_circles(channels: list[Channel], axis_only: bool) -> list[tuple[Beam, list[str]]]:
+def _on_circles(channels: list[Channel], taken: Sequence[Channel], axis_only: bool) -> list[tuple[Beam, list[str]]]:
     """By opposing rays, which also tell the direction of rotation."""
-    estimates = [_estimate(channel, f"channel {index}", axis_only=axis_only) for index, channel in enumerate(channels)]
+    estimates = [_estimate(channel, f"channel {index}", axis_only=axis_only) for index, channel in enumerate(taken)]
     detectors, found = collections.defaultdict(list), {}
     for index, channel in enumerate(channels):
         detectors[digest({name: value for name, value in vars(channel.geometry).items() if name != "angles"})].append(
@@ -143,9 +144,9 @@ def _on_circles(channels: list[Channel], axis_only: bool) -> list[tuple[Beam, li
     return [found[index] for index in range(len(channels))]
 
 
-def _on_any_orbit(channels: list[Channel], axis_only: bool) -> list[tuple[Beam, list[str]]]:
+def _on_any_orbit(channels: list[Channel], taken: Sequence[Channel], axis_only: bool) -> list[tuple[Beam, list[str]]]:
     """By the residuals of small reconstructions. Channels whose axes agree share one estimate."""
-    fits = [axis_and_roll(channel, with_roll=not axis_only) for channel in channels]
+    fits = [axis_and_roll(channel, with_roll=not axis_only) for channel in taken]
     if np.ptp([offset.size for offset, _ in fits]) < SAME_AXIS:
         fits = [(pooled(fit[0] for fit in fits), pooled(fit[1] for fit in fits))] * len(fits)
     found = []
@@ -169,12 +170,14 @@ def aligned(scan: Scan, *, axis_only: bool = False) -> tuple[Scan, list[str]]:
     """The aligned scan, and a sentence for each channel that changed. `axis_only` always takes the fitted axis."""
     channels = list(as_scan(scan).channels)
     are_circles = all(isinstance(each.geometry, CircularBeam) and not is_helical(each.geometry) for each in channels)
-    beams, changes = zip(*(_on_circles if are_circles else _on_any_orbit)(channels, axis_only), strict=True)
+    taken = as_taken(scan).channels
+    beams, changes = zip(*(_on_circles if are_circles else _on_any_orbit)(channels, taken, axis_only), strict=True)
     channels = [
         replace(channel, geometry=beam) if said else channel
         for channel, beam, said in zip(channels, beams, changes, strict=True)
     ]
-    for index, shift in enumerate(channel_shifts(channels) if len(channels) > 1 and not axis_only else ()):
+    shifts = channel_shifts(list(as_taken(Scan(channels)).channels)) if len(channels) > 1 and not axis_only else []
+    for index, shift in enumerate(shifts):
         if shift.any():
             channels[index] = replace(channels[index], geometry=moved(channels[index].geometry, -shift))
             changes[index].append(

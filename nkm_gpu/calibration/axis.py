@@ -11,8 +11,10 @@ from nkm_gpu.errors import InputError, frozen_array, real_array
 from nkm_gpu.geometry.beams import CircularBeam, ConeBeam, FanBeam, ParallelBeam, unmistakable_radians
 from nkm_gpu.geometry.field_of_view import covering_grid
 from nkm_gpu.geometry.resampling import changed
+from nkm_gpu.inspection.air import Air, air_at_ends
 from nkm_gpu.inspection.opposing_rays import UNRELATED, OpposingRays, Pose, axis_column
 from nkm_gpu.inspection.sampling import downsampled, sampled_rows
+from nkm_gpu.measurement.validity import is_reading
 from nkm_gpu.projection.inpainting import inpainted
 from nkm_gpu.values import Floats
 
@@ -32,20 +34,13 @@ def center_of_mass_axis(frames: Floats, beam: CircularBeam) -> float | None:
 
     None unless there is air on both sides, whose level is taken off each view first.
     """
-    profiles, columns = frames.mean(axis=1), np.arange(beam.columns)
-    edge = max(1, beam.columns // 50)
-    left, right = profiles[:, :edge].mean(axis=1), profiles[:, -edge:].mean(axis=1)
-    profiles = profiles - (left + right)[:, None] / 2
-    masses = profiles.sum(axis=1)
-    design = np.stack([np.ones(beam.views), np.cos(beam.angles), np.sin(beam.angles)], axis=1)
-    if beam.views < 3 or np.linalg.cond(design) > 100 or not (masses > 0).all():
+    if (ends := air_at_ends(frames)) is None or ends.are_air.all(axis=0).mean() < 0.8:
         return None
-    noise = np.std(np.diff(left - right)) if beam.views > 3 else 0.0
-    in_air = (
-        np.percentile(np.abs(left - right), 95) < 0.02 * profiles.max() + 2 * noise
-        and np.median(left + right) / 2 < 0.2 * profiles.max()
-    )
-    return float(np.linalg.lstsq(design, profiles @ columns / masses, rcond=None)[0][0]) if in_air else None
+    profiles = frames.mean(axis=1) - ends.levels.mean(axis=0)[:, None]
+    masses, design = profiles.sum(axis=1), np.stack([np.ones(beam.views), np.cos(beam.angles), np.sin(beam.angles)], 1)
+    if np.linalg.cond(design) > 100 or not (masses > 0).all():
+        return None
+    return float(np.linalg.lstsq(design, profiles @ np.arange(beam.columns) / masses, rcond=None)[0][0])
 
 
 def axis_by_residual(channel: Channel, pose: Pose) -> tuple[Pose, float]:
@@ -68,7 +63,7 @@ def axis_by_residual(channel: Channel, pose: Pose) -> tuple[Pose, float]:
             beam.offset,
             beam.curved,
         )
-    frames = frames - np.clip(np.percentile(frames, 2), -0.1, 0.1)
+    frames = frames - Air.of(frames).level
     binning_shift = beam.offset - channel.geometry.offset
     plane = covering_grid([changed(beam, offset=0.0)], pixel_size=1.5 * beam.ray_spacing)
 
@@ -111,15 +106,15 @@ def find_axis(sinogram: ArrayLike, angles: ArrayLike) -> float:
     values, radians = real_array("The sinogram", sinogram), frozen_array("angles", angles, 1)
     if values.ndim not in (2, 3) or len(values) != radians.size or not values.size:
         raise InputError(f"The sinogram has shape {values.shape}, but must be ({radians.size}, [rows,] columns).")
-    beam = ParallelBeam(unmistakable_radians(radians), values.shape[-1], 1.0)
-    frames = as_frames(values)[:, sampled_rows(as_frames(values).shape[1])].astype(np.float64)
-    frames = np.where(np.isfinite(frames), frames, np.nan)[:, np.isfinite(frames).any(axis=(0, 2))]
+    radians, reads = unmistakable_radians(radians), is_reading(frames := as_frames(values))
+    views, rows = reads.any(axis=(1, 2)), sampled_rows(frames.shape[1], reads.mean(axis=(0, 2)))
+    frames = np.where(reads[:, rows], frames[:, rows], np.nan)[views][:, reads[:, rows].any(axis=(0, 2))].astype(float)
     refusal = InputError(
         "The axis cannot be found: it takes about half a turn of views of an attenuating object. Give it instead."
     )
     if not frames.size or not np.nanstd(frames) > 0:
         raise refusal
-    frames = inpainted(frames[None])[0]
+    frames, beam = inpainted(frames[None])[0], changed(ParallelBeam([0], values.shape[-1], 1.0), angles=radians[views])
     rays = OpposingRays(frames, beam)
     if not shows_an_object(frames):
         raise refusal

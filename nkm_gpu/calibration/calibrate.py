@@ -32,6 +32,7 @@ from nkm_gpu.inspection.calibrated import detector_of, hardening_of
 from nkm_gpu.inspection.inspect import inspect_scan
 from nkm_gpu.inspection.outline import Shadows
 from nkm_gpu.inspection.sampling import downsampled, sampled_views
+from nkm_gpu.inspection.validity import as_taken
 from nkm_gpu.physics.material import Material, MaterialLike, as_material, as_materials
 from nkm_gpu.pipeline.apply import screened_source
 from nkm_gpu.values import Floats
@@ -211,6 +212,8 @@ def calibrate(
     if as_scan(scan).calibration is not None:
         raise InputError("This scan has been calibrated already. Start from the raw scan.")
     marks, threads = [] if regions is None else _marks(regions, scan), check_threads(threads)
+    is_counter = pile_up or any(own.detector and not own.detector.integrating for own in scan.channels)
+    scan = as_taken(scan, stay_matched=bool(is_counter))
     spectra, detectors, photons = zip(
         *((own.spectrum, own.detector, own.photons) for own in scan.channels), strict=True
     )

@@ -16,14 +16,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nkm_gpu.backends.arrays import all_finite, beside, on_its_device, to_host
+from nkm_gpu.backends.cpu import CpuBackend
 from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.data.finding import Finding
-from nkm_gpu.data.scan import Channel, as_frames
-from nkm_gpu.data.scan_source import ScanSource, frames_shape, view_blocks
+from nkm_gpu.data.scan import Channel, Scan, as_frames
+from nkm_gpu.data.scan_source import InMemory, ScanSource, everything, frames_shape, view_blocks
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.grid import Grid
-from nkm_gpu.inspection.corrections import Corrections
+from nkm_gpu.inspection.corrections import Corrections, all_places
 from nkm_gpu.inspection.regression import photon_noise
 from nkm_gpu.inspection.scan_evidence import ScanEvidence
 from nkm_gpu.measurement.chain import Chain
@@ -204,3 +205,12 @@ def screen(
         if saturation.share or stuck.any():
             is_needed[index], is_final = True, False
     return first if is_final else decided()
+
+
+def as_taken(scan: Scan, *, stay_matched: bool = False) -> Scan:
+    """Screened, and without its empty views, for fits that need every column in its place."""
+    backend, source = CpuBackend(), InMemory(scan)
+    corrections = screen(backend, source, (), check_data=False, stay_matched=stay_matched).corrections
+    taken = (whole._replace(views=own.views) for whole, own in zip(all_places(source), corrections.taken, strict=True))
+    screened = replace(corrections, taken=tuple(taken)).applied_to(backend, source)
+    return screened.read_windows(everything(screened))

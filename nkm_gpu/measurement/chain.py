@@ -18,7 +18,7 @@ from nkm_gpu.measurement.heel import Heel
 from nkm_gpu.measurement.pile_up import DeadTime, PileUp, PileUpAtRates
 from nkm_gpu.measurement.readout import Readout
 from nkm_gpu.measurement.scatter import KnownScatter, Scatter
-from nkm_gpu.measurement.signal import Place, Signal
+from nkm_gpu.measurement.signal import Effect, Place, Signal
 from nkm_gpu.measurement.validity import Screening
 from nkm_gpu.values import Floats
 
@@ -55,7 +55,7 @@ class Chain:
     elements: ElementCorrection | None = None
     screening: tuple[Screening | None, ...] = ()
 
-    def _effects(self) -> list[Any]:
+    def _effects(self) -> list[Effect | tuple[Effect | None, ...]]:
         return [each for each in vars(self).values() if (any(each) if isinstance(each, tuple) else each)]
 
     def __bool__(self) -> bool:
@@ -90,8 +90,8 @@ class Chain:
                 effect.correct(signal)
                 continue
             for index, channel in enumerate(signal.channels):
-                if effect[channel]:
-                    effect[channel].correct(signal.of_channel(index))
+                if own := effect[channel]:
+                    own.correct(signal.of_channel(index))
 
     def blocks(
         self, backend: Backend, frames: Sequence[Array], channels: range, at: Place

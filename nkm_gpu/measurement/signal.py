@@ -56,12 +56,12 @@ class Signal:
         self.backend.bind(kernel(**arguments), self.readings.dtype)()
 
 
-class Forward(Protocol):
+class Effect(Protocol):
+    """One that goes only one way has only that method."""
+
     def forward(self, true: Floats) -> Floats:
         """I/I0 after the effect, from I/I0 before it: on the host, and for the whole detector."""
 
-
-class Correctable(Protocol):
     def correct(self, signal: Signal) -> None:
         """The inverse of `forward`, as kernels, for any place on the detector."""
 

@@ -86,8 +86,10 @@ def test_slabs_find_each_views_scatter_once_and_give_the_whole_image(monkeypatch
 
 
 @pytest.mark.slow
-def test_a_calibrated_scan_with_rings_stays_on_its_device_and_matches_the_cpu(mock, cupy):
+def test_a_calibrated_scan_with_rings_stays_on_its_device_and_matches_the_cpu(mock, cupy, monkeypatch):
     mock.kernels = "cpu"
+    # As far fewer than the cells as on a real detector.
+    monkeypatch.setattr("nkm_gpu.measurement.scatter.COARSE_POINTS", 16)
     scan, _, calibration = lab(nkm.ConeBeam(turn(400), 48, 0.6, 50, 90, rows=96, row_pitch=0.2), gain_spread=0.01)
     grid, resident = nkm.Grid((8, 40, 40), 0.36), with_sinograms(scan, cupy.asarray)
     options = {"grid": grid, "calibration": calibration, "max_epochs": 3, "precision": "float64"}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import nkm_gpu as nkm
-from tests.shapes import LONG, helix, light_tubes, paths, rod, scan_of, told, turn, water_rms
+from tests.shapes import LONG, PHANTOM, helix, light_tubes, paths, rod, scan_of, told, turn, water_rms
 
 NAMES, GRID = ["water", "iodine"], nkm.Grid(64, 0.33)
 BODY = [((0, 0, 0), (9, 7, LONG), {"water": 1}), rod(4, 2, 1.6, I=0.01)]
@@ -129,3 +129,14 @@ def test_float16_and_a_single_column_raise_nothing(recwarn):
         lone = scan_of(BODY, beam, light_tubes())
         assert np.isfinite(nkm.reconstruct(lone, NAMES, nkm.Grid((4,) * len(beam.shape), 0.5)).images).all()
         assert nkm.check(lone).is_of_a_scan
+
+
+def test_align_and_calibrate_take_masked_views_as_left_out():
+    views = np.arange(240)
+    scan = scan_of(PHANTOM, fan(turn(240), offset=0.8), light_tubes())
+    interleaved = masked(scan, [views[:, None] % 2 == 0, views[:, None] % 2 == 1])
+    sinograms = [channel.sinogram[1 - index :: 2] for index, channel in enumerate(scan.channels)]
+    left_out = told(scan, sinogram=sinograms, geometry=[fan(turn(240)[first::2], offset=0.8) for first in (1, 0)])
+    assert nkm.calibrate(interleaved, phantom=["water", "Al"]) == nkm.calibrate(left_out, phantom=["water", "Al"])
+    aligned = nkm.align(told(interleaved, geometry=[fan(turn(240))] * 2)).channels[0].geometry
+    assert aligned.views == 240 and aligned.offset == pytest.approx(0.8, abs=0.02)

@@ -57,11 +57,6 @@ class Frames:
             yield slice(first, end), self.read(slice(first, end), rows)
 
 
-def plain_frames(array: Stored) -> Frames:
-    """One value, one line, one frame or a stack of frames, in the usual order."""
-    return Frames(array, ORDER[3 - len(array.shape) :])
-
-
 @dataclass(frozen=True)
 class Tube:
     kvp: float
