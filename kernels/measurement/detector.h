@@ -37,10 +37,16 @@ NKM_FN void run_item(const InvertReadout<RealOf<T>>& a, long long line, const Te
         using V = decltype(lanes);
         const V g = load<V>(readings + column);
         const V response = a.floor == 0 ? g : corrected_reading(g, (transmission_of(g) - a.floor) * scale);
-        // A fixed-point iteration, which contracts by the factor `saturation`.
-        V linear = a.saturation == 0 ? response * exponent : response;
-        for (int step = 0; step < 4 && a.saturation != 0; ++step)
-            linear = (response + a.saturation * (1 - transmission_of(greater(linear, splat<V>(-1))))) * exponent;
+        V linear = response * exponent;
+        if (a.saturation != 0) {
+            // It lacks d = s (1 - x exp(-d)), which is small: so from the tangent, and then by a series for exp(-d).
+            const Real s = a.saturation * exponent;
+            const V x = transmission_of(greater(linear, splat<V>(-1)));
+            V d = s * (1 - x) / greater(1 - s * x, splat<V>(0.5));
+            NKM_FOR(step, 2)
+                d = s * (1 - x * ((1 - d) + d * d * (Real(0.5) - d * (Real(1.0 / 6) - d * Real(1.0 / 24)))));
+            linear += d;
+        }
         store(readings + column, is_finite(response) ? linear : response);
     });
 }

@@ -23,7 +23,7 @@ from nkm_gpu.measurement.validity import Screening
 from nkm_gpu.values import Floats
 
 # Views go through all corrections in blocks of about so many rays, which bounds their working space.
-RAYS_AT_ONCE = 2**21
+RAYS_AT_ONCE = 2**20
 
 
 class Corrected(NamedTuple):

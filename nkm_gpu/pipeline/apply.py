@@ -113,7 +113,7 @@ def correct_readings(calibration: Calibration, readings: ArrayLike, keep_on_devi
         corrected, at = backend.zeros(frames.shape, frames.dtype), Place(np.arange(frames.shape[1]))
         for views, signal in chain.blocks(backend, list(frames), range(count), at):
             corrected[:, views] = signal.readings
-        sample = to_host(corrected[:, spread_over(at.views, max(SAMPLED_VIEWS, 2**16 // frames[0, 0].size))])
+        sample = to_host(corrected[:, spread_over(at.views, SAMPLED_VIEWS * 8)])
         report_to(log, beyond_calibration(calibration, list(sample)))
         corrected = corrected.reshape(values.shape)
         return corrected if check_flag("keep_on_device", keep_on_device) else to_host(corrected)
