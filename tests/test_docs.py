@@ -80,4 +80,4 @@ def test_the_lab_demo_mends_its_scan(tmp_path):
 def test_every_finding_is_explained():
     source = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "nkm_gpu").rglob("*.py"))
     page = (ROOT / "docs" / "troubleshooting.md").read_text(encoding="utf-8")
-    assert [code for code in re.findall(r'(?:code=|note\()"([a-z-]+)"', source) if f"`{code}`" not in page] == []
+    assert [code for code in re.findall(r'(?:code=|mended\()"([a-z-]+)"', source) if f"`{code}`" not in page] == []
