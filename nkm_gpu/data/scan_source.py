@@ -96,6 +96,11 @@ def share_rays(beams: Sequence[Beam]) -> bool:
     return all(map(beams[0].same_rays, beams[1:]))
 
 
+def first_with_same_rays(beams: Sequence[Beam]) -> list[int]:
+    """For each beam."""
+    return [next(index for index, other in enumerate(beams) if beam.same_rays(other)) for beam in beams]
+
+
 def view_blocks(source: ScanSource) -> list[list[Window]]:
     """Short runs of whole views that together are the scan."""
     views = [beam.views for beam in source.beams]

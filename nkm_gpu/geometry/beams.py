@@ -95,8 +95,8 @@ class Beam(Value, ABC):
 
     def same_rays(self, other: Beam) -> bool:
         """True to within the rounding of float32 angles and lengths."""
-        if (self.shape, self.divergent) != (other.shape, other.divergent):
-            return False
+        if other is self or (self.shape, self.divergent) != (other.shape, other.divergent):
+            return other is self
         pairs = [(self.frames(), other.frames()), (self.column_places(), other.column_places())]
         return all(np.abs(a - b).max() <= 1e-6 * np.abs(a).max() for a, b in pairs)
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nkm_gpu.data.scan import Scan, altered, as_frames, host_floats
-from nkm_gpu.data.scan_source import ScanSource, Window, frames_shape
+from nkm_gpu.data.scan_source import ScanSource, Window, first_with_same_rays, frames_shape
 from nkm_gpu.geometry.beams import Beam, ConeBeam
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import some_views
@@ -37,22 +37,26 @@ class ScanEvidence:
     def beams(self) -> Sequence[Beam]:
         return self.source.beams
 
-    def _shares(self, channel: int, axis: int) -> Floats:
-        """By view or by row. Channels that share their rays are sampled alike."""
-        alike = (
-            own for own, beam in zip(self.measured, self.beams, strict=True) if beam.same_rays(self.beams[channel])
-        )
-        return np.asarray(np.mean([own.mean(axis=1 - axis) for own in alike], axis=0))
+    @functools.cached_property
+    def _shares(self) -> list[Floats]:
+        """`measured`, as a mean over the channels that share their rays, so that those are sampled alike."""
+        groups = np.array(first_with_same_rays(self.beams))
+        means = {
+            first: np.mean([self.measured[k] for k in np.flatnonzero(groups == first)], axis=0) for first in set(groups)
+        }
+        return [means[first] for first in groups]
 
     def views_within(self, channel: int, views: slice = slice(None)) -> NDArray[np.intp]:
         beam = self.beams[channel]
-        return np.arange(beam.views)[views][sampled_views(some_views(beam, views), self._shares(channel, 0)[views])]
+        return np.arange(beam.views)[views][
+            sampled_views(some_views(beam, views), self._shares[channel][views].mean(axis=1))
+        ]
 
     @functools.cached_property
     def row_sample(self) -> list[slice]:
         counts = [frames_shape(self.source, index)[1] for index in range(len(self.beams))]
         # A detector that was made upright has rows of its own.
-        shares = [own if (own := self._shares(index, 1)).size == count else None for index, count in enumerate(counts)]
+        shares = [own.mean(axis=0) if own.shape[1] == n else None for own, n in zip(self._shares, counts, strict=True)]
         return list(map(sampled_rows, counts, shares))
 
     def _read(self, windows: Iterable[Window]) -> Scan:

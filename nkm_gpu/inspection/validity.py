@@ -20,7 +20,7 @@ from nkm_gpu.backends.cpu import CpuBackend
 from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.data.finding import Finding
 from nkm_gpu.data.scan import Channel, Scan, as_frames
-from nkm_gpu.data.scan_source import InMemory, ScanSource, everything, frames_shape, view_blocks
+from nkm_gpu.data.scan_source import InMemory, ScanSource, everything, first_with_same_rays, frames_shape, view_blocks
 from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.grid import Grid
@@ -149,10 +149,9 @@ def _taken(censuses: Sequence[_Census], beams: Sequence[Beam], stay_matched: boo
         return slice(int(is_used.argmax()), is_used.size - int(is_used[::-1].argmax()))
 
     views, places = [census.by_line.any(axis=1) for census in censuses], []
-    for beam, own in zip(beams, views, strict=True):
-        alike = [
-            k for k, other in enumerate(beams) if beam.same_rays(other) and (stay_matched or (views[k] == own).all())
-        ]
+    groups = first_with_same_rays(beams)
+    for beam, group, own in zip(beams, groups, views, strict=True):
+        alike = [k for k, other in enumerate(groups) if other == group and (stay_matched or (views[k] == own).all())]
         live = np.any([censuses[k].live_elements for k in alike], axis=0)
         rows = extent(live.any(axis=1) | (beam.rows is None))
         places.append(Place(np.flatnonzero(np.any([views[k] for k in alike], axis=0)), rows, extent(live.any(axis=0))))
