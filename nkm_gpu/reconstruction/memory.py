@@ -171,7 +171,7 @@ class Workload:
         # The review's peak is in gathering its rays, or in comparing its planes. Uploads may be converted in pieces.
         reviewing = slices * (self.size * self.images + max(10 * sampled, 5 * sampled + 7 * planes))
         need = max(
-            reviewing, slices * 4 * sampled + 2 * min(UPLOAD_BYTES, slices * self.size * self.rays / len(self.shapes))
+            reviewing, slices * 2 * sampled + 2 * min(UPLOAD_BYTES, slices * self.size * self.rays / len(self.shapes))
         )
         if self.projector == "footprint":
             return need
