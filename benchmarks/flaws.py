@@ -13,7 +13,7 @@ import numpy as np
 import nkm_gpu as nkm
 from benchmarks.report import DOCS, table
 from nkm_gpu.reports import figures
-from nkm_gpu.simulation.scanner_effects import with_effects
+from nkm_gpu.simulation.simulate import with_effects
 from tests.shapes import LONG, ball, light_tubes, rod, scan_of, told, turn, water_rms
 
 # Findings that only count rays.

@@ -120,10 +120,8 @@ def _of_planes(
 
 def _of_volumes(kernel: ViewKernel, arguments: str, real: np.dtype[Any]) -> tuple[LaunchShape, LaunchShape]:
     views, (outputs, shared_bytes) = kernel.views, line_sums(kernel.materials, real)
-    blocks, warps = (
-        views.columns * -(-views.line_length // outputs),
-        views.width * views.height * -(-views.slices // outputs),
-    )
+    blocks = views.columns * -(-views.line_length // outputs)
+    warps = views.width * views.height * -(-views.slices // outputs)
     return (
         LaunchShape("volumes.cu", f"each_column<{arguments}>", blocks * BLOCK_THREADS, shared_bytes),
         LaunchShape("volumes.cu", f"each_voxel<{arguments}>", 0, shared_bytes, fixed_threads=warps * WARP),

@@ -15,7 +15,7 @@ from nkm_gpu.measurement.elements import ElementCorrection
 from nkm_gpu.measurement.variance import Variance
 from nkm_gpu.values import Floats
 
-ELEMENTS_AT_ONCE, SAMPLED_ELEMENTS = 2**16, 20_000
+SAMPLED_ELEMENTS = 20_000
 # A pattern is kept if its variance over the elements is this many times that of the slabs' noise.
 CLEAR_PATTERN = 2.0
 
@@ -79,7 +79,7 @@ def element_correction(
         * np.maximum(1 - 1 / variances[kept], 0)[:, None, None]
     )
     amounts = np.empty((kept.sum(), flat.shape[-1]), np.float32)
-    for first, end in pieces(0, flat.shape[-1], ELEMENTS_AT_ONCE):
+    for first, end in pieces(0, flat.shape[-1], SAMPLED_ELEMENTS):
         amounts[:, first:end] = np.tensordot(to_amounts, departures(slice(first, end)), 2)
     amounts[:, ~is_working] = np.nan
     patterns = np.einsum("put,kpt->kpu", np.linalg.pinv(triangles), vectors * noise[:, None])

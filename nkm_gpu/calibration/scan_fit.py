@@ -129,10 +129,8 @@ class ChannelWork:
             passed = np.exp(-np.maximum(paths, 0) @ tables[0]) * tables[1] + 1e-30
             total = passed.sum(axis=-1)
             gradients = passed @ tables[0].T / total[..., None]
-            predicted[view], slopes[view] = (
-                (gradients * np.minimum(paths, 0)).sum(axis=-1) - np.log(total),
-                gradients[..., 0],
-            )
+            predicted[view] = (gradients * np.minimum(paths, 0)).sum(axis=-1) - np.log(total)
+            slopes[view] = gradients[..., 0]
         return self.imager.image((self.corrected[:, self.band] - predicted) * attenuation[0] / slopes)
 
 

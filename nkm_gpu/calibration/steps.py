@@ -180,10 +180,8 @@ def calibrate_steps(
     2
     """
     spectra, basis = as_spectra(spectra), as_materials(materials)
-    given, lengths = (
-        real_array("readings", to_host(accept("readings", readings))),
-        frozen_array("paths", to_host(accept("paths", paths))),
-    )
+    given = real_array("readings", to_host(accept("readings", readings)))
+    lengths = frozen_array("paths", to_host(accept("paths", paths)))
     by_element = lengths.ndim == 2 and given.ndim in (3, 4)
     if (
         given.ndim < 2

@@ -15,7 +15,7 @@ from nkm_gpu.backends.kernels.per_ray import Status
 from nkm_gpu.cli.options import Choices, Output, Overwrite, ScanFile, say, with_flags
 from nkm_gpu.data.scan_source import share_rays, view_blocks
 from nkm_gpu.errors import InputError
-from nkm_gpu.inspection.solver_outcome import too_many_unsolved
+from nkm_gpu.inspection.outcome import too_many_unsolved
 from nkm_gpu.jobs.settings import JobSettings
 from nkm_gpu.pipeline.apply import report_range, screened_source
 from nkm_gpu.storage.atomic import check_destination
@@ -54,10 +54,8 @@ def decompose(
         log.info("The config's tolerance is the reconstruction's, and is not used here. Give --tolerance.")
     options = choices.only("strategy", "theta", "precision", "device", "threads", "seed")
     options = {name: value for name, value in options.items() if (name, value) != ("strategy", "auto")}
-    job_settings, counts = (
-        JobSettings.of(choices.materials, None, choices.only("calibration")),
-        np.zeros(len(Status), int),
-    )
+    job_settings = JobSettings.of(choices.materials, None, choices.only("calibration"))
+    counts = np.zeros(len(Status), int)
 
     def decomposed(part: nkm.Scan) -> nkm.Decomposition:
         report_range(part)

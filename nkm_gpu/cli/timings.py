@@ -88,10 +88,8 @@ class Bench:
 
         assert job.algorithm is not None and job.given is not None
         (beam, volume), projects, is_3d = self.astra_geometries(), job.algorithm.startswith("FP"), job.given.ndim == 3
-        store, settings = (
-            astra.data3d if is_3d else astra.data2d,
-            astra.astra_dict(job.algorithm + "_CUDA" * (gpu is not None)),
-        )
+        store = astra.data3d if is_3d else astra.data2d
+        settings = astra.astra_dict(job.algorithm + "_CUDA" * (gpu is not None))
         if gpu is None:
             settings["ProjectorId"] = astra.create_projector("line_fanflat", beam, volume)
         else:

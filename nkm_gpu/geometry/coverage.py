@@ -58,10 +58,8 @@ def normals(beam: Beam) -> Floats:
     if not beam.rows:
         angles = (np.arange(PLANE_NORMALS) + 0.5) * math.pi / PLANE_NORMALS
         return np.stack([np.cos(angles), np.sin(angles), 0 * angles], axis=1)
-    z, angles = (
-        (np.arange(VOLUME_NORMALS) + 0.5) / VOLUME_NORMALS,
-        np.arange(VOLUME_NORMALS) * math.pi * (3 - math.sqrt(5)),
-    )
+    z = (np.arange(VOLUME_NORMALS) + 0.5) / VOLUME_NORMALS
+    angles = np.arange(VOLUME_NORMALS) * math.pi * (3 - math.sqrt(5))
     return np.stack([np.sqrt(1 - z**2) * np.cos(angles), np.sqrt(1 - z**2) * np.sin(angles), z], axis=1)
 
 

@@ -173,10 +173,8 @@ def pairings(
     """`options` are those of `import_scan`, and `rtk_geometry`."""
     if not isinstance(options.get("detector"), Detector | None):
         raise InputError(f"detector must be a Detector, not {type(options['detector']).__name__}.")
-    axes, counters = (
-        bins.axis_names(options.get("axes")),
-        one_of("counters", options.get("counters", BINS), bins.COUNTERS),
-    )
+    axes = bins.axis_names(options.get("axes"))
+    counters = one_of("counters", options.get("counters", BINS), bins.COUNTERS)
     if axes is None and files_of(sources[0])[0][0].suffix.lower() in (".mha", ".mhd"):
         # A vector MetaImage has its bins last.
         axes = ("views", "rows", "columns", BINS) if len(open_array(sources[0], held).shape) == 4 else None

@@ -29,7 +29,7 @@ from nkm_gpu.importers.projections.bins import BINS, axis_names
 from nkm_gpu.importers.projections.sinogram import ReadingOptions, SinogramReader
 from nkm_gpu.inspection.inspect import inspect_scan
 from nkm_gpu.inspection.opposing_rays import axis_column
-from nkm_gpu.inspection.sampling import sampled_rows
+from nkm_gpu.inspection.sampling import SAMPLED_ROWS, sampled_rows
 from nkm_gpu.physics.detector import Detector
 from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.pipeline.apply import less_scatter
@@ -39,8 +39,6 @@ from nkm_gpu.storage.writing import writing
 
 log = logging.getLogger(__name__)
 
-# Rows about a cone beam's source plane that serve to find the axis and to check the data.
-PREVIEW_ROWS = 8
 
 # Makes room for an array of a channel, by the channel's number and the array's name and shape.
 Allocate = Callable[[int, str, tuple[int, ...]], Any]
@@ -102,10 +100,11 @@ def _given_geometry(options: ImportOptions) -> tuple[GivenGeometry, PathLike | N
 
 
 def _preview_rows(beam: Beam, rows: int) -> slice:
+    """Those that serve to find the axis and to check the data: of a cone, about the source's plane."""
     if beam.rows is None:
         return sampled_rows(rows)
     middle = int(np.abs(row_heights(beam, 0).mean(axis=1) - beam.frames()[:, 0, 2].mean()).argmin())
-    return slice(max(0, middle - PREVIEW_ROWS // 2), middle + PREVIEW_ROWS // 2)
+    return slice(max(0, middle - SAMPLED_ROWS // 2), middle + SAMPLED_ROWS // 2)
 
 
 def _read_channel(

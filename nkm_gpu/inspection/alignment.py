@@ -12,11 +12,11 @@ from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.beams import CircularBeam
 from nkm_gpu.geometry.field_of_view import is_helical
 from nkm_gpu.inspection.opposing_rays import CLEARLY_BETTER, UNRELATED, OpposingRays, Pose, pose_of
-from nkm_gpu.inspection.sampling import downsampled
+from nkm_gpu.inspection.sampling import CENTRAL_ROWS, downsampled
 from nkm_gpu.inspection.scan_evidence import ScanEvidence
 
-# The most views and columns, rows, and pairs of rays that are looked at.
-LIMITS, ROWS, PAIRS = (240, 520), 4, 2500
+# The most views and columns, and pairs of rays that are looked at.
+LIMITS, PAIRS = (240, 520), 2500
 # Another pose is believed if it leaves this share of the misfit, and moves the axis by this many columns.
 BETTER, LEAST_SHIFT = 0.7, 0.75
 REMEDY = "Run nkm-gpu align (nkm.align), or correct the geometry."
@@ -27,7 +27,9 @@ def _downsampled(channel: Channel) -> Channel:
     if channel.geometry.rows:
         return downsampled(channel, None, LIMITS)
     slices = as_frames(channel.sinogram).shape[1]
-    return downsampled(channel, np.unique(np.linspace(0, slices - 1, ROWS + 2).round().astype(np.intp)[1:-1]), LIMITS)
+    return downsampled(
+        channel, np.unique(np.linspace(0, slices - 1, CENTRAL_ROWS + 2).round().astype(np.intp)[1:-1]), LIMITS
+    )
 
 
 def _better_pose(rays: OpposingRays, given: Pose) -> Pose | None:

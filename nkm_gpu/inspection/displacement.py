@@ -20,12 +20,12 @@ from nkm_gpu.geometry.resampling import binned, binned_beam
 from nkm_gpu.inspection.alignment import REMEDY, axis_finding
 from nkm_gpu.inspection.regression import SIGNIFICANT, UNKNOWN, Estimate, pooled, regress
 from nkm_gpu.inspection.result_evidence import ResultEvidence
+from nkm_gpu.inspection.sampling import ROW_GROUPS
 from nkm_gpu.values import Floats
 
 # In ray spacings. Half a column of the axis blurs an edge by one, and a fifth of a shift gives it about 4 mg/ml of
 # iodine.
 NOTABLE_OFFSET, NOTABLE_MOVE = 0.5, 0.2
-MOST_ROWS = 16
 # In columns. It takes out the aliasing of sharp edges, and keeps a slide of about as many columns linear.
 BLUR = 1.5
 # What clean scans leave in the edges, as a slide of so many columns would. Measured on a long rod in a cone beam.
@@ -38,7 +38,7 @@ def _of_channel(evidence: ResultEvidence, index: int) -> Displacement:
     depths = np.fmax(readings - evidence.residuals[index] - evidence.noise[index].level.mean(), 0)
     measured = evidence.model.background_paths(index, np.nan_to_num(readings))
     arrays = measured, evidence.thicknesses[index], np.isfinite(readings) * np.exp(-depths / 2)
-    factor = -(-readings.shape[1] // MOST_ROWS)
+    factor = -(-readings.shape[1] // ROW_GROUPS)
     return displacement(binned_beam(beam, factor, 1), *(binned(each, factor, 1) for each in arrays))
 
 

@@ -60,10 +60,8 @@ def levels_left(evidence: ResultEvidence) -> Iterator[Finding]:
     ):
         if len(residuals) < 8 or residuals[0].size < 24:
             continue
-        flat, order = (
-            residuals.reshape(len(residuals), -1),
-            np.argsort((readings - residuals).reshape(len(residuals), -1)),
-        )
+        flat = residuals.reshape(len(residuals), -1)
+        order = np.argsort((readings - residuals).reshape(len(residuals), -1))
         thirds = [part.mean(axis=1) for part in np.array_split(np.take_along_axis(flat, order, 1), 3, axis=1)]
         shared, differing = np.std(np.mean(thirds, axis=0)), np.std(thirds[2] - thirds[0])
         if shared > max(NOTABLE_LEVELS * float(evidence.noise[index].level.mean()), 2 * differing):

@@ -13,18 +13,16 @@ from nkm_gpu.data.scan import Scan
 from nkm_gpu.data.scan_source import InMemory
 from nkm_gpu.inspection.alignment import misalignment
 from nkm_gpu.inspection.calibrated import calibration_range
-from nkm_gpu.inspection.channel_order import swapped_channels
+from nkm_gpu.inspection.channels import swapped_channels, threshold_counters
 from nkm_gpu.inspection.completeness import outside_grid, truncated_object, unmeasured_lines
-from nkm_gpu.inspection.counters import threshold_counters
 from nkm_gpu.inspection.displacement import displaced_shadows
 from nkm_gpu.inspection.flux import levels_left
 from nkm_gpu.inspection.gains import rings_left
 from nkm_gpu.inspection.motion import changed_object
-from nkm_gpu.inspection.residual import large_residual
+from nkm_gpu.inspection.outcome import large_residual, solver_outcome, two_step_bias
 from nkm_gpu.inspection.result_evidence import ResultEvidence
 from nkm_gpu.inspection.scan_evidence import ScanEvidence
 from nkm_gpu.inspection.scatter import wrong_hardening
-from nkm_gpu.inspection.solver_outcome import solver_outcome, two_step_bias
 from nkm_gpu.inspection.validity import screen
 from nkm_gpu.inspection.values import impossible_values, wrong_lengths
 from nkm_gpu.physics.material import Material

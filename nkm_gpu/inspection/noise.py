@@ -12,7 +12,7 @@ from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.data.scan import Channel, as_frames, repeating_photons
 from nkm_gpu.data.settings import Settings
 from nkm_gpu.inspection.blur import blurred_photon_noise
-from nkm_gpu.inspection.sampling import filled, sampled_rows
+from nkm_gpu.inspection.sampling import ROW_GROUPS, filled, sampled_rows
 from nkm_gpu.inspection.scan_evidence import ScanEvidence
 from nkm_gpu.measurement.chain import Chain
 from nkm_gpu.measurement.variance import Variance, Weighed
@@ -21,8 +21,6 @@ from nkm_gpu.values import Floats
 # Square pixels cannot follow an outline. This is the error that they make on any ray, as a share of what a pixel of
 # the object attenuates.
 GRID_ERROR = 0.3
-# Of a cone beam's rows, about this many give the typical values.
-ROWS_READ = 16
 # Times the upper third's lightest reading. The longest chord of an ellipse twice as wide as high is within it.
 DARKEST_TYPICAL = 1.5
 
@@ -71,7 +69,7 @@ def _slice_noise(
     frames: Floats, air: Floats | None, pixel_columns: float, stated: float | None, allowances: Allowances, added: float
 ) -> tuple[float, ...]:
     """The variance's terms and the other fields of `Noise`, for one slice or one volume. `air` are its photons."""
-    rows = sampled_rows(frames.shape[1], (~np.isnan(frames)).mean(axis=(0, 2)), ROWS_READ)
+    rows = sampled_rows(frames.shape[1], (~np.isnan(frames)).mean(axis=(0, 2)), ROW_GROUPS)
     lines = frames[:, rows].astype(np.float64)
     counts = np.ones(lines.shape) if air is None else air[:, rows].astype(np.float64)
     is_measured, complete = ~np.isnan(lines) & (counts > 0), filled(lines)

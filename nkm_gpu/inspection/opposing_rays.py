@@ -88,10 +88,8 @@ class OpposingRays:
             frames[np.roll(order, -first)], (0, 0.7 * (beam.rows is not None), 1.2), mode="nearest"
         )
         if self.full_turn:
-            self._angles, self._frames = (
-                np.append(self._angles, 2 * math.pi),
-                np.concatenate([self._frames, self._frames[:1]]),
-            )
+            self._angles = np.append(self._angles, 2 * math.pi)
+            self._frames = np.concatenate([self._frames, self._frames[:1]])
         self._spread = self._frames[:: max(1, len(self._frames) // 8)].std()
         self._random = _random_places()
         self.can_tell = min(self._angles.size, beam.columns) >= 8 and (
@@ -155,10 +153,8 @@ class OpposingRays:
 
     def search(self, pose: Pose) -> Pose:
         """The best axis anywhere on the detector, to about a column."""
-        reach, step = (
-            FARTHEST_AXIS * self.beam.columns * self.beam.pitch,
-            max(1.0, self.beam.columns / 100) * self.beam.pitch,
-        )
+        reach = FARTHEST_AXIS * self.beam.columns * self.beam.pitch
+        step = max(1.0, self.beam.columns / 100) * self.beam.pitch
         candidates = [pose, *(pose._replace(offset=offset) for offset in np.arange(-reach, reach, step))]
         best = min(candidates, key=lambda candidate: self.misfit(candidate, count=SAMPLES // 12))
         finer = [best._replace(offset=best.offset + shift) for shift in np.linspace(-step, step, 9)]

@@ -14,11 +14,10 @@ from nkm_gpu.data.scan import Channel, as_frames
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import is_helical, turns_about_z
 from nkm_gpu.inspection.air import Air
-from nkm_gpu.inspection.sampling import filled
+from nkm_gpu.inspection.sampling import ROW_GROUPS, filled
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.values import Floats
 
-ROW_GROUPS = 16
 # A truncated object is taken to reach no further than this many times the field's radius.
 FURTHEST = 2.5
 

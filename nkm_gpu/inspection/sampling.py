@@ -19,7 +19,9 @@ from nkm_gpu.physics.spectrum import Spectrum
 from nkm_gpu.projection.inpainting import inpainted
 from nkm_gpu.values import Floats
 
-SAMPLED_VIEWS, SAMPLED_ROWS = 32, 8
+SAMPLED_VIEWS, SAMPLED_ROWS, CENTRAL_ROWS = 32, 8, 4
+# Where all of a cone's height matters, its rows are thinned or binned to about this many.
+ROW_GROUPS = 16
 # A helix is sampled in at least this many views for each detector's height that it advances.
 VIEWS_AT_A_HEIGHT = 6
 # The most views and columns.

@@ -15,13 +15,12 @@ from nkm_gpu.geometry.beams import Beam, ConeBeam
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import some_views
 from nkm_gpu.inspection.outline import Outline
-from nkm_gpu.inspection.sampling import filled, sampled_rows, sampled_views
+from nkm_gpu.inspection.sampling import CENTRAL_ROWS, filled, sampled_rows, sampled_views
 from nkm_gpu.physics.material import Material
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.values import Floats
 
 BYPASS = "If the data are right as they are, pass check_data=False (--no-check-data)."
-CENTRAL_ROWS = 4
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,8 @@ class ScanEvidence:
         """`measured`, as a mean over the channels that share their rays, so that those are sampled alike."""
         groups = np.array(first_with_same_rays(self.beams))
         means = {
-            first: np.mean([self.measured[k] for k in np.flatnonzero(groups == first)], axis=0) for first in set(groups)
+            first: np.mean([self.measured[k] for k in np.flatnonzero(groups == first).tolist()], axis=0)
+            for first in set(groups)
         }
         return [means[first] for first in groups]
 

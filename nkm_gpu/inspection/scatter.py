@@ -19,8 +19,8 @@ from nkm_gpu.geometry.beams import ParallelBeam
 from nkm_gpu.geometry.field_of_view import is_helical
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import binned
+from nkm_gpu.inspection.outcome import large_residual
 from nkm_gpu.inspection.regression import UNKNOWN, Estimate, pooled, regress
-from nkm_gpu.inspection.residual import large_residual
 from nkm_gpu.inspection.result_evidence import ResultEvidence
 from nkm_gpu.physics.material import Material
 from nkm_gpu.physics.model_errors import CAUSES, ModelErrors

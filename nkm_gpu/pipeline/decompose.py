@@ -21,7 +21,7 @@ from nkm_gpu.data.finding import report_to
 from nkm_gpu.data.scan import check_columns, check_photons, repeating_photons
 from nkm_gpu.data.settings import PRECISIONS, check_seed, check_threads
 from nkm_gpu.errors import InputError, check_flag, number, one_of, warn_idle, whole
-from nkm_gpu.inspection.solver_outcome import unsolved_rays
+from nkm_gpu.inspection.outcome import unsolved_rays
 from nkm_gpu.inspection.values import wrong_values
 from nkm_gpu.physics.material import MaterialLike
 from nkm_gpu.physics.model import SpectralModel

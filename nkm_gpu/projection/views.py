@@ -107,10 +107,8 @@ def _corner_values(table: Floats, first: int, grid: Grid) -> Floats:
 
 def _row_ratio(table: Floats, grid: Grid) -> float:
     """The most rows that a voxel covers, or voxels that a row does."""
-    depth, sideways = (
-        _corner_values(table, ViewEntry.DEPTH_TERMS, grid),
-        _corner_values(table, ViewEntry.SIDEWAYS, grid),
-    )
+    depth = _corner_values(table, ViewEntry.DEPTH_TERMS, grid)
+    sideways = _corner_values(table, ViewEntry.SIDEWAYS, grid)
     furthest = np.hypot(depth, sideways * table[:, ViewEntry.IS_CURVED, None])
     scale = table[:, ViewEntry.ROW_SCALE, None]
     return float(max((scale / depth).max(), (furthest / scale).max()))

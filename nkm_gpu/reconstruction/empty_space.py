@@ -19,7 +19,7 @@ from nkm_gpu.geometry.field_of_view import row_spacing
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import binned, some_views, with_cells
 from nkm_gpu.inspection.air import SHADOW_DEVIATIONS
-from nkm_gpu.inspection.sampling import sampled_views
+from nkm_gpu.inspection.sampling import SAMPLED_VIEWS, sampled_views
 from nkm_gpu.projection.images import FootprintSpace
 from nkm_gpu.projection.views import ViewSet, footprint_obstacle
 from nkm_gpu.reconstruction.domain import Matter, Region
@@ -34,8 +34,8 @@ PLANE_BLOCK, VOLUME_BLOCK = 4, 2
 FEWEST_BLOCKS = 32
 # A block takes a mean of the cells that it falls on. This is its variance, over a cell's, if they are equally wide.
 SHARED_VARIANCE = 2 / 3
-# A block is carved out if this share of the rays through it read nothing, in about so many of its views.
-CLEAR_SHARE, CARVING_VIEWS = 0.1, 32
+# A block is carved out if this share of the rays through it read nothing, in a sample of its views.
+CLEAR_SHARE = 0.1
 # With fewer, a block counts as unseen.
 FEWEST_VIEWS = 2
 # In standard deviations. Zero counts read far more, and would drown the other rays in rounding.
@@ -127,7 +127,7 @@ def _carved(space: FootprintSpace, scores: list[_Scores]) -> NDArray[np.bool_]:
     """The blocks that may hold matter. Those that no ray crosses may."""
     beams, pairs = [], []
     for beam, values in scores:
-        views = sampled_views(beam, at_a_height=CARVING_VIEWS)
+        views = sampled_views(beam, at_a_height=SAMPLED_VIEWS)
         sample = values[space.backend.upload(views, np.int64)]
         is_measured = sample == sample
         # A speck darkens only one of the cells that its block falls on.
@@ -185,10 +185,8 @@ def _marked(problem: Problem, blocks: Grid) -> NDArray[np.bool_] | None:
     scores = [_scores(problem, index, blocks) for index in range(len(problem.distinct_beams))]
     if any(footprint_obstacle(beam, blocks) for beam, _ in scores):
         return None
-    space, axes = (
-        FootprintSpace(problem.backend, problem.real, blocks, 2, problem.slices),
-        range(3 - len(blocks.shape), 3),
-    )
+    space = FootprintSpace(problem.backend, problem.real, blocks, 2, problem.slices)
+    axes = range(3 - len(blocks.shape), 3)
     marked = _widened(_carved(space, scores), axes)
     return marked | _widened(_faint(space, scores, marked), axes)
 

@@ -1,8 +1,9 @@
-"""Scans of known basis images."""
+"""Scans of known basis images, with what a real scanner adds to them."""
 
 from __future__ import annotations
 
 import functools
+import logging
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -10,24 +11,34 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nkm_gpu.backends.arrays import Array, accept, cuda_index, reshaped
+from nkm_gpu.backends.arrays import Array, accept, cuda_index, reshaped, to_host
 from nkm_gpu.backends.memory import require_memory
 from nkm_gpu.backends.protocol import Backend, pieces
 from nkm_gpu.backends.selection import open_backend
 from nkm_gpu.data.arguments import per_channel, plane_or_volume, require_few_materials, require_finite
-from nkm_gpu.data.scan import PART_SLICES, Channel, Scan, check_columns, check_photons
+from nkm_gpu.data.scan import PART_SLICES, Channel, Scan, as_frames, check_columns, check_photons
 from nkm_gpu.data.settings import PRECISIONS, check_seed, check_threads
 from nkm_gpu.errors import InputError, number, one_of, warn_idle, whole
 from nkm_gpu.geometry.beams import Beam, as_beam
 from nkm_gpu.geometry.grid import Grid
+from nkm_gpu.geometry.resampling import with_cells
+from nkm_gpu.inspection.calibrated import DetectorLayout
+from nkm_gpu.measurement.chain import Chain
+from nkm_gpu.measurement.gains import Gains
+from nkm_gpu.measurement.pile_up import DeadTime, PileUp
 from nkm_gpu.physics.material import MaterialLike
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.physics.spectrum import Spectrum, as_spectra
 from nkm_gpu.projection.line_integrals import PROJECTORS, LineIntegrals, footprint_obstacles
 from nkm_gpu.reconstruction.memory import Workload
 from nkm_gpu.reconstruction.method import Method
-from nkm_gpu.simulation.scanner_effects import sampling_beams, with_effects, with_noise
 from nkm_gpu.solvers.per_ray.ray_model import RayModel
+
+MOST_PHOTONS = 1e18
+# The standard deviation of simulated scatter's spread, as a share of the detector's width.
+SCATTER_WIDTH = 0.2
+
+log = logging.getLogger(__name__)
 
 
 def simulate(
@@ -160,3 +171,58 @@ def _sinogram(backend: Backend, integrals: LineIntegrals, model: RayModel, image
         paths = integrals.forward(backend, images[:, first:end])
         sinogram[:, first:end] = model.values(paths.reshape(materials, -1)).reshape(views, end - first, -1)
     return sinogram
+
+
+def sampling_beams(beam: Beam, axis_error: float, cell_samples: int) -> list[Beam]:
+    """Beams whose rays sample each cell evenly, with the axis `axis_error` columns past where `beam` has it."""
+    if not axis_error and cell_samples == 1:
+        return [beam]
+    shifts = (np.arange(cell_samples) + 0.5) / cell_samples - 0.5
+    return [
+        with_cells(beam, np.arange(beam.rows or 1) + row_shift, np.arange(beam.columns) + shift - axis_error)
+        for row_shift in (shifts if beam.rows else [0.0])
+        for shift in shifts
+    ]
+
+
+def with_effects(
+    channels: Sequence[Channel],
+    random: np.random.Generator,
+    *,
+    scatter: float = 0,
+    pile_up: float = 0,
+    gain_spread: float = 0,
+) -> list[NDArray[Any]]:
+    """The ideal channels' sinograms after these effects, which are those of `simulate`."""
+    layouts = list(map(DetectorLayout.of, channels))
+    photons = [np.mean(1 if c.photons is None else c.photons) for c in channels]
+    chain = Chain(
+        scatter=tuple(
+            each.scatter(
+                np.array([SCATTER_WIDTH * each.shape[1] * each.cell_size[1]]), np.array([scatter]), np.empty(0)
+            )
+            for each in (layouts if scatter else ())
+        ),
+        pile_up=DeadTime(PileUp.unfitted([c.spectrum for c in channels], np.array(photons)), pile_up)
+        if pile_up
+        else None,
+        gains=tuple(Gains(-random.normal(0, gain_spread, each.shape)) for each in (layouts if gain_spread else ())),
+    )
+    recorded = chain.forward([np.exp(-as_frames(to_host(c.sinogram)), dtype=np.float64) for c in channels])
+    return [
+        -np.log(np.maximum(own, 1e-300)).reshape(c.sinogram.shape) for own, c in zip(recorded, channels, strict=True)
+    ]
+
+
+def with_noise(sinogram: NDArray[Any], photons: NDArray[Any], random: np.random.Generator) -> NDArray[Any]:
+    air = np.where(photons > 0, photons, 1).astype(np.float64)
+    with np.errstate(over="ignore"):
+        mean = air * np.exp(-sinogram.astype(np.float64))
+    if not mean.max() < MOST_PHOTONS:
+        raise InputError(
+            f"Poisson noise cannot be drawn for over {MOST_PHOTONS:g} photons. Leave photons out for no noise."
+        )
+    counts = random.poisson(mean)
+    if empty := np.count_nonzero(counts == 0):
+        log.warning("%d simulated rays counted nothing, and are stored as half a count.", empty)
+    return np.log(air / np.maximum(counts, 0.5))

@@ -82,10 +82,8 @@ def solve_system(
         raise InputError(f"There are {count} functions and {len(gradients)} gradients. Give one of each for every row.")
     one_of("strategy", strategy, SYSTEM_STRATEGIES)
     tolerance, max_steps = number("tolerance", tolerance, least=0), whole("max_steps", max_steps)
-    level, random = (
-        check_theta(theta, count) or 1 / math.sqrt(count),
-        np.random.default_rng(whole("seed", seed, least=0)),
-    )
+    level = check_theta(theta, count) or 1 / math.sqrt(count)
+    random = np.random.default_rng(whole("seed", seed, least=0))
 
     warn_of_idle_rule(strategy, theta, seed)
 

@@ -177,11 +177,9 @@ def write_decomposition(
 def read_decomposition(path: PathLike) -> Decomposition:
     with hdf5.open_file(path) as file, hdf5.reading(path):
         hdf5.require_format(file, "decomposition")
-        materials, sinograms, status = (
-            _read_materials(file),
-            hdf5.numeric(file, "sinograms"),
-            hdf5.numeric(file, "status"),
-        )
+        materials = _read_materials(file)
+        sinograms = hdf5.numeric(file, "sinograms")
+        status = hdf5.numeric(file, "status")
         if sinograms.shape != (len(materials), *status.shape):
             raise InputError(f"/sinograms has shape {sinograms.shape}, which does not fit its materials and /status.")
         return Decomposition(hdf5.load(sinograms), hdf5.load(status), materials, calibration=read_record(file))

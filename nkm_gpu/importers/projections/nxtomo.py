@@ -143,8 +143,6 @@ def read_nxtomo(entry: Any) -> Recording:
         recording.sample_pixel = _length(sample, "y_pixel_size"), _length(sample, "x_pixel_size")
     if (rotation := _rotation(entry, detector, keys.size)) is not None:
         angles = hdf5.load(rotation).ravel()
-        recording.angles, recording.angle_unit = (
-            angles[views] if angles.size == keys.size else angles,
-            unit_of(rotation),
-        )
+        recording.angles = angles[views] if angles.size == keys.size else angles
+        recording.angle_unit = unit_of(rotation)
     return recording

@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 
 from nkm_gpu.backends.memory import free_host_bytes, require_memory
 from nkm_gpu.backends.protocol import pieces
+from nkm_gpu.data.scan_source import BLOCK_RAYS
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.importers.stored import FrameSequence, Stored
 from nkm_gpu.values import Floats
 
 ORDER = ("views", "rows", "columns")
-BLOCK_VALUES = 2**22
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Frames:
     def blocks(self, rows: slice) -> Iterator[tuple[slice, NDArray[Any]]]:
         """All frames, a few at a time."""
         count, height, width = self.shape
-        size = max(1, BLOCK_VALUES // (max(1, len(range(height)[rows])) * width))
+        size = max(1, BLOCK_RAYS // 2 // (max(1, len(range(height)[rows])) * width))
         if self.axes[:1] != ("views",) and isinstance(self.array, FrameSequence):
             # Every file would be read again for each block.
             size = max(size, free_host_bytes() // (40 * height * width))

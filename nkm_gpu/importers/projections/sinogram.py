@@ -26,7 +26,7 @@ from nkm_gpu.importers.projections.dead_elements import dead_counters, silent_el
 from nkm_gpu.importers.projections.recording import ORDER, Frames, Recording
 from nkm_gpu.importers.stored import FrameSequence, Stored
 from nkm_gpu.inspection.air import end_readings
-from nkm_gpu.inspection.sampling import filled, spread_over
+from nkm_gpu.inspection.sampling import SAMPLED_VIEWS, filled, spread_over
 from nkm_gpu.inspection.values import IMPOSSIBLE, wrong_values
 from nkm_gpu.measurement.validity import (
     MARKED_READINGS,
@@ -44,7 +44,6 @@ from nkm_gpu.values import Floats
 log = logging.getLogger(__name__)
 
 KINDS = ("auto", "counts", "transmission", "log", "negative-log")
-SAMPLED_FRAMES = 16
 # Of a flat field. Fewer full counters are single hot elements, which are masked.
 MOST_SATURATED = 0.2
 UNUSABLE = {
@@ -113,9 +112,7 @@ def _require_plain_pages(data: Stored, angles: ArraySource) -> None:
 
 def _some_frames(frames: Frames, rows: slice) -> NDArray[Any]:
     numbers = np.arange(frames.shape[0]) if frames.numbers is None else frames.numbers
-    return replace(frames, numbers=numbers[spread_over(np.arange(numbers.size), SAMPLED_FRAMES)]).read(
-        slice(None), rows
-    )
+    return replace(frames, numbers=numbers[spread_over(np.arange(numbers.size), SAMPLED_VIEWS)]).read(slice(None), rows)
 
 
 def _changes_by_view(flats: Frames, rows: slice) -> bool:
@@ -162,12 +159,10 @@ class SinogramReader:
         angle_unit: str | None = None,
         bin: int = 1,
     ) -> None:
-        self.source, self.recording, self.bin, self._check_data = (
-            source,
-            recording,
-            whole("bin", bin),
-            check_flag("check_data", check_data),
-        )
+        self.source = source
+        self.recording = recording
+        self.bin = whole("bin", bin)
+        self._check_data = check_flag("check_data", check_data)
         one_of("kind", kind, KINDS)
         if rows is not None and not (
             isinstance(rows, slice)
@@ -220,7 +215,7 @@ class SinogramReader:
         frames = self._data.shape[0]
         require_memory(
             "A sample of the views",
-            40 * min(frames, SAMPLED_FRAMES) * math.prod(self._data.shape[1:]),
+            40 * min(frames, SAMPLED_VIEWS) * math.prod(self._data.shape[1:]),
             "Bin the detector first.",
         )
         return _some_frames(self._data, self._rows)

@@ -84,10 +84,8 @@ def parse_filters(text: str) -> dict[str, float] | None:
         return {}
     filters = {}
     for sheet in text.split("+"):
-        name, size = (
-            re.search(r"[A-Za-z]+", re.sub(r"(?<![A-Za-z])[mu\u00b5]m\b", "", sheet)),
-            re.search(r"(\d*[.,]?\d+)\s*([u\u00b5]m)?", sheet),
-        )
+        name = re.search(r"[A-Za-z]+", re.sub(r"(?<![A-Za-z])[mu\u00b5]m\b", "", sheet))
+        size = re.search(r"(\d*[.,]?\d+)\s*([u\u00b5]m)?", sheet)
         if not name or not size:
             return None
         try:

@@ -46,10 +46,8 @@ def _total_column(table: Table) -> Floats:
     if (total > 0).all() and all((other <= 1.01 * total).all() for other in others):
         if len(others) == 1:
             # Energy absorption is nearly all of the attenuation at low energies, and much less further up.
-            ratio, named = (
-                others[0] / total,
-                re.search(r"(?:mu|\u03bc)_?en|absorption", " ".join(table.header), re.IGNORECASE),
-            )
+            ratio = others[0] / total
+            named = re.search(r"(?:mu|\u03bc)_?en|absorption", " ".join(table.header), re.IGNORECASE)
             if total is columns[0] and (named or (ratio[0] > 0.6 and ratio.min() < 0.85 * ratio[0])):
                 return total
         for count in range(2, len(others) + 1 if len(others) < 10 else 0):
