@@ -102,8 +102,7 @@ def _require_likely_slopes(measured: Floats, nominal: Floats) -> None:
         if expected[soft] > 1.08 * expected[hard] and own[hard] > 1.04 * own[soft]:
             raise InputError(
                 f"Channel {soft} has the softer spectrum, but its readings grow more slowly than those of channel "
-                f"{hard}. "
-                "The channels look swapped: list the readings in the order of the spectra."
+                f"{hard}. The channels look swapped: list the readings in the order of the spectra."
             )
 
 

@@ -66,9 +66,8 @@ def swapped_channels(evidence: ScanEvidence) -> Iterable[Finding]:
         if (agents[soft] / agents[hard]).min() >= 0.7:
             raise InputError(
                 f"Channel {soft} has the softer spectrum but attenuates less than channel {hard} (mean "
-                f"{soft_level:.3g} "
-                f"against {hard_level:.3g}). The channels look swapped: pair each sinogram with its own spectrum. "
-                f"{BYPASS}"
+                f"{soft_level:.3g} against {hard_level:.3g}). The channels look swapped: pair each sinogram with its "
+                f"own spectrum. {BYPASS}"
             )
     return ()
 
@@ -104,8 +103,7 @@ def threshold_counters(evidence: ScanEvidence) -> Iterable[Finding]:
                 code="counters",
                 cause=(
                     f"The noise of channels {lower} and {upper} is correlated by {correlation:.2f}, so they share "
-                    "their "
-                    "photons: they look like counters of all photons over each threshold, and not like bins."
+                    "their photons: they look like counters of all photons over each threshold, and not like bins."
                 ),
                 size=correlation,
                 unit="correlation",

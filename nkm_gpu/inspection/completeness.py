@@ -72,8 +72,7 @@ def _missing_directions(evidence: ScanEvidence, covered: Coverage) -> Finding | 
             code="shifted-short-scan",
             cause=(
                 f"The detector is shifted and the object is not seen over a full turn, so lines more than {short:.3g} "
-                "cm "
-                "from the axis were never measured on one side."
+                "cm from the axis were never measured on one side."
             ),
             size=short,
             unit="cm",

@@ -160,8 +160,7 @@ def rings_left(evidence: ResultEvidence) -> Iterator[Finding]:
                 code="rings",
                 cause=(
                     f"Behind the object, the elements of channel {index} still differ by {steady:.2%}, which makes "
-                    "rings. "
-                    "Their thresholds or their linearity differ, and no flat field corrects that."
+                    "rings. Their thresholds or their linearity differ, and no flat field corrects that."
                 ),
                 size=steady,
                 unit="of the flux",

@@ -251,8 +251,7 @@ def wrong_hardening(evidence: ResultEvidence) -> Iterator[Finding]:
         code="spectra-or-scatter",
         cause=(
             f"{sign} as with {amount} than the model has, which shifts a basis image by {shift:.1%} of the "
-            "attenuation. "
-            "The spectrum is off, or there is scatter."
+            "attenuation. The spectrum is off, or there is scatter."
         ).replace("scatter than the model has", "scatter"),
         size=shift,
         unit="of the readings",

@@ -46,8 +46,7 @@ def write_report(result_path: Path, scan_path: Path | None, output: Path, overwr
                 ):
                     raise InputError(
                         f"{result_path} cannot be the result of {scan_path}: it is of {len(records)} channels, the "
-                        "first a "
-                        f"{records[0].geometry}. Give the scan that was reconstructed, after any alignment."
+                        f"first a {records[0].geometry}. Give the scan that was reconstructed, after any alignment."
                     )
                 record = result.calibration
                 is_raw = record is not None and stored.calibration is None

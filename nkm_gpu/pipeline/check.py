@@ -106,9 +106,8 @@ class Report:
         )
         how = next((word for limit, word in SEPARATION if self.condition <= limit), None)
         separation = (
-            f"These spectra separate these materials {how}: the least visible mixture is about "
-            f"{self.condition:.0f} times "
-            "noisier than the most visible."
+            f"These spectra separate these materials {how}: the least visible mixture is about {self.condition:.0f} "
+            "times noisier than the most visible."
             if how
             else "These spectra cannot separate these materials. Use fewer materials, or spectra that differ more."
         )

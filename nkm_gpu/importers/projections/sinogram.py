@@ -105,8 +105,7 @@ def _require_plain_pages(data: Stored, angles: ArraySource) -> None:
     if pages and pages < data.shape[0] // pages and (angles is None or given_angles(angles, 1)[0].size == 1):
         raise InputError(
             f"each of its {data.shape[0] // pages} files has {pages} pages. If those are energy bins, give axes "
-            "(--axes) "
-            "as views,bins,rows,columns; if they are views, as views,rows,columns."
+            "(--axes) as views,bins,rows,columns; if they are views, as views,rows,columns."
         )
 
 

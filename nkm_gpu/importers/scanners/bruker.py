@@ -32,8 +32,7 @@ def read_bruker(path: Path, held: contextlib.ExitStack) -> Recording:
     if parts > 1 and not re.search(r"~\d+$", path.stem):
         raise InputError(
             f"it is the main log of {parts:g} connected scans, each at its own height. Import each part from its own "
-            "log: "
-            f"{path.stem}~00.log, {path.stem}~01.log and so on."
+            f"log: {path.stem}~00.log, {path.stem}~01.log and so on."
         )
     digits = int(header.number("Filename Index Length", 0)) or None
     data = numbered_frames(path.parent, [prefix, path.stem], views, digits)
