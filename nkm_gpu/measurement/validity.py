@@ -69,7 +69,7 @@ def without_dead_zeros(codes: NDArray[np.uint8], live_elements: NDArray[np.bool_
     return np.where((codes == Validity.ZERO_COUNT) & ~is_live, np.uint8(Validity.DEAD), codes)
 
 
-def screened_counts(counts: NDArray[Any]) -> NDArray[Any]:
+def screened_counts(counts: NDArray[Any], *, may_be_negative: bool = False) -> NDArray[Any]:
     """A detector's raw numbers as floats, with its flags masked and its full counters marked as saturated.
 
     Hybrid pixel detectors write -1 between their modules and -2 for a bad pixel, which are the two largest numbers of
@@ -81,7 +81,7 @@ def screened_counts(counts: NDArray[Any]) -> NDArray[Any]:
     is_flag = np.isin(values, np.array([2**32 - 2, 2**32 - 1], values.dtype))
     is_flag |= counts == limits.min if limits and limits.min else False
     # Where an offset was subtracted, noise goes below zero too, and not only by these steps.
-    if np.isin(values[(values < 0) & ~is_flag], (-1, -2)).all():
+    if not may_be_negative and np.isin(values[(values < 0) & ~is_flag], (-1, -2)).all():
         is_flag |= values < 0
     is_full = counts == limits.max if limits else False
     return marked(values, np.where(is_flag, Validity.MASKED, is_full * Validity.SATURATED))

@@ -122,3 +122,16 @@ def test_numpy_masks_act_as_nan_wherever_arrays_are_taken():
     assert np.array_equal(photons == 0, dead[0])
     readings = [np.ma.masked_array([2.0, 2.0], [True, False]), np.ma.masked_array([1.5, 1.5])]
     assert nkm.decompose(readings, light_tubes(), ["water", "bone"]).status[0] == nkm.Status.INVALID_DATA
+
+
+@pytest.mark.parametrize("darks", [-1, np.random.default_rng(0).integers(-1, 2, (4, 8))])
+def test_a_dark_field_may_be_negative(darks):
+    assert imported(COUNTS, darks=darks).channels[0].sinogram == pytest.approx(
+        np.log((AIR - darks) / (COUNTS - darks)), abs=1e-6
+    )
+
+
+def test_stuck_elements_and_dead_lines_stay_out_of_their_bins():
+    counts = np.random.default_rng(0).integers(498, 503, (12, 4, 12))
+    counts[:, 1, 5], counts[3, 2] = 30_000, 0
+    assert imported(counts, bin=2).channels[0].sinogram == pytest.approx(np.log(2), abs=0.005)

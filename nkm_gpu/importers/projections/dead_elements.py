@@ -1,4 +1,4 @@
-"""Elements that never read anything. They must be found before counters or cells are combined."""
+"""Elements that are dead or stuck. They must be found before counters or cells are combined."""
 
 from __future__ import annotations
 
@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from nkm_gpu.importers.projections.bins import CountsOfBin
 from nkm_gpu.importers.projections.recording import Frames
-from nkm_gpu.inspection.sampling import filled
+from nkm_gpu.inspection.sampling import SAMPLED_VIEWS, filled, spread_over
+from nkm_gpu.measurement.validity import stuck_cells
 from nkm_gpu.values import Floats
 
 # At this mean, one total in 500 million is zero.
@@ -30,9 +31,15 @@ def _totals(frames: Frames, rows: slice, signal: Callable[[NDArray[Any]], NDArra
     return np.asarray(totals)
 
 
-def silent_elements(frames: Frames, rows: slice, signal: Callable[[NDArray[Any]], NDArray[Any]]) -> Any:
-    """(rows, columns), or False. `signal` turns stored values into something that is positive where they read."""
-    return False if (totals := _totals(frames, rows, signal)) is None else totals == 0
+def some_frames(frames: Frames, rows: slice) -> NDArray[Any]:
+    numbers = np.arange(frames.shape[0]) if frames.numbers is None else frames.numbers
+    return replace(frames, numbers=numbers[spread_over(np.arange(numbers.size), SAMPLED_VIEWS)]).read(slice(None), rows)
+
+
+def lost_elements(frames: Frames, rows: slice, signal: Callable[[NDArray[Any]], NDArray[Any]]) -> NDArray[np.bool_]:
+    """(rows, columns): those that are silent or stuck. `signal` turns stored values into intensities."""
+    stuck, totals = stuck_cells(-np.log(signal(some_frames(frames, rows)))), _totals(frames, rows, signal)
+    return stuck if totals is None else stuck | (totals == 0)
 
 
 def dead_counters(frames: Frames, rows: slice) -> Any:

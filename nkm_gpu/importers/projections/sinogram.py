@@ -9,7 +9,6 @@ import math
 import numbers
 import os
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any, TypedDict
 
 import numpy as np
@@ -22,11 +21,11 @@ from nkm_gpu.importers.arrays import open_array
 from nkm_gpu.importers.files import decoding
 from nkm_gpu.importers.projections.angles import given_angles, in_radians
 from nkm_gpu.importers.projections.bins import CountsOfBin
-from nkm_gpu.importers.projections.dead_elements import dead_counters, silent_elements
+from nkm_gpu.importers.projections.dead_elements import dead_counters, lost_elements, some_frames
 from nkm_gpu.importers.projections.recording import ORDER, Frames, Recording
 from nkm_gpu.importers.stored import FrameSequence, Stored
 from nkm_gpu.inspection.air import end_readings
-from nkm_gpu.inspection.sampling import SAMPLED_VIEWS, filled, spread_over
+from nkm_gpu.inspection.sampling import SAMPLED_VIEWS, filled
 from nkm_gpu.inspection.values import IMPOSSIBLE, wrong_values
 from nkm_gpu.measurement.validity import (
     MARKED_READINGS,
@@ -109,14 +108,9 @@ def _require_plain_pages(data: Stored, angles: ArraySource) -> None:
         )
 
 
-def _some_frames(frames: Frames, rows: slice) -> NDArray[Any]:
-    numbers = np.arange(frames.shape[0]) if frames.numbers is None else frames.numbers
-    return replace(frames, numbers=numbers[spread_over(np.arange(numbers.size), SAMPLED_VIEWS)]).read(slice(None), rows)
-
-
 def _changes_by_view(flats: Frames, rows: slice) -> bool:
     """Whether the means of a few parts of the frames change by more than their elements' noise explains."""
-    frames = _some_frames(flats, rows).astype(np.float64)
+    frames = some_frames(flats, rows).astype(np.float64)
     changes = np.nan_to_num(frames - frames.mean(axis=0)).reshape(len(frames), -1)
     parts = np.array_split(changes, max(1, min(4, changes.shape[1] // 8)), axis=1)
     return any(
@@ -217,7 +211,7 @@ class SinogramReader:
             40 * min(frames, SAMPLED_VIEWS) * math.prod(self._data.shape[1:]),
             "Bin the detector first.",
         )
-        return _some_frames(self._data, self._rows)
+        return some_frames(self._data, self._rows)
 
     def _kept_cells(self) -> tuple[Floats, Floats]:
         """The places of the sinogram's rows and columns on the whole detector, in cells, after any flips."""
@@ -255,7 +249,9 @@ class SinogramReader:
         """Over the frames in which an element is not masked. One that is saturated in any stays so."""
         frames, total, count = _like(field, self._data), np.zeros(()), np.zeros(())
         for _, block in frames.blocks(rows if frames.shape[1] > 1 else slice(None)):
-            is_used = validity_of(block := screened_counts(block)) != Validity.MASKED
+            is_used = (
+                validity_of(block := screened_counts(block, may_be_negative=field is self._darks)) != Validity.MASKED
+            )
             total, count = total + block.sum(axis=0, dtype=np.float64, where=is_used), count + is_used.sum(axis=0)
         return np.where(count > 0, total / np.maximum(count, 1), np.nan)
 
@@ -278,8 +274,13 @@ class SinogramReader:
         air = air[0] * self._row_bin * self.bin
         if (by_view := self._flats_by_view(self._rows)) is None:
             return (air if len(shape) == 3 else air[0]).astype(np.float32)
-        flux = np.concatenate([np.nanmean(block, axis=(1, 2)) for _, block in by_view.blocks(self._rows)])
-        return ((flux / flux.mean())[:, None, None] * air).reshape(shape).astype(np.float32)
+        flux = np.concatenate(
+            [
+                np.ma.masked_invalid(screened_counts(block)).mean(axis=(1, 2)).filled(0)
+                for _, block in by_view.blocks(self._rows)
+            ]
+        )
+        return ((flux / flux[flux > 0].mean())[:, None, None] * air).reshape(shape).astype(np.float32)
 
     def _transmissions(self, rows: slice) -> Iterator[tuple[slice, NDArray[Any]]]:
         """Flats taken at several times are interpolated between them, and those of each view are used with it."""
@@ -291,12 +292,13 @@ class SinogramReader:
                 "Take the flats at a lower exposure, and scale them."
             )
         is_dead = dead_counters(self._data, rows) | dead_counters(_like(self._flats[0][1], self._data), rows)
-        is_dead = is_dead | (
-            self.bin > 1 and silent_elements(self._data, rows, lambda own: screened_counts(own) - dark)
-        )
+        is_dead = is_dead | (self.bin > 1 and lost_elements(self._data, rows, lambda own: screened_counts(own) - dark))
         by_view = self._flats_by_view(rows)
         for views, counts in self._data.blocks(rows):
-            signal, transmission = screened_counts(counts), np.empty(counts.shape, np.float32)
+            signal, transmission = (
+                screened_counts(counts, may_be_negative=isinstance(self._data.array, CountsOfBin)),
+                np.empty(counts.shape, np.float32),
+            )
             flats = screened_counts(by_view.read(views, rows)) - dark if by_view else None
             for index, view in enumerate(range(views.start, views.stop)):
                 before, share = divmod(float(np.interp(view, places, range(len(air)))), 1)
@@ -318,7 +320,7 @@ class SinogramReader:
                 else np.exp(values * (-1.0 if self.kind == "log" else 1.0), dtype=np.float64)
             )
 
-        is_dead = self.bin > 1 and silent_elements(self._data, rows, shares)
+        is_dead = self.bin > 1 and lost_elements(self._data, rows, shares)
         for views, values in self._data.blocks(rows):
             yield views, marked(shares(values), is_dead * Validity.DEAD)
 
@@ -358,6 +360,8 @@ class SinogramReader:
             if shifts is not None:
                 moved = zip(as_floats(values), shifts[views], strict=True)
                 values = np.array([shift(frame, by, order=1, mode="nearest")[self._rows] for frame, by in moved])
+            if self._row_bin > 1:
+                values = marked(values, (values <= 0).all(axis=-1, keepdims=True) * Validity.DEAD)
             values = as_floats(self.arranged(values))
             if stay_logarithms:
                 yield views, values if self.kind == "log" else -values
