@@ -81,7 +81,13 @@ def air_at_ends(frames: Floats, gain_uncertainty: float = 0.0) -> Ends | None:
         return None
     # The logarithm of a mean count has hardly any bias.
     with np.errstate(all="ignore"):
-        shares = np.exp(-np.clip(frames, -10, 30), dtype=np.float32)
+        # Only the rows with the brightest ends can show the air. Another slice may hold foam, or reach past the field.
+        by_row = np.median(filled(np.concatenate([frames[..., :width], frames[..., -width:]], axis=2)), axis=0).mean(
+            axis=1
+        )
+        spread = np.hypot(math.sqrt(photon_noise(frames[..., :8], -math.inf) / views), gain_uncertainty)
+        rows = by_row <= by_row.min() + LEAST_OFFSET + SHADOW_DEVIATIONS * spread
+        shares = np.exp(-np.clip(frames[:, rows], -10, 30), dtype=np.float32)
         lines = -np.log(np.nansum(shares, axis=1) / np.isfinite(shares).sum(axis=1), dtype=np.float64)
     lines = filled(lines[:, None])[:, 0]
     sides = np.stack([lines, lines[:, ::-1]])[..., : columns // 2]
