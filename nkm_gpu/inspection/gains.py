@@ -42,12 +42,17 @@ NOTABLE_GAINS = 0.0012
 
 
 def _bridged(frames: Array) -> Array:
-    """With stray masked rays inpainted, since a mean over other views would differ. Mostly masked cells stay NaN."""
+    """With stray masked rays inpainted, since a mean over other views would differ. Mostly masked cells stay NaN.
+
+    Views with many more are left out if enough remain, since inpainting would repeat their neighbours' noise.
+    """
     if all_finite(frames):
         return frames
-    frames = np.array(host_floats(frames))
-    are_zero, is_lost = frames == np.inf, np.isnan(frames).mean(axis=0) > 0.5
-    return np.where(are_zero | is_lost, np.nan, filled(frames))
+    frames = host_floats(frames)
+    is_lost = np.isnan(frames).mean(axis=0) > 0.5
+    is_whole = (np.isnan(frames) & ~is_lost).mean(axis=(1, 2)) < 0.1
+    frames = frames[is_whole] if is_whole.mean() > 0.4 else frames
+    return np.where((frames == np.inf) | is_lost, np.nan, filled(frames))
 
 
 def _mean_view(frames: Array) -> Floats:
@@ -75,7 +80,7 @@ def gain_spread(channel: Channel) -> float:
     if beam.views < 16 or beam.columns < 32:
         return 0.0
     frames = _bridged(frames)
-    early, late = _mean_view(frames[: beam.views // 2]), _mean_view(frames[beam.views // 2 :])
+    early, late = _mean_view(frames[: len(frames) // 2]), _mean_view(frames[len(frames) // 2 :])
     even, odd = _mean_view(frames[::2]), _mean_view(frames[1::2])
     changing = max(_roughness((early - late) / 2) / 2, _roughness((even - odd) / 2))
     spread = _roughness((early + late) / 2)

@@ -12,7 +12,7 @@ from nkm_gpu.backends.protocol import Backend
 from nkm_gpu.data.scan import Channel, as_frames, repeating_photons
 from nkm_gpu.data.settings import Settings
 from nkm_gpu.inspection.blur import blurred_photon_noise
-from nkm_gpu.inspection.sampling import ROW_GROUPS, filled, sampled_rows
+from nkm_gpu.inspection.sampling import ROW_GROUPS, as_shadows, sampled_rows
 from nkm_gpu.inspection.scan_evidence import ScanEvidence
 from nkm_gpu.measurement.chain import Chain
 from nkm_gpu.measurement.variance import Variance, Weighed
@@ -72,7 +72,7 @@ def _slice_noise(
     rows = sampled_rows(frames.shape[1], (~np.isnan(frames)).mean(axis=(0, 2)), ROW_GROUPS)
     lines = frames[:, rows].astype(np.float64)
     counts = np.ones(lines.shape) if air is None else air[:, rows].astype(np.float64)
-    is_measured, complete = ~np.isnan(lines) & (counts > 0), filled(lines)
+    is_measured, complete = ~np.isnan(lines) & (counts > 0), as_shadows(lines)
     lines = lines if air is None else _with_half_counts(lines, counts)
     lines[~(np.isfinite(lines) & is_measured)] = np.nan
     inside, level = lines > 0, 0.0

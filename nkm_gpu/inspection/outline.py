@@ -14,7 +14,7 @@ from nkm_gpu.data.scan import Channel, as_frames
 from nkm_gpu.geometry.beams import Beam
 from nkm_gpu.geometry.field_of_view import is_helical, turns_about_z
 from nkm_gpu.inspection.air import Air
-from nkm_gpu.inspection.sampling import ROW_GROUPS, filled
+from nkm_gpu.inspection.sampling import ROW_GROUPS, as_shadows
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.values import Floats
 
@@ -104,7 +104,7 @@ class Shadows:
             )
 
         # A masked ray shows neither air nor matter, so it is taken to read as its neighbours do.
-        frames = filled(measured.astype(np.float32))
+        frames = as_shadows(measured.astype(np.float32))
         lines = in_groups(frames)
         self.air, self.lines = Air.of(lines), lines.max(axis=1)
         self._clear_shadow = 2 * self.air.threshold - self.air.level

@@ -73,6 +73,13 @@ def filled(frames: Floats) -> Floats:
     return np.nan_to_num(frames)
 
 
+def as_shadows(frames: Floats) -> Floats:
+    """`filled`, but the ends of rows that never read, such as a rolled detector's padding, cast no shadow."""
+    is_unread = np.asarray(np.isnan(frames).all(axis=0))
+    ends = np.minimum.accumulate(is_unread, axis=1) | np.minimum.accumulate(is_unread[:, ::-1], axis=1)[:, ::-1]
+    return filled(np.where(ends & ~is_unread.all(axis=1, keepdims=True), 0, frames))
+
+
 def downsampled(
     channel: Channel, slices: NDArray[np.intp] | None = None, limits: tuple[int, int] | None = None
 ) -> Channel:
@@ -103,4 +110,4 @@ def downsampled(
     if spectrum.weights.ndim == 2 and len(spectrum.weights) > 1:
         spectrum = Spectrum(spectrum.energies, binned(spectrum.weights, factor, 0))
     geometry = binned_beam(some_views(beam, views), row_factor, factor)
-    return Channel(inpainted(sinogram[None], across_rows=bool(beam.rows))[0], spectrum, geometry, photons)
+    return Channel(inpainted(sinogram[None], across_rows=True)[0], spectrum, geometry, photons)

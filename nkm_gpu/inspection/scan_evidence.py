@@ -15,7 +15,7 @@ from nkm_gpu.geometry.beams import Beam, ConeBeam
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.geometry.resampling import some_views
 from nkm_gpu.inspection.outline import Outline
-from nkm_gpu.inspection.sampling import CENTRAL_ROWS, filled, sampled_rows, sampled_views
+from nkm_gpu.inspection.sampling import CENTRAL_ROWS, as_shadows, sampled_rows, sampled_views
 from nkm_gpu.physics.material import Material
 from nkm_gpu.physics.model import SpectralModel
 from nkm_gpu.values import Floats
@@ -102,7 +102,7 @@ class ScanEvidence:
     @functools.cached_property
     def samples(self) -> list[Floats]:
         """The same, with a number on every ray."""
-        return list(map(filled, self.lines))
+        return list(map(as_shadows, self.lines))
 
     @functools.cached_property
     def outline(self) -> Outline:

@@ -136,9 +136,6 @@ def _censuses(source: ScanSource) -> list[_Census]:
     for block in view_blocks(source):
         for census, channel, window in zip(found, source.read_windows(block).channels, block, strict=True):
             census.add(channel, cast(slice, window.views))
-    for index, census in enumerate(found):
-        if not census.live_elements.any():
-            raise InputError(f"Channel {index} has no usable ray: all are NaN, infinite or dead. Check its flat field.")
     return found
 
 
@@ -150,6 +147,9 @@ def _taken(censuses: Sequence[_Census], beams: Sequence[Beam], stay_matched: boo
 
     views, places = [census.by_line.any(axis=1) for census in censuses], []
     groups = first_with_same_rays(beams)
+    stay_matched = (
+        stay_matched and len(set(groups)) == 1 and np.all(views, axis=0).sum() > np.any(views, axis=0).sum() / 2
+    )
     for beam, group, own in zip(beams, groups, views, strict=True):
         alike = [k for k, other in enumerate(groups) if other == group and (stay_matched or (views[k] == own).all())]
         live = np.any([censuses[k].live_elements for k in alike], axis=0)
@@ -174,10 +174,16 @@ def screen(
     *,
     check_data: bool = True,
     stay_matched: bool = False,
+    keeps_all: bool = False,
 ) -> Examined:
-    """With `stay_matched`, channels that share their rays lose only the views that all of them lack."""
+    """With `stay_matched`, channels that share their rays lose only the views that all of them lack, unless
+    most of their views differ. If it `keeps_all`, nothing is left out.
+    """
     censuses, findings = _censuses(source), list[Finding]()
-    taken = _taken(censuses, source.beams, stay_matched)
+    for index, census in enumerate(() if keeps_all else censuses):
+        if not census.live_elements.any():
+            raise InputError(f"Channel {index} has no usable ray: all are NaN, infinite or dead. Check its flat field.")
+    taken = all_places(source) if keeps_all else _taken(censuses, source.beams, stay_matched)
     measured = [
         census.by_line[at.views, at.rows] / (at.columns.stop - at.columns.start)
         for census, at in zip(censuses, taken, strict=True)

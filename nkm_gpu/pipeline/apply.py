@@ -16,12 +16,11 @@ from nkm_gpu.data.arguments import per_channel
 from nkm_gpu.data.calibration import Calibration
 from nkm_gpu.data.calibration_record import CalibrationRecord, ChannelFit
 from nkm_gpu.data.finding import report_to
-from nkm_gpu.data.scan import Channel, Scan, altered, as_frames, as_scan, check_scatter
+from nkm_gpu.data.scan import Channel, Scan, altered, as_frames, as_scan, check_scatter, host_floats
 from nkm_gpu.data.scan_source import InMemory, ScanSource, everything
 from nkm_gpu.errors import InputError, check_flag
 from nkm_gpu.inspection.calibrated import DetectorLayout, beyond_calibration, stated_chain
 from nkm_gpu.inspection.correct import calibrated
-from nkm_gpu.inspection.corrections import all_places
 from nkm_gpu.inspection.sampling import SAMPLED_VIEWS, sampled_views, spread_over
 from nkm_gpu.inspection.validity import screen
 from nkm_gpu.measurement.chain import Chain
@@ -46,7 +45,7 @@ def _on_host(channel: Channel) -> Channel:
 
 def screened_source(backend: Backend, source: ScanSource, calibration: CalibrationRecord | None = None) -> ScanSource:
     """With every ray in its place, and any calibration applied. Only whole views may be read of a cone."""
-    corrections = replace(screen(backend, source, (), check_data=False).corrections, taken=all_places(source))
+    corrections = screen(backend, source, (), check_data=False, keeps_all=True).corrections
     corrections = calibrated(backend, source, corrections, calibration) if calibration else corrections
     return corrections.applied_to(backend, source)
 
@@ -101,8 +100,10 @@ def _layout_of_fit(fit: ChannelFit, shape: tuple[int, ...], bare: DetectorLayout
 
 def correct_readings(calibration: Calibration, readings: ArrayLike, keep_on_device: bool) -> Array:
     values, count = accept("readings", readings), len(calibration.channels)
-    if values.ndim == 0 or len(values) != count or not values.size:
+    if values.ndim == 0 or len(values) != count:
         raise InputError(f"readings has shape {values.shape}, but must be ({count}, ...).")
+    if not values.size:
+        return host_floats(values)
     bare = _layout_of_readings(calibration, values.shape[1:])
     layouts = [_layout_of_fit(fit, values.shape[1:], bare) for fit in calibration.channels]
     chain = stated_chain(calibration, layouts)

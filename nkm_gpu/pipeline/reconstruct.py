@@ -18,8 +18,9 @@ from nkm_gpu.data.calibration_record import CalibrationRecord
 from nkm_gpu.data.finding import Finding, warnings_of
 from nkm_gpu.data.result import Result
 from nkm_gpu.data.scan import Scan, altered
-from nkm_gpu.data.scan_source import ScanSource
+from nkm_gpu.data.scan_source import ScanSource, share_rays
 from nkm_gpu.data.settings import Settings
+from nkm_gpu.errors import InputError
 from nkm_gpu.geometry.grid import Grid
 from nkm_gpu.inspection.correct import examine
 from nkm_gpu.inspection.corrections import Corrections
@@ -71,6 +72,11 @@ def decide(
     options = {"check_data": check_data, "adapts": method.adapts, "stay_matched": method.two_step}
     corrections, evidence, findings = examine(backend, source, materials, grid, calibration, **options)
     evidence.model.require_separable()
+    if method.two_step and not share_rays(evidence.beams):
+        raise InputError(
+            "The two-step method needs the same rays in every channel, and these channels' masks leave them different "
+            "views. Use method='one-step'."
+        )
     if method.wants_footprints and any(map(is_rolled, source.beams)):
         corrections = replace(corrections, upright=True, pads=not method.by_fbp)
         evidence = replace(evidence, source=corrections.applied_to(backend, source))

@@ -140,3 +140,32 @@ def test_align_and_calibrate_take_masked_views_as_left_out():
     assert nkm.calibrate(interleaved, phantom=["water", "Al"]) == nkm.calibrate(left_out, phantom=["water", "Al"])
     aligned = nkm.align(told(interleaved, geometry=[fan(turn(240))] * 2)).channels[0].geometry
     assert aligned.views == 240 and aligned.offset == pytest.approx(0.8, abs=0.02)
+
+
+def test_masks_that_reach_an_edge_are_no_truncation_and_no_metal():
+    rolled = scan_of(BODY, nkm.ConeBeam(turn(60), 64, 0.6, 50, 90, rows=20, roll=0.035), light_tubes())
+    assert not nkm.reconstruct(rolled, NAMES, nkm.Grid((4, 56, 56), 0.36)).findings
+    views, columns = np.arange(120)[:, None], np.arange(96)
+    scan = scan_of([BODY[0], rod(4, 2, 1.6, I=0.1)], fan(), light_tubes())
+    for where in ((views % 4 == 0) & (columns < 14), (views == 7) & (columns != 48)):
+        assert [finding.code for finding in nkm.reconstruct(masked(scan, where), NAMES, GRID).findings] == [
+            "masked-rays"
+        ]
+
+
+@pytest.mark.parametrize("options", [{"regularization": 0}, {"method": "two-step"}, {"inversion": "fbp"}])
+def test_two_steps_take_a_few_lost_views_and_refuse_alternate_ones(options):
+    scan, views = scan_of(BODY, fan(), light_tubes()), np.arange(120)[:, None]
+    result = nkm.reconstruct(masked(scan, [(views > 30) & (views < 46), views < 0]), NAMES, GRID, **options)
+    assert "rings" not in {finding.code for finding in result.findings}
+    with pytest.raises(nkm.InputError, match="leave them different views"):
+        nkm.reconstruct(masked(scan, [views % 2 == 0, views % 2 == 1]), NAMES, GRID, **options)
+
+
+@pytest.mark.parametrize("other", [rod(0, 0, 12, water=1), rod(0, 0, 30, water=0.004)], ids=["too wide", "foam"])
+def test_what_fills_another_slice_is_not_taken_for_the_air_level(other):
+    scans = [scan_of(shapes, fan(), light_tubes()) for shapes in (BODY, [other])]
+    stack = told(scans[0], sinogram=[np.stack([scan.channels[k].sinogram for scan in scans], axis=1) for k in range(2)])
+    result = nkm.reconstruct(stack, NAMES, GRID)
+    assert not {"air-level", "flux-drift"} & {finding.code for finding in result.findings}
+    assert water_rms(result, BODY)[0] < 1.5 * water_rms(nkm.reconstruct(scans[0], NAMES, GRID), BODY)
