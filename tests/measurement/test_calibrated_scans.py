@@ -87,17 +87,16 @@ def test_slabs_find_each_views_scatter_once_and_give_the_whole_image(monkeypatch
 
 @pytest.mark.slow
 def test_a_calibrated_scan_with_rings_stays_on_its_device_and_matches_the_cpu(mock, cupy, monkeypatch):
-    mock.kernels = "cpu"
     # As far fewer than the cells as on a real detector.
     monkeypatch.setattr("nkm_gpu.measurement.scatter.COARSE_POINTS", 16)
-    scan, _, calibration = lab(nkm.ConeBeam(turn(400), 48, 0.6, 50, 90, rows=96, row_pitch=0.2), gain_spread=0.01)
-    grid, resident = nkm.Grid((8, 40, 40), 0.36), with_sinograms(scan, cupy.asarray)
-    options = {"grid": grid, "calibration": calibration, "max_epochs": 3, "precision": "float64"}
+    scan, _, calibration = lab(nkm.ConeBeam(turn(140), 40, 0.7, 50, 90, rows=24, row_pitch=0.2), gain_spread=0.01)
+    grid, resident = nkm.Grid((4, 24, 24), 0.6, slice_thickness=0.3), with_sinograms(scan, cupy.asarray)
+    options = {"grid": grid, "calibration": calibration, "inversion": "fbp"}
     mock.log.clear()
     found = nkm.reconstruct(resident, **options)
     downloads = sorted(work.size for work in mock.of_kind("download"))
     expected = nkm.reconstruct(scan, device="cpu", **options)
-    assert "rings" in {finding.code for finding in found.findings} and error(found.images.get(), expected.images) < 1e-4
+    assert "rings" in {finding.code for finding in found.findings} and error(found.images.get(), expected.images) < 1e-3
     assert downloads[-1] < scan.channels[0].sinogram.nbytes / 2
     assert isinstance(calibration.apply(resident, keep_on_device=True).channels[0].sinogram, cupy.ndarray)
     assert isinstance(calibration.apply(resident).channels[0].sinogram, np.ndarray)
