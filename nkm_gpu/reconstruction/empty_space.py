@@ -127,7 +127,8 @@ def _carved(space: FootprintSpace, scores: list[_Scores]) -> NDArray[np.bool_]:
     """The blocks that may hold matter. Those that no ray crosses may."""
     beams, pairs = [], []
     for beam, values in scores:
-        views = sampled_views(beam, at_a_height=SAMPLED_VIEWS)
+        # Twice the usual sample, since only a few views cross the grid's corners.
+        views = sampled_views(beam, at_a_height=2 * SAMPLED_VIEWS)
         sample = values[space.backend.upload(views, np.int64)]
         is_measured = sample == sample
         # A speck darkens only one of the cells that its block falls on.

@@ -50,6 +50,13 @@ def test_all_matter_is_solved_for_and_most_air_is_not(name, seed):
     assert kept[touched(shapes, grid)].all() and kept.mean() < 0.4
 
 
+@pytest.mark.parametrize("views", [90, 125, 180, 240])
+def test_the_corners_that_few_views_cross_are_left_out(views):
+    beams = [nkm.FanBeam(turn(views, start=shift), 192, 0.258, 54, 95) for shift in (0, 0.5)]
+    kept = solved_for(scan_of([rod(0, 0, 10.5, water=1)], beams, light_tubes(), 2e5, 0), nkm.Grid(256, 0.1))
+    assert not kept[~touched([rod(0, 0, 13, water=1)], nkm.Grid(256, 0.1))].any()
+
+
 @pytest.mark.parametrize("faint", [rod(9.1, 3.1, 0.1, water=0.4), rod(9, 3, 2.2, water=0.004)], ids=["thread", "foam"])
 def test_what_no_single_ray_shows_is_solved_for(faint, monkeypatch):
     # Neither darkens a ray by three times its noise of 0.007.
