@@ -33,10 +33,16 @@ NKM_FN void run_item(const InvertReadout<RealOf<T>>& a, long long line, const Te
     using Real = RealOf<T>;
     Real* const readings = a.readings + line * a.columns;
     const Real exponent = 1 / (1 + a.gamma), scale = 1 / (1 - a.floor);
+    // In two passes, since a CPU overlaps the work on neighbouring vectors only if each one's chain of steps is short.
+    if (a.floor != 0) {
+        each_cell<T>(a.columns, team, [&](auto lanes, int column) NKM_INLINED {
+            const auto g = load<decltype(lanes)>(readings + column);
+            store(readings + column, corrected_reading(g, (transmission_of(g) - a.floor) * scale));
+        });
+    }
     each_cell<T>(a.columns, team, [&](auto lanes, int column) NKM_INLINED {
         using V = decltype(lanes);
-        const V g = load<V>(readings + column);
-        const V response = a.floor == 0 ? g : corrected_reading(g, (transmission_of(g) - a.floor) * scale);
+        const V response = load<V>(readings + column);
         V linear = response * exponent;
         if (a.saturation != 0) {
             // It lacks d = s (1 - x exp(-d)), which is small: so from the tangent, and then by a series for exp(-d).
@@ -62,14 +68,17 @@ NKM_FN void run_item(const InvertPileUp<RealOf<T>>& a, long long line, const Tea
         V sum = {}, measured = {}, total = {};
         NKM_ROLLED for (int k = 0; k < a.bins; ++k) {
             const V g = load<V>(readings + k * stride), transmission = transmission_of(g);
-            store(counts + k * stride, transmission);
+            // Until the last loop, the readings' places hold their transmissions, or the marks of those that have none.
+            store(readings + k * stride, is_finite(g) ? transmission : g);
             sum += transmission;
             measured += g == g ? splat<V>(1) : V{};
         }
         // A masked bin is taken to be attenuated as the others are.
         const V usual = sum / greater(measured, splat<V>(1));
         NKM_ROLLED for (int k = 0; k < a.bins; ++k) {
-            const V g = load<V>(readings + k * stride), transmission = g == g ? load<V>(counts + k * stride) : usual;
+            const V own = load<V>(readings + k * stride), transmission = is_finite(own) ? own
+                                                                         : own == own   ? V{}
+                                                                                        : usual;
             const V count = a.shares[k] * lesser(transmission, splat<V>(1.5));
             store(counts + k * stride, count);
             total += count;
@@ -82,9 +91,9 @@ NKM_FN void run_item(const InvertPileUp<RealOf<T>>& a, long long line, const Tea
                 NKM_ROLLED for (int j = 0; j < a.bins; ++j) partners += *transfer++ * load<V>(counts + j * stride);
                 pairs += partners * load<V>(counts + i * stride);
             }
-            const V g = load<V>(readings + k * stride), live = greater(1 - a.losses[k] * total, splat<V>(0.05));
-            const V single = transmission_of(g) - a.gains[k] / a.shares[k] * pairs;
-            store(readings + k * stride, corrected_reading(g, single / (live * a.in_air[k])));
+            const V own = load<V>(readings + k * stride), live = greater(1 - a.losses[k] * total, splat<V>(0.05));
+            const V single = own - a.gains[k] / a.shares[k] * pairs;
+            store(readings + k * stride, corrected_reading(own, single / (live * a.in_air[k])));
         }
     });
 }
