@@ -55,6 +55,11 @@ def _by_bin(values: Floats, like: Floats) -> Floats:
     return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
+def _air_factor(loss: Floats | float, gain: Floats | float, summed_in_air: Floats | float) -> Floats:
+    """What makes air read 1."""
+    return np.asarray((1 - gain * summed_in_air) / np.maximum(1 - loss, 0.05))
+
+
 @dataclass(frozen=True, eq=False)
 class PileUp(Value):
     """`shares` are the bins' shares of the counts in air."""
@@ -85,7 +90,7 @@ class PileUp(Value):
         return self.rates(np.ones(self.shares.size))[1]
 
     def correct(self, signal: Signal) -> None:
-        tables = vars(self) | {"in_air": (1 - self.gains * self.summed_in_air) / np.maximum(1 - self.losses, 0.05)}
+        tables = vars(self) | {"in_air": _air_factor(self.losses, self.gains, self.summed_in_air)}
         counts = signal.backend.zeros(signal.readings.shape, signal.readings.dtype)
         signal.run(
             InvertPileUp, bins=self.shares.size, counts=counts, **{k: signal.table(v) for k, v in tables.items()}
@@ -103,7 +108,7 @@ class PileUpAtRates:
     summed: Floats
 
     def forward(self, true: Floats) -> Floats:
-        in_air = (1 - self.gain * self.summed_in_air) / np.maximum(1 - self.loss, 0.05)
+        in_air = _air_factor(self.loss, self.gain, self.summed_in_air)
         return true * in_air * (1 - self.loss * self.total) + self.gain * self.summed
 
 
