@@ -104,6 +104,7 @@ def correct_readings(calibration: Calibration, readings: ArrayLike, keep_on_devi
         raise InputError(f"readings has shape {values.shape}, but must be ({count}, ...).")
     if not values.size:
         return host_floats(values)
+    keep_on_device = check_flag("keep_on_device", keep_on_device)
     bare = _layout_of_readings(calibration, values.shape[1:])
     layouts = [_layout_of_fit(fit, values.shape[1:], bare) for fit in calibration.channels]
     chain = stated_chain(calibration, layouts)
@@ -117,7 +118,7 @@ def correct_readings(calibration: Calibration, readings: ArrayLike, keep_on_devi
         sample = to_host(corrected[:, spread_over(at.views, SAMPLED_VIEWS * 8)])
         report_to(log, beyond_calibration(calibration, list(sample)))
         corrected = corrected.reshape(values.shape)
-        return corrected if check_flag("keep_on_device", keep_on_device) else to_host(corrected)
+        return corrected if keep_on_device else to_host(corrected)
 
 
 def less_scatter(sinogram: Array, share: NDArray[Any]) -> NDArray[Any]:
