@@ -124,7 +124,9 @@ def fitted_gains(
         calibrated = scan if recorded is evidence.source else evidence.source.read_windows(block)
         for index in np.flatnonzero(spreads).tolist():
             frames, spread = as_frames(scan.channels[index].sinogram), spreads[index]
-            mean = mean if np.isfinite(mean := _mean_view(frames)).all() else _mean_view(_bridged(frames))
+            mean = _mean_view(frames)
+            if not np.isfinite(mean).all():
+                mean = _mean_view(_bridged(frames))
             errors = np.clip(np.nan_to_num(mean - _smooth_curves(mean, spread)), -6 * spread, 6 * spread)
             if fit := fits[index]:
                 errors = fit.refined(
